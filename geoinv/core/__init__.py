@@ -1,0 +1,1 @@
+"""Grids, observations, problems, results and the roles that everything else plays."""

@@ -1,0 +1,149 @@
+"""Fixed-width vectors for Numba kernels.
+
+Numba's auto-vectoriser keeps accumulators in memory. These values stay in registers, and LLVM
+lowers them to whatever vector instructions the processor has. They support `+ - * /`.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+
+class Vector(types.Type):
+    def __init__(self, element: Any, width: int) -> None:
+        self.element, self.width = element, width
+        super().__init__(f"Vector({element}, {width})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        element = manager.lookup(kind.element).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.width))
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any, width: int) -> Any:
+    array = signature.args[0]
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    start = builder.gep(data, [builder.mul(row, row.type(width))])
+    stored = ir.VectorType(context.get_data_type(array.dtype), width)
+    return builder.bitcast(start, stored.as_pointer()), stored
+
+
+def _convert(builder: Any, value: Any, target: Any) -> Any:
+    if value.type == target:
+        return value
+    if isinstance(value.type.element, ir.IntType):
+        return builder.uitofp(value, target)
+    widen = isinstance(target.element, ir.DoubleType)
+    return builder.fpext(value, target) if widen else builder.fptrunc(value, target)
+
+
+def _call_llvm(builder: Any, name: str, kind: Vector, arguments: Any) -> Any:
+    vector = arguments[0].type
+    function = cgutils.get_or_insert_function(
+        builder.module,
+        ir.FunctionType(vector, [vector] * len(arguments)),
+        f"llvm.{name}.v{kind.width}f{kind.element.bitwidth}",
+    )
+    return builder.call(function, arguments)
+
+
+class Lanes(NamedTuple):
+    """Ways to make vectors of one type.
+
+    `load(array, row)` reads row `row` of a C-contiguous float or unsigned array whose last axis
+    is as long as the vector. `fill(number)` repeats a number.
+    """
+
+    load: Callable[..., Any]
+    fill: Callable[..., Any]
+
+
+def lanes(element: Any, width: int) -> Lanes:
+    kind = Vector(element, width)
+
+    @intrinsic
+    def load(_typing: Any, array: Any, row: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pointer, stored = _row_pointer(context, builder, signature, arguments, width)
+            value = builder.load(pointer, align=1, typ=stored)
+            return _convert(builder, value, context.get_value_type(kind))
+
+        return (kind(array, row), build) if array.layout == "C" else None
+
+    @intrinsic
+    def fill(_typing: Any, value: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            empty = context.get_value_type(kind)(ir.Undefined)
+            scalar = context.cast(builder, arguments[0], value, element)
+            first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+            return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), width)(None))
+
+        return kind(value), build
+
+    return Lanes(load, fill)
+
+
+@intrinsic
+def store(_typing: Any, array: Any, row: Any, value: Any) -> Any:
+    """Write a vector to one row of a C-contiguous float array."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, stored = _row_pointer(context, builder, signature, arguments, value.width)
+        builder.store(_convert(builder, arguments[2], stored), pointer, align=1)
+
+    return (types.void(array, row, value), build) if array.layout == "C" else None
+
+
+@intrinsic
+def multiply_add(_typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c`, fused where the processor can."""
+    return a(a, b, c), lambda _c, builder, _s, values: _call_llvm(builder, "fmuladd", a, values)
+
+
+@intrinsic
+def square_root(_typing: Any, a: Any) -> Any:
+    return a(a), lambda _c, builder, _s, values: _call_llvm(builder, "sqrt", a, values)
+
+
+@intrinsic
+def where_less(_typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, `then if a < b else otherwise`."""
+
+    def build(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *values[:2]), *values[2:])
+
+    return a(a, b, then, otherwise), build
+
+
+@intrinsic
+def any_less(_typing: Any, a: Any, b: Any) -> Any:
+    def build(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", *values), ir.IntType(a.width))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(a, b), build
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_typing: Any, a: Any, b: Any) -> Any:
+        return a(a, b), lambda _c, builder, _s, values: getattr(builder, instruction)(*values)
+
+    @overload(symbol)
+    def select(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        # Numba requires this signature to match the lambda's, annotations included.
+        return (lambda a, b: apply(a, b)) if isinstance(a, Vector) and a == b else None
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

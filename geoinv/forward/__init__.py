@@ -1,0 +1,1 @@
+"""Models from a batch of fields to a batch of predictions."""

@@ -1,0 +1,1 @@
+"""Confined groundwater flow on a regular grid."""

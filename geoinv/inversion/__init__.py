@@ -1,0 +1,1 @@
+"""Methods that condition a prior on observations."""

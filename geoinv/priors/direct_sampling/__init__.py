@@ -1,0 +1,1 @@
+"""Direct Sampling on Gaussian pyramids."""

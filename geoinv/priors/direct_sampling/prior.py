@@ -1,0 +1,227 @@
+"""The Direct Sampling prior."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from geoinv.core.devices import check_backend, in_batches, resolve_device, uses_kernel
+from geoinv.core.errors import InputError, number, one_of, positive, whole_number
+from geoinv.core.grid import Grid
+from geoinv.priors.direct_sampling.bank import TOP
+from geoinv.priors.direct_sampling.latent import PyramidLatent
+from geoinv.priors.direct_sampling.layout import plan_levels
+from geoinv.priors.direct_sampling.proportions import control_proportions
+from geoinv.priors.direct_sampling.simulator import Simulator
+from geoinv.priors.direct_sampling.variables import Coding, Variable
+from geoinv.priors.images import hard_values, named_arrays
+
+_CELLS_PER_KERNEL_BATCH, _CELLS_PER_TENSOR_BATCH = 2**17, 2**20
+
+
+class DirectSampling:
+    """Multiple-point simulation that copies, cell by cell, from matching places in an image.
+
+    Fields are float32 `(member, z, y, x)`: facies codes or continuous values, NaN where masked.
+
+    Args:
+        training_image: an array `(z, y, x)` or `(y, x)`, or several by name, as `read_grid`
+            gives. One image cell is one grid cell. The first simulated variable is the primary.
+        hard_data: a table with `x`, `y`, perhaps `z`, and a column for each measured variable.
+            The primary variable's column may be called `value`.
+        mask: true, or non-zero, in the cells to simulate.
+        auxiliary: for variables of the image that are known everywhere, their values on the grid.
+        variables: a distance, threshold and weight for any of the image's variables.
+        neighbours: known cells in a pattern at the coarsest level; finer levels use 30% of them.
+        radius: of the search in grid cells, or three for x, y and z. By default 10 cells of the
+            coarsest level, or 5 in 3-D.
+        threshold: the distance that ends a scan early; 0 is the best-candidate mode.
+        scan_fraction: the share of the image that a scan may try. By default 2,048 candidates at
+            the coarsest level and 1,024 below.
+        pyramid_levels: how often to halve the resolution. By default 2, if the sizes allow.
+        passes: over the coarsest level; each further one re-simulates every cell.
+        proportions: a target share for each facies code, `image` for the image's own, or `free`.
+            `auto` is `image` unless auxiliary variables set the proportions.
+        latent_fraction: the share of coarsest cells whose values make up the latent.
+        backend: `torch` runs the PyTorch implementation on the CPU too.
+    """
+
+    def __init__(
+        self,
+        training_image: Any,
+        grid: Grid,
+        *,
+        hard_data: Any = None,
+        mask: Any = None,
+        auxiliary: Mapping[str, Any] | None = None,
+        variables: Mapping[str, Variable] | None = None,
+        neighbours: int = 40,
+        radius: float | Sequence[float] | None = None,
+        threshold: float = 0.0,
+        scan_fraction: float | None = None,
+        pyramid_levels: int | None = None,
+        passes: int = 1,
+        proportions: str | Mapping[int, float] = "auto",
+        latent_fraction: float = 0.2,
+        device: torch.device | str = "auto",
+        backend: str = "auto",
+    ) -> None:
+        self.grid, self.device = grid, resolve_device(device)
+        self._kernel = uses_kernel(check_backend(backend), self.device)
+        images, auxiliary, variables = named_arrays(training_image), auxiliary or {}, variables or {}
+        for name in (*auxiliary, *variables):
+            one_of("A variable of this training image", name, images)
+        self._names = [name for name in images if name not in auxiliary]
+        if not self._names:
+            raise InputError("Every variable of the image is auxiliary; leave one to simulate.")
+        layout = plan_levels(
+            images[self._names[0]].shape, grid.shape, pyramid_levels, radius, scan_fraction,
+            whole_number("passes", passes),
+        )  # fmt: skip
+        number("threshold", threshold, 0, 1)
+        codings = {
+            name: Coding(image, variables.get(name, Variable()), threshold, self.device)
+            for name, image in images.items()
+        }
+        self.facies = codings[self._names[0]].codes
+        active = np.nan_to_num(grid.array("mask", 1 if mask is None else mask)) != 0
+        if not active.any():
+            raise InputError("The mask leaves no cell to simulate.")
+        self._hard = [
+            self._hard_data(hard_data, name, codings[name], active) for name in self._names
+        ]
+        self._simulator = Simulator(
+            [codings[name] for name in self._names],
+            [
+                (codings[name], self._auxiliary(name, values, codings[name]))
+                for name, values in auxiliary.items()
+            ],
+            torch.tensor(active, device=self.device),
+            layout,
+            whole_number("neighbours", neighbours),
+            backend,
+        )
+        self._latent = PyramidLatent(
+            self._simulator, positive("latent_fraction", latent_fraction, 1)
+        )
+        if proportions == "auto":
+            proportions = "image" if self.facies and not auxiliary else "free"
+        if proportions != "free":
+            control_proportions(
+                self._simulator,
+                self._target(proportions, images[self._names[0]]),
+                lambda keys: self._coarsest(keys, [None] * len(self._names)),
+            )
+
+    def _planes(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, dtype=torch.float32, device=self.device)[None, None]
+
+    def _hard_data(self, table: Any, name: str, coding: Coding, active: np.ndarray) -> Tensor | None:
+        values = hard_values(self.grid, table, name, coding.codes, primary=name == self._names[0])
+        if not np.isnan(values[~active]).all():
+            raise InputError("Some hard data lie in masked cells. Remove them or widen the mask.")
+        return None if np.isnan(values).all() else self._planes(values)
+
+    def _auxiliary(self, name: str, values: Any, coding: Coding) -> Tensor:
+        block = self.grid.array(f"The auxiliary variable {name!r}", values)
+        if coding.codes and not np.isin(block[~np.isnan(block)], coding.codes).all():
+            raise InputError(
+                f"The auxiliary variable {name!r} has values that are not among the image's "
+                f"codes {coding.codes}. If it is continuous, set categorical to false for it."
+            )
+        return self._planes(block)
+
+    def _target(self, proportions: str | Mapping[int, float], image: np.ndarray) -> Tensor:
+        if not self.facies:
+            raise InputError("proportions apply to facies, and this image is continuous.")
+        if not isinstance(proportions, Mapping):
+            one_of("proportions", proportions, ("auto", "image", "free"))
+            known = np.count_nonzero(~np.isnan(image))
+            proportions = {code: np.count_nonzero(image == code) / known for code in self.facies}
+        shares = [number("A proportion", share, 0, 1) for share in proportions.values()]
+        if set(proportions) != set(self.facies) or abs(sum(shares) - 1) > 0.011:
+            raise InputError(
+                f"proportions must give each of the facies {self.facies} a share, and sum to 1; "
+                f"not {dict(proportions)}."
+            )
+        target = [proportions[code] / sum(shares) for code in self.facies]
+        return torch.tensor(target, dtype=torch.float32, device=self.device)
+
+    def _batched(self, work: Callable[[slice], Tensor], members: int) -> Tensor:
+        cells = _CELLS_PER_KERNEL_BATCH if self._kernel else _CELLS_PER_TENSOR_BATCH
+        size = min(max(1, cells // self.grid.size), 256)
+        if self._kernel:
+            size = min(size, -(-members // torch.get_num_threads()))
+        return torch.cat(in_batches(work, members, size, threaded=self._kernel))
+
+    def _coarsest(self, keys: Tensor, hard: list[Tensor | None]) -> Tensor:
+        simulator = self._simulator
+        return self._batched(
+            lambda part: simulator.descend(keys[part], hard, None, simulator.top)[0], len(keys)
+        )
+
+    def _simulate(self, keys: Tensor, known: Tensor | None, coarsest: Tensor | None) -> Tensor:
+        keys = keys.to(self.device)
+
+        def work(part: slice) -> Tensor:
+            hard = list(self._hard)
+            if known is not None:
+                own = known[part, None].to(self.device, torch.float32)
+                hard[0] = own if hard[0] is None else torch.where(hard[0].isnan(), own, hard[0])
+            top = None if coarsest is None else coarsest[part]
+            return self._simulator.simulate(keys[part], hard, top)
+
+        return self._batched(work, len(keys))
+
+    def sample(self, keys: Tensor) -> Tensor:
+        """The primary variable, one field for each key."""
+        return self._simulate(keys, None, None)[:, 0]
+
+    def sample_variables(self, keys: Tensor) -> dict[str, Tensor]:
+        """Every simulated variable by name, the primary one first."""
+        return dict(zip(self._names, self._simulate(keys, None, None).unbind(1), strict=True))
+
+    def sample_given(self, keys: Tensor, known: Tensor) -> Tensor:
+        """Fields that also honour `known`, `(member, z, y, x)` with NaN where unknown."""
+        return self._simulate(keys, known, None)[:, 0]
+
+    def sample_given_pyramid(self, keys: Tensor, values: Tensor) -> Tensor:
+        """Fields whose coarsest level holds `values`, `(member, plane, z, y, x)`; NaN is unknown.
+
+        Values run from 0 to 1: a blurred indicator for each facies (with two facies, only the
+        second), or a continuous value as a share of the image's range.
+        """
+        self._require_pyramid()
+        expected = (len(keys), self._latent.planes, *self._latent.shape)
+        if values.shape != expected:
+            raise InputError(f"Pyramid values must have shape {expected}, not {(*values.shape,)}.")
+        return self._simulate(keys, None, values.to(self.device).clamp(0, 1) * TOP)[:, 0]
+
+    def _require_pyramid(self) -> None:
+        if not self._simulator.top:
+            raise InputError(
+                "Direct Sampling has a latent only through its pyramid, and this one has no "
+                "levels. Set pyramid_levels to 1 or more, with an image of 32 cells across."
+            )
+
+    @property
+    def latent_positions(self) -> Tensor:
+        """`(latent, 3)` coordinates in `(z, y, x)`."""
+        self._require_pyramid()
+        share, grid = self._latent.positions, self.grid
+        extent = share.new_tensor(grid.shape) * share.new_tensor(grid.spacing)
+        return share.new_tensor(grid.origin) + share * extent
+
+    def sample_latent(self, keys: Tensor) -> Tensor:
+        """Normal scores `(member, latent)` of simulated pyramid values; they are correlated."""
+        self._require_pyramid()
+        keys = keys.to(self.device)
+        planes = self._coarsest(keys, self._hard)[:, : self._latent.planes]
+        return self._latent.encode(planes, keys)
+
+    def decode(self, latent: Tensor, keys: Tensor) -> Tensor:
+        """Fields conditioned on the latent. A member must keep its key for this to be stable."""
+        self._require_pyramid()
+        return self._simulate(keys, None, self._latent.decode(latent))[:, 0]

@@ -1,0 +1,140 @@
+"""The pyramid of levels, simulated from coarse to fine.
+
+Above the finest level, facies are blurred indicators. Each level below the coarsest is guided by
+the interpolated level above it; every level is guided by hard data and auxiliary variables.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from geoinv.core import random
+from geoinv.priors.direct_sampling import pyramid
+from geoinv.priors.direct_sampling.layout import Layout
+from geoinv.priors.direct_sampling.level import Level, Term
+from geoinv.priors.direct_sampling.variables import Coding
+
+_DETAIL_NEIGHBOUR_SHARE = 0.3
+_BLURRED_THRESHOLD = 0.05  # Below the coarsest level, a closer match on blurred values buys nothing.
+_HARD_NEIGHBOURS, _HARD_WEIGHT = 8, 2.0
+
+
+class Simulator:
+    """Arrays are float32 `(member or 1, plane, z, y, x)` with NaN for unknown.
+
+    Args:
+        simulated: the variables to simulate, the primary one first.
+        auxiliary: variables known everywhere, each with its values on the grid.
+        active: bool `(z, y, x)`, the cells to simulate.
+    """
+
+    def __init__(
+        self,
+        simulated: list[Coding],
+        auxiliary: list[tuple[Coding, Tensor]],
+        active: Tensor,
+        layout: Layout,
+        neighbours: int,
+        backend: str,
+    ) -> None:
+        self.codings, self.layout, self.top = simulated, layout, len(layout.axes)
+        inside = self._thinned(torch.where(active, 1.0, torch.nan))
+        self.active = [~level.isnan() for level in inside]
+        self.auxiliary = [self._blurred(coding, values) for coding, values in auxiliary]
+        self.images = [self._blurred(coding, coding.image) for coding in simulated]
+        thinned = [self._thinned(image[0]) for image in self.images]
+        auxiliary_images = [self._blurred(coding, coding.image) for coding, _ in auxiliary]
+
+        self.levels = []
+        for depth, search in enumerate(layout.searches):
+            coarsest = depth == self.top
+            count = neighbours if coarsest else round(_DETAIL_NEIGHBOUR_SHARE * neighbours)
+            count = count if coarsest else max(count, layout.touching)
+            terms, guides = [], {}
+            for v, (coding, image) in enumerate(zip(simulated, self.images, strict=True)):
+                loose = max(coding.threshold, _BLURRED_THRESHOLD)
+                threshold = coding.threshold if coarsest or depth == 0 else loose
+                categories = coding.categories if depth == 0 else 0
+                terms.append(Term(image[depth], categories, count, threshold, coding.weight))
+                guides[f"hard {v}"] = Term(
+                    thinned[v][depth], coding.categories, _HARD_NEIGHBOURS, 0.0,
+                    _HARD_WEIGHT * coding.weight,
+                )  # fmt: skip
+                if not coarsest:
+                    above = pyramid.expand(
+                        image[depth + 1].round(), layout.axes[depth], image[depth].shape[2:]
+                    )
+                    guides[f"parent {v}"] = Term(
+                        above, 0, layout.touching, loose, coding.weight, exhaustive=True
+                    )
+            for a, (coding, _) in enumerate(auxiliary):
+                guides[f"auxiliary {a}"] = Term(
+                    auxiliary_images[a][depth], coding.categories if depth == 0 else 0,
+                    layout.touching, coding.threshold, coding.weight, exhaustive=True,
+                )  # fmt: skip
+            self.levels.append(Level(terms, guides, search, backend))
+
+    def _descend(self, first: Tensor, step: Callable[[Tensor, int], Tensor]) -> list[Tensor]:
+        levels = [first]
+        for depth in range(self.top):
+            levels.append(step(levels[-1], depth))
+        return levels
+
+    def _thinned(self, values: Tensor) -> list[Tensor]:
+        return self._descend(values, lambda v, depth: pyramid.thin(v, self.layout.axes[depth], depth))
+
+    def _blurred(self, coding: Coding, values: Tensor) -> list[Tensor]:
+        return self._descend(
+            coding.encode(values),
+            lambda v, depth: pyramid.reduce(v if depth else coding.spread(v), self.layout.axes[depth]),
+        )
+
+    def planes(self, depth: int) -> list[int]:
+        """How many planes each simulated variable has at a level."""
+        return [image[depth].shape[1] for image in self.images]
+
+    def descend(
+        self, keys: Tensor, hard: list[Tensor | None], coarsest: Tensor | None, last: int
+    ) -> tuple[Tensor, Tensor]:
+        """Simulate down to level `last`; returns its planes and chosen candidates.
+
+        `hard` has each variable's data, and `coarsest` the primary variable's known values at
+        the coarsest level.
+        """
+        data = {
+            v: self._thinned(self.codings[v].encode(values))
+            for v, values in enumerate(hard)
+            if values is not None
+        }
+        above: tuple[Tensor, ...] = ()
+        for depth in range(self.top, last - 1, -1):
+            shape, counts = self.layout.shapes[depth], self.planes(depth)
+            start = torch.full((len(keys), sum(counts), *shape), torch.nan, device=keys.device)
+            if depth == self.top and coarsest is not None:
+                start[:, : counts[0]] = coarsest
+            guides = {
+                f"parent {v}": pyramid.expand(planes, self.layout.axes[depth], shape)
+                for v, planes in enumerate(above)
+            }
+            guides |= {f"auxiliary {a}": values[depth] for a, values in enumerate(self.auxiliary)}
+            for v, values in data.items():
+                guides[f"hard {v}"] = values[depth]
+                if depth == 0:
+                    start[:, v : v + 1] = values[0]
+            filled, chosen = self.levels[depth].simulate(
+                random.derive(keys, "level", depth), start, self.active[depth], guides
+            )
+            above = filled.split(counts, dim=1)
+        return filled, chosen
+
+    def simulate(self, keys: Tensor, hard: list[Tensor | None], coarsest: Tensor | None) -> Tensor:
+        """Every simulated variable, with the training image's own unrounded values."""
+        _, chosen = self.descend(keys, hard, coarsest, last=0)
+        source = self.levels[0].bank.image_index(chosen).clamp_min(0)
+        fields = []
+        for coding, data in zip(self.codings, hard, strict=True):
+            field = coding.image.flatten()[source].view(len(keys), 1, *self.layout.shapes[0])
+            field = field if data is None else torch.where(data.isnan(), field, data)
+            fields.append(field.masked_fill(~self.active[0], torch.nan))
+        return torch.cat(fields, dim=1)

@@ -1,0 +1,74 @@
+"""A training image's variables, and how their values become planes to compare."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from geoinv.core.errors import InputError, flag, number, positive
+from geoinv.priors.direct_sampling.bank import TOP, UNKNOWN
+from geoinv.priors.images import facies_codes
+
+
+@dataclass(frozen=True)
+class Variable:
+    """How Direct Sampling compares one variable of the training image.
+
+    Attributes:
+        categorical: the distance is the weighted share of mismatches if true, and the weighted
+            root mean square difference, as a share of the image's range, if false. By default,
+            an image of at most 32 whole numbers is categorical.
+        threshold: the distance that is close enough; by default the prior's.
+        weight: how much its distance beyond the threshold counts against other variables'.
+    """
+
+    categorical: bool | None = None
+    threshold: float | None = None
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.categorical is not None:
+            flag("categorical", self.categorical)
+        if self.threshold is not None:
+            number("threshold", self.threshold, 0, 1)
+        positive("weight", self.weight)
+
+
+class Coding:
+    """One variable. Arrays are float32 `(member, plane, z, y, x)` with NaN for unknown."""
+
+    def __init__(
+        self, image: np.ndarray, options: Variable, threshold: float, device: torch.device
+    ) -> None:
+        self.codes = facies_codes(image, options.categorical)
+        if self.codes and len(self.codes) >= UNKNOWN:
+            raise InputError(
+                f"The image has {len(self.codes)} facies and the limit is {UNKNOWN - 1}. "
+                "Merge some, or treat it as continuous."
+            )
+        self.image = torch.tensor(image, device=device)[None, None]
+        self.low, self.high = float(np.nanmin(image)), float(np.nanmax(image))
+        self.threshold = threshold if options.threshold is None else options.threshold
+        self.weight = options.weight
+        self.categories = len(self.codes or ())
+
+    def encode(self, values: Tensor) -> Tensor:
+        """Facies as their rank, and continuous values on the scale 0..TOP."""
+        if not self.codes:
+            return ((values - self.low) * (TOP / (self.high - self.low))).clamp(0, TOP)
+        codes = torch.tensor(self.codes, dtype=values.dtype, device=values.device)
+        rank = torch.bucketize(values.contiguous(), codes).to(values.dtype)
+        return torch.where(values.isnan(), values, rank)
+
+    def spread(self, encoded: Tensor) -> Tensor:
+        """Planes that can be averaged: an indicator for each facies, or just one for two."""
+        if not self.codes:
+            return encoded
+        ranks = torch.arange(self.categories == 2, self.categories, device=encoded.device)
+        return (1 - (encoded - ranks[:, None, None, None]).abs()).clamp_min(0) * TOP
+
+    def shares(self, planes: Tensor) -> Tensor:
+        """Facies proportions `(..., facies)` of averaged indicators `(..., plane)`."""
+        shares = planes / TOP
+        return torch.cat([1 - shares, shares], dim=-1) if self.categories == 2 else shares

@@ -1,0 +1,70 @@
+"""Training images and hard data as the priors take them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from geoinv.core.errors import InputError
+from geoinv.core.grid import AXES, Grid
+from geoinv.core.points import rasterise
+
+_MOST_GUESSED_FACIES = 32
+
+
+def named_arrays(image: Any) -> dict[str, np.ndarray]:
+    """An array, a mapping of arrays or an xarray object, as float32 `(z, y, x)` arrays by name."""
+    arrays = {}
+    for name, values in (image if isinstance(image, Mapping) else {"field": image}).items():
+        if hasattr(values, "dims") and set(values.dims) <= set(AXES):
+            absent = [axis for axis in AXES if axis not in values.dims]
+            values = values.expand_dims(absent).transpose(*AXES)
+        try:
+            block = np.ascontiguousarray(np.asarray(values), dtype=np.float32)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The training image must hold numbers, not {type(values).__name__}. "
+                "Read a file with read_grid first."
+            ) from None
+        if block.ndim not in (2, 3):
+            raise InputError(f"The training image must be (y, x) or (z, y, x), not {block.shape}.")
+        known = block[~np.isnan(block)]
+        if np.isinf(known).any():
+            raise InputError(f"The training image's {name!r} holds infinite values.")
+        if not known.size or known.min() == known.max():
+            raise InputError(f"The training image's {name!r} has no patterns: it is uniform.")
+        arrays[str(name)] = block.reshape((1, *block.shape)[-3:])
+    if len({block.shape for block in arrays.values()}) != 1:
+        raise InputError("The training image needs at least one variable, and all of one shape.")
+    return arrays
+
+
+def facies_codes(values: np.ndarray, categorical: bool | None) -> tuple[int, ...] | None:
+    """The sorted codes, or None if continuous. By default, a few whole numbers mean facies."""
+    if categorical is False:
+        return None
+    codes = np.unique(values[~np.isnan(values)])
+    whole = bool((codes == np.round(codes)).all())
+    if categorical and not whole:
+        raise InputError("Facies codes must be whole numbers; this image has fractions.")
+    if categorical or (whole and len(codes) <= _MOST_GUESSED_FACIES):
+        return tuple(int(code) for code in codes)
+    return None
+
+
+def hard_values(
+    grid: Grid, table: Any, name: str, codes: tuple[int, ...] | None, *, primary: bool
+) -> np.ndarray:
+    """A variable's hard data, `(z, y, x)` with NaN elsewhere.
+
+    They stand in the column of the variable's name or, for the primary variable, in `value`.
+    """
+    if table is None or (name not in table and not primary):
+        return np.full(grid.shape, np.nan)
+    values = rasterise(grid, table, name if name in table else "value", categorical=bool(codes))
+    if codes and (strange := np.setdiff1d(values[~np.isnan(values)], codes)).size:
+        raise InputError(
+            f"The hard data hold facies {strange[0]:g}, but the prior has only "
+            f"{', '.join(map(str, codes))}. Use the same codes in both."
+        )
+    return values

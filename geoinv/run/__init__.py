@@ -1,0 +1,1 @@
+"""The driver, its checkpoints and its output folder."""
