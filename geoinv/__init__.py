@@ -1,1 +1,117 @@
-"""geoinv."""
+"""Geologically realistic inversion of groundwater data, with uncertainty.
+
+The names in `__all__` are the public interface. They load on first use, which keeps the command
+line quick to answer.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from geoinv.analysis.scores import brier, crps
+    from geoinv.core.errors import GeoinvWarning, InputError, RunError
+    from geoinv.core.grid import Grid
+    from geoinv.core.observations import Observations
+    from geoinv.core.problem import Problem
+    from geoinv.core.protocols import Predictions
+    from geoinv.core.random import member_keys, normal
+    from geoinv.forward.flow.aquifer import Aquifer, Well
+    from geoinv.forward.flow.heads import Heads
+    from geoinv.forward.flow.solver import FlowSolver
+    from geoinv.forward.flow.timeline import time_steps
+    from geoinv.forward.particles.capture import CaptureZone
+    from geoinv.forward.properties import ContinuousProperties, FaciesProperties, Rock
+    from geoinv.inversion.dream import DREAM
+    from geoinv.inversion.esmda import ESMDA
+    from geoinv.io.generators import read_generator
+    from geoinv.io.grids import read_grid
+    from geoinv.io.observations import read_observations
+    from geoinv.priors.direct_sampling.prior import DirectSampling
+    from geoinv.priors.direct_sampling.variables import Variable
+    from geoinv.priors.gan.prior import GAN
+    from geoinv.priors.objects import training_image
+    from geoinv.run.ensembles import predict, simulate
+    from geoinv.run.inversion import invert
+    from geoinv.run.posterior import Posterior, read_posterior
+    from geoinv.run.training import train
+    from geoinv.training.settings import TrainingSettings
+
+_HOMES = {
+    "analysis.scores": ("brier", "crps"),
+    "core.errors": ("GeoinvWarning", "InputError", "RunError"),
+    "core.grid": ("Grid",),
+    "core.observations": ("Observations",),
+    "core.problem": ("Problem",),
+    "core.protocols": ("Predictions",),
+    "core.random": ("member_keys", "normal"),
+    "forward.flow.aquifer": ("Aquifer", "Well"),
+    "forward.flow.heads": ("Heads",),
+    "forward.flow.solver": ("FlowSolver",),
+    "forward.flow.timeline": ("time_steps",),
+    "forward.particles.capture": ("CaptureZone",),
+    "forward.properties": ("ContinuousProperties", "FaciesProperties", "Rock"),
+    "inversion.dream": ("DREAM",),
+    "inversion.esmda": ("ESMDA",),
+    "io.generators": ("read_generator",),
+    "io.grids": ("read_grid",),
+    "io.observations": ("read_observations",),
+    "priors.direct_sampling.prior": ("DirectSampling",),
+    "priors.direct_sampling.variables": ("Variable",),
+    "priors.gan.prior": ("GAN",),
+    "priors.objects": ("training_image",),
+    "run.ensembles": ("predict", "simulate"),
+    "run.inversion": ("invert",),
+    "run.posterior": ("Posterior", "read_posterior"),
+    "run.training": ("train",),
+    "training.settings": ("TrainingSettings",),
+}
+
+__all__ = [
+    "brier",
+    "crps",
+    "GeoinvWarning",
+    "InputError",
+    "RunError",
+    "Grid",
+    "Observations",
+    "Problem",
+    "Predictions",
+    "member_keys",
+    "normal",
+    "Aquifer",
+    "Well",
+    "Heads",
+    "FlowSolver",
+    "time_steps",
+    "CaptureZone",
+    "ContinuousProperties",
+    "FaciesProperties",
+    "Rock",
+    "DREAM",
+    "ESMDA",
+    "read_generator",
+    "read_grid",
+    "read_observations",
+    "DirectSampling",
+    "Variable",
+    "GAN",
+    "training_image",
+    "predict",
+    "simulate",
+    "invert",
+    "Posterior",
+    "read_posterior",
+    "train",
+    "TrainingSettings",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"geoinv.{module}"), name)
+    raise AttributeError(f"module 'geoinv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -70,9 +70,9 @@ class Grid:
 
         `z` may be None or NaN on a one-layer grid. `labels` name the points in errors.
         """
-        points = np.column_stack(
-            np.broadcast_arrays(np.nan if z is None else z, y, x)
-        ).astype(float)
+        points = np.column_stack(np.broadcast_arrays(np.nan if z is None else z, y, x)).astype(
+            float
+        )
         no_depth = np.isnan(points[:, 0])
         if self.nz > 1 and no_depth.any():
             raise InputError(

@@ -59,24 +59,30 @@ class Lanes(NamedTuple):
     """Ways to make vectors of one type.
 
     `load(array, row)` reads row `row` of a C-contiguous float or unsigned array whose last axis
-    is as long as the vector. `fill(number)` repeats a number.
+    is as long as the vector; `load_as_stored` keeps the array's own float type instead.
+    `fill(number)` repeats a number.
     """
 
     load: Callable[..., Any]
+    load_as_stored: Callable[..., Any]
     fill: Callable[..., Any]
 
 
 def lanes(element: Any, width: int) -> Lanes:
     kind = Vector(element, width)
 
+    def read(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, stored = _row_pointer(context, builder, signature, arguments, width)
+        value = builder.load(pointer, align=1, typ=stored)
+        return _convert(builder, value, context.get_value_type(signature.return_type))
+
     @intrinsic
     def load(_typing: Any, array: Any, row: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pointer, stored = _row_pointer(context, builder, signature, arguments, width)
-            value = builder.load(pointer, align=1, typ=stored)
-            return _convert(builder, value, context.get_value_type(kind))
+        return (kind(array, row), read) if array.layout == "C" else None
 
-        return (kind(array, row), build) if array.layout == "C" else None
+    @intrinsic
+    def load_as_stored(_typing: Any, array: Any, row: Any) -> Any:
+        return (Vector(array.dtype, width)(array, row), read) if array.layout == "C" else None
 
     @intrinsic
     def fill(_typing: Any, value: Any) -> Any:
@@ -88,7 +94,7 @@ def lanes(element: Any, width: int) -> Lanes:
 
         return kind(value), build
 
-    return Lanes(load, fill)
+    return Lanes(load, load_as_stored, fill)
 
 
 @intrinsic
@@ -100,6 +106,23 @@ def store(_typing: Any, array: Any, row: Any, value: Any) -> Any:
         builder.store(_convert(builder, arguments[2], stored), pointer, align=1)
 
     return (types.void(array, row, value), build) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch(_typing: Any, array: Any, row: Any) -> Any:
+    """Start fetching a row of a two-dimensional array. The row may lie outside the array."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        view = context.make_array(array)(context, builder, arguments[0])
+        index = context.cast(builder, arguments[1], row, types.intp)
+        offset = builder.mul(index, builder.extract_value(view.strides, 0))
+        address = builder.gep(builder.bitcast(view.data, cgutils.voidptr_t), [offset])
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])
+
+    return types.void(array, row), build
 
 
 @intrinsic

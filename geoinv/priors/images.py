@@ -52,8 +52,21 @@ def facies_codes(values: np.ndarray, categorical: bool | None) -> tuple[int, ...
     return None
 
 
+def active_cells(grid: Grid, mask: Any) -> np.ndarray:
+    active = np.nan_to_num(grid.array("mask", 1 if mask is None else mask)) != 0
+    if not active.any():
+        raise InputError("The mask leaves no cell to simulate.")
+    return active
+
+
 def hard_values(
-    grid: Grid, table: Any, name: str, codes: tuple[int, ...] | None, *, primary: bool
+    grid: Grid,
+    table: Any,
+    name: str,
+    codes: tuple[int, ...] | None,
+    active: np.ndarray,
+    *,
+    primary: bool,
 ) -> np.ndarray:
     """A variable's hard data, `(z, y, x)` with NaN elsewhere.
 
@@ -67,4 +80,6 @@ def hard_values(
             f"The hard data hold facies {strange[0]:g}, but the prior has only "
             f"{', '.join(map(str, codes))}. Use the same codes in both."
         )
+    if not np.isnan(values[~active]).all():
+        raise InputError("Some hard data lie in masked cells. Remove them or widen the mask.")
     return values

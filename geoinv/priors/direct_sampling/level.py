@@ -100,7 +100,12 @@ class Level:
         self.bias = torch.where(usable[usable.any(1)], 0.0, torch.inf)
 
     def simulate(
-        self, keys: Tensor, start: Tensor, active: Tensor, guides: dict[str, Tensor]
+        self,
+        keys: Tensor,
+        start: Tensor,
+        active: Tensor,
+        guides: dict[str, Tensor],
+        extra_passes: int,
     ) -> tuple[Tensor, Tensor]:
         """Fill the unknown values of `start`, `(member or 1, plane, z, y, x)`, where `active`.
 
@@ -112,7 +117,7 @@ class Level:
         phases = lattice(period, self.device)
         paths = [
             random.permutation(random.derive(keys, "path", k), len(phases))
-            for k in range(self.search.passes)
+            for k in range(self.search.passes + extra_passes)
         ]
         waves, rows = len(phases) * len(paths), len(self.bank.rows)
         scan = Scan(

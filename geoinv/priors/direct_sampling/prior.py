@@ -14,9 +14,9 @@ from geoinv.priors.direct_sampling.bank import TOP
 from geoinv.priors.direct_sampling.latent import PyramidLatent
 from geoinv.priors.direct_sampling.layout import plan_levels
 from geoinv.priors.direct_sampling.proportions import control_proportions
-from geoinv.priors.direct_sampling.simulator import Simulator
+from geoinv.priors.direct_sampling.simulator import Given, Simulator
 from geoinv.priors.direct_sampling.variables import Coding, Variable
-from geoinv.priors.images import hard_values, named_arrays
+from geoinv.priors.images import active_cells, hard_values, named_arrays
 
 _CELLS_PER_KERNEL_BATCH, _CELLS_PER_TENSOR_BATCH = 2**17, 2**20
 
@@ -70,7 +70,11 @@ class DirectSampling:
     ) -> None:
         self.grid, self.device = grid, resolve_device(device)
         self._kernel = uses_kernel(check_backend(backend), self.device)
-        images, auxiliary, variables = named_arrays(training_image), auxiliary or {}, variables or {}
+        images, auxiliary, variables = (
+            named_arrays(training_image),
+            auxiliary or {},
+            variables or {},
+        )
         for name in (*auxiliary, *variables):
             one_of("A variable of this training image", name, images)
         self._names = [name for name in images if name not in auxiliary]
@@ -85,10 +89,9 @@ class DirectSampling:
             name: Coding(image, variables.get(name, Variable()), threshold, self.device)
             for name, image in images.items()
         }
-        self.facies = codings[self._names[0]].codes
-        active = np.nan_to_num(grid.array("mask", 1 if mask is None else mask)) != 0
-        if not active.any():
-            raise InputError("The mask leaves no cell to simulate.")
+        primary = codings[self._names[0]]
+        self.facies, self.value_range = primary.codes, (primary.low, primary.high)
+        active = active_cells(grid, mask)
         self._hard = [
             self._hard_data(hard_data, name, codings[name], active) for name in self._names
         ]
@@ -118,10 +121,12 @@ class DirectSampling:
     def _planes(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=torch.float32, device=self.device)[None, None]
 
-    def _hard_data(self, table: Any, name: str, coding: Coding, active: np.ndarray) -> Tensor | None:
-        values = hard_values(self.grid, table, name, coding.codes, primary=name == self._names[0])
-        if not np.isnan(values[~active]).all():
-            raise InputError("Some hard data lie in masked cells. Remove them or widen the mask.")
+    def _hard_data(
+        self, table: Any, name: str, coding: Coding, active: np.ndarray
+    ) -> Tensor | None:
+        values = hard_values(
+            self.grid, table, name, coding.codes, active, primary=name == self._names[0]
+        )
         return None if np.isnan(values).all() else self._planes(values)
 
     def _auxiliary(self, name: str, values: Any, coding: Coding) -> Tensor:
@@ -159,10 +164,10 @@ class DirectSampling:
     def _coarsest(self, keys: Tensor, hard: list[Tensor | None]) -> Tensor:
         simulator = self._simulator
         return self._batched(
-            lambda part: simulator.descend(keys[part], hard, None, simulator.top)[0], len(keys)
+            lambda part: simulator.descend(keys[part], Given(hard), simulator.top)[0], len(keys)
         )
 
-    def _simulate(self, keys: Tensor, known: Tensor | None, coarsest: Tensor | None) -> Tensor:
+    def _simulate(self, keys: Tensor, known: Tensor | None = None, **coarsest: Tensor) -> Tensor:
         keys = keys.to(self.device)
 
         def work(part: slice) -> Tensor:
@@ -170,22 +175,22 @@ class DirectSampling:
             if known is not None:
                 own = known[part, None].to(self.device, torch.float32)
                 hard[0] = own if hard[0] is None else torch.where(hard[0].isnan(), own, hard[0])
-            top = None if coarsest is None else coarsest[part]
-            return self._simulator.simulate(keys[part], hard, top)
+            top = {role: planes[part] for role, planes in coarsest.items()}
+            return self._simulator.simulate(keys[part], Given(hard, **top))
 
         return self._batched(work, len(keys))
 
     def sample(self, keys: Tensor) -> Tensor:
         """The primary variable, one field for each key."""
-        return self._simulate(keys, None, None)[:, 0]
+        return self._simulate(keys)[:, 0]
 
     def sample_variables(self, keys: Tensor) -> dict[str, Tensor]:
         """Every simulated variable by name, the primary one first."""
-        return dict(zip(self._names, self._simulate(keys, None, None).unbind(1), strict=True))
+        return dict(zip(self._names, self._simulate(keys).unbind(1), strict=True))
 
     def sample_given(self, keys: Tensor, known: Tensor) -> Tensor:
         """Fields that also honour `known`, `(member, z, y, x)` with NaN where unknown."""
-        return self._simulate(keys, known, None)[:, 0]
+        return self._simulate(keys, known)[:, 0]
 
     def sample_given_pyramid(self, keys: Tensor, values: Tensor) -> Tensor:
         """Fields whose coarsest level holds `values`, `(member, plane, z, y, x)`; NaN is unknown.
@@ -197,7 +202,7 @@ class DirectSampling:
         expected = (len(keys), self._latent.planes, *self._latent.shape)
         if values.shape != expected:
             raise InputError(f"Pyramid values must have shape {expected}, not {(*values.shape,)}.")
-        return self._simulate(keys, None, values.to(self.device).clamp(0, 1) * TOP)[:, 0]
+        return self._simulate(keys, pyramid=values.to(self.device).clamp(0, 1) * TOP)[:, 0]
 
     def _require_pyramid(self) -> None:
         if not self._simulator.top:
@@ -222,6 +227,6 @@ class DirectSampling:
         return self._latent.encode(planes, keys)
 
     def decode(self, latent: Tensor, keys: Tensor) -> Tensor:
-        """Fields conditioned on the latent. A member must keep its key for this to be stable."""
+        """Fields drawn toward the latent's values; stable as long as a member keeps its key."""
         self._require_pyramid()
-        return self._simulate(keys, None, self._latent.decode(latent))[:, 0]
+        return self._simulate(keys, pull=self._latent.decode(latent))[:, 0]

@@ -9,7 +9,7 @@ from geoinv.core.simd import any_less, lanes, multiply_add, store, where_less
 from geoinv.priors.direct_sampling.bank import LANES, UNKNOWN, flat_offsets
 from geoinv.priors.direct_sampling.scan import Scan
 
-load, fill = lanes(numba.float32, LANES)
+load, _, fill = lanes(numba.float32, LANES)
 
 _TERMS_BETWEEN_CHECKS = 6
 _PLANE = np.dtype(

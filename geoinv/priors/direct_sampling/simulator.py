@@ -5,6 +5,7 @@ the interpolated level above it; every level is guided by hard data and auxiliar
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,8 +17,27 @@ from geoinv.priors.direct_sampling.level import Level, Term
 from geoinv.priors.direct_sampling.variables import Coding
 
 _DETAIL_NEIGHBOUR_SHARE = 0.3
-_BLURRED_THRESHOLD = 0.05  # Below the coarsest level, a closer match on blurred values buys nothing.
+_BLURRED_THRESHOLD = (
+    0.05  # Below the coarsest level, a closer match on blurred values buys nothing.
+)
 _HARD_NEIGHBOURS, _HARD_WEIGHT = 8, 2.0
+_PULL_WEIGHT = 0.6  # More fits data closer, and bends the geology more.
+
+
+@dataclass(frozen=True)
+class Given:
+    """What a batch of members is conditioned on.
+
+    Attributes:
+        hard: each simulated variable's data.
+        pyramid: values that the primary variable must have at the coarsest level.
+        pull: values that it is drawn toward there. They may contradict the image's patterns, so
+            they weigh in the distance instead of being fixed, and a further pass mends the rest.
+    """
+
+    hard: list[Tensor | None]
+    pyramid: Tensor | None = None
+    pull: Tensor | None = None
 
 
 class Simulator:
@@ -68,6 +88,10 @@ class Simulator:
                     guides[f"parent {v}"] = Term(
                         above, 0, layout.touching, loose, coding.weight, exhaustive=True
                     )
+            if coarsest and depth:
+                guides["pyramid"] = Term(
+                    terms[0].image, 0, _HARD_NEIGHBOURS, 0.0, _PULL_WEIGHT * simulated[0].weight
+                )
             for a, (coding, _) in enumerate(auxiliary):
                 guides[f"auxiliary {a}"] = Term(
                     auxiliary_images[a][depth], coding.categories if depth == 0 else 0,
@@ -82,58 +106,62 @@ class Simulator:
         return levels
 
     def _thinned(self, values: Tensor) -> list[Tensor]:
-        return self._descend(values, lambda v, depth: pyramid.thin(v, self.layout.axes[depth], depth))
+        return self._descend(
+            values, lambda v, depth: pyramid.thin(v, self.layout.axes[depth], depth)
+        )
 
     def _blurred(self, coding: Coding, values: Tensor) -> list[Tensor]:
         return self._descend(
             coding.encode(values),
-            lambda v, depth: pyramid.reduce(v if depth else coding.spread(v), self.layout.axes[depth]),
+            lambda v, depth: pyramid.reduce(
+                v if depth else coding.spread(v), self.layout.axes[depth]
+            ),
         )
 
     def planes(self, depth: int) -> list[int]:
         """How many planes each simulated variable has at a level."""
         return [image[depth].shape[1] for image in self.images]
 
-    def descend(
-        self, keys: Tensor, hard: list[Tensor | None], coarsest: Tensor | None, last: int
-    ) -> tuple[Tensor, Tensor]:
-        """Simulate down to level `last`; returns its planes and chosen candidates.
-
-        `hard` has each variable's data, and `coarsest` the primary variable's known values at
-        the coarsest level.
-        """
+    def descend(self, keys: Tensor, given: Given, last: int) -> tuple[Tensor, Tensor]:
+        """Simulate down to level `last`; returns its planes and chosen candidates."""
         data = {
             v: self._thinned(self.codings[v].encode(values))
-            for v, values in enumerate(hard)
+            for v, values in enumerate(given.hard)
             if values is not None
         }
         above: tuple[Tensor, ...] = ()
         for depth in range(self.top, last - 1, -1):
             shape, counts = self.layout.shapes[depth], self.planes(depth)
             start = torch.full((len(keys), sum(counts), *shape), torch.nan, device=keys.device)
-            if depth == self.top and coarsest is not None:
-                start[:, : counts[0]] = coarsest
             guides = {
                 f"parent {v}": pyramid.expand(planes, self.layout.axes[depth], shape)
                 for v, planes in enumerate(above)
             }
             guides |= {f"auxiliary {a}": values[depth] for a, values in enumerate(self.auxiliary)}
+            if depth == self.top and given.pyramid is not None:
+                start[:, : counts[0]] = given.pyramid
+            if depth == self.top and given.pull is not None:
+                guides["pyramid"] = given.pull
             for v, values in data.items():
                 guides[f"hard {v}"] = values[depth]
                 if depth == 0:
                     start[:, v : v + 1] = values[0]
             filled, chosen = self.levels[depth].simulate(
-                random.derive(keys, "level", depth), start, self.active[depth], guides
+                random.derive(keys, "level", depth),
+                start,
+                self.active[depth],
+                guides,
+                extra_passes=int("pyramid" in guides),
             )
             above = filled.split(counts, dim=1)
         return filled, chosen
 
-    def simulate(self, keys: Tensor, hard: list[Tensor | None], coarsest: Tensor | None) -> Tensor:
+    def simulate(self, keys: Tensor, given: Given) -> Tensor:
         """Every simulated variable, with the training image's own unrounded values."""
-        _, chosen = self.descend(keys, hard, coarsest, last=0)
+        _, chosen = self.descend(keys, given, last=0)
         source = self.levels[0].bank.image_index(chosen).clamp_min(0)
         fields = []
-        for coding, data in zip(self.codings, hard, strict=True):
+        for coding, data in zip(self.codings, given.hard, strict=True):
             field = coding.image.flatten()[source].view(len(keys), 1, *self.layout.shapes[0])
             field = field if data is None else torch.where(data.isnan(), field, data)
             fields.append(field.masked_fill(~self.active[0], torch.nan))

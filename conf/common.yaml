@@ -1,0 +1,5 @@
+training_image: null # a grid file, or branching_channels (the default), disjoint_channels, ellipses
+output: null # null: a new folder under outputs/
+overwrite: false
+seed: 0
+device: auto

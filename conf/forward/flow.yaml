@@ -1,0 +1,3 @@
+name: flow
+tolerance: 2.0e-4
+backend: auto

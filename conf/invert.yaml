@@ -1,0 +1,15 @@
+defaults:
+  - _self_
+  - common
+  - experiment: pumping_test
+  - prior: ds
+  - forward: flow
+  - method: esmda
+
+observations: null # null: noisy heads from the experiment's synthetic truth
+hard_data: null
+truth: null # a grid file to score against
+correlation_time: 0 # s; of the errors within one series
+max_failed_share: 0.5
+max_minutes: null
+max_forward_runs: null

@@ -1,0 +1,101 @@
+"""The figures by which a posterior is judged, and the verdict that they give."""
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from geoinv.analysis.scores import brier, crps, weighted_mean
+from geoinv.core.observations import ErrorModel
+
+COLLAPSED_SPREAD, _FEWEST_EFFECTIVE_MEMBERS = 0.2, 5
+_GOOD_MISFIT, _GOOD_COVERAGE = 1.5, 0.75
+
+
+def _variance(fields: Tensor, weights: Tensor, facies: np.ndarray | None) -> float:
+    if facies is None:
+        mean = weighted_mean(fields, weights)
+        return float(weighted_mean((fields - mean).square(), weights).nanmean())
+    shares = torch.stack([weighted_mean(fields == code, weights) for code in facies])
+    return float((shares * (1 - shares)).sum(0).mean())
+
+
+def _against_truth(name: str, ensemble: Tensor, truth: Tensor, weights: Tensor, kind: str) -> dict:
+    kept = ~ensemble.reshape(len(ensemble), -1).isnan().all(1)
+    if not weights[kept].sum() > 0:
+        return {}
+    ensemble, weights = ensemble[kept], weights[kept] / weights[kept].sum()
+    if kind == "brier":
+        return {f"{name}_brier": brier(ensemble, truth, weights)}
+    error = (weighted_mean(ensemble, weights) - truth).square().nanmean().sqrt()
+    return {"rmse" if name == "field" else f"{name}_rmse": float(error)}
+
+
+def is_indicator(values: xr.DataArray) -> bool:
+    return bool(values.isin([0, 1]).where(values.notnull(), True).all())
+
+
+def score_posterior(posterior: xr.Dataset, forecasts: list[str], errors: ErrorModel) -> dict:
+    """Each score of the posterior, and the same for the prior under `prior_`."""
+
+    def tensor(name: str) -> Tensor:
+        return torch.as_tensor(posterior[name].to_numpy(), device=errors.value.device)
+
+    scores, variances, facies = {}, [], posterior.attrs.get("facies")
+    for prefix in ("", "prior_"):
+        predicted, fields = tensor(f"{prefix}predicted"), tensor(f"{prefix}field")
+        weights = torch.full_like(predicted[:, 0], 1 / len(fields)) if prefix else tensor("weight")
+        misfit, order = errors.misfit(predicted).sort()
+        level = weighted_mean(torch.special.ndtr((errors.value - predicted) / errors.std), weights)
+        own = {
+            "crps": crps(predicted, errors.value, weights),
+            "misfit": float(misfit[(weights[order].cumsum(0) < 0.5).sum()]),
+            "coverage": float(((level > 0.05) & (level < 0.95)).double().mean()),
+        }
+        if "true_field" in posterior:
+            name, kind = ("field", "rmse") if facies is None else ("facies", "brier")
+            own |= _against_truth(name, fields, tensor("true_field"), weights, kind)
+            for name in forecasts:
+                kind = "brier" if is_indicator(posterior[f"prior_{name}"]) else "rmse"
+                own |= _against_truth(
+                    name, tensor(prefix + name), tensor(f"true_{name}"), weights, kind
+                )
+        scores |= {prefix + name: value for name, value in own.items()}
+        variances.append(_variance(fields, weights, facies))
+    scores["spread_kept"] = (variances[0] / variances[1]) ** 0.5 if variances[1] else 1.0
+    scores["effective_members"] = float(1 / tensor("weight").square().sum())
+    return scores
+
+
+def verdict(scores: dict[str, float]) -> list[tuple[str, str]]:
+    """Whether it fits and whether it has collapsed: a grade (good, fair, poor) and a sentence."""
+    misfit, coverage = scores["misfit"], scores["coverage"]
+    detail = (
+        f"A typical model misses the data by {misfit:,.1f} times their error (before the "
+        f"inversion: {scores['prior_misfit']:,.1f}), and {coverage:.0%} of the data lie in the "
+        "ensemble's 90% band."
+    )
+    if misfit <= _GOOD_MISFIT:
+        fit = "good", f"The models fit the data within their errors. {detail}"
+    elif coverage >= _GOOD_COVERAGE and misfit < 0.5 * scores["prior_misfit"]:
+        fit = (
+            "fair",
+            f"The ensemble brackets the data, but single models fit only roughly. {detail}",
+        )
+    else:
+        fit = "poor", (
+            f"The models do not fit the data within their errors. {detail} Run longer, and check "
+            "the geology, the properties, the boundaries and the stated errors."
+        )  # fmt: skip
+    kept = min(scores["spread_kept"], scores.get("latent_spread", 1.0))
+    members = scores["effective_members"]
+    detail = (
+        f"Its fields keep {scores['spread_kept']:.0%} of the prior's spread, in {members:.0f} "
+        "effective members."
+    )
+    if kept < COLLAPSED_SPREAD or members < _FEWEST_EFFECTIVE_MEMBERS:
+        return [
+            fit,
+            ("poor", f"The ensemble has collapsed, so it may be too sure of itself. {detail}"),
+        ]
+    return [fit, ("good", f"The ensemble has not collapsed. {detail}")]

@@ -1,0 +1,170 @@
+"""The `experiment` section as a grid, properties, aquifers and a monitoring network."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from geoinv.cli.config import build, entries, naming
+from geoinv.cli.inputs import Inputs
+from geoinv.core.errors import InputError, number, one_of, positive, whole_number
+from geoinv.core.grid import Grid
+from geoinv.core.observations import Observations
+from geoinv.forward.flow.aquifer import Aquifer, Well
+from geoinv.forward.flow.heads import Heads
+from geoinv.forward.flow.timeline import time_steps
+from geoinv.forward.particles.capture import CaptureZone
+from geoinv.forward.properties import ContinuousProperties, FaciesProperties, Properties, Rock
+
+# Each side's cells, and the axis along which its head may vary.
+_SIDES = {
+    "bottom": (np.s_[:1], 2),
+    "top": (np.s_[-1:], 2),
+    "south": (np.s_[:, :1], 2),
+    "north": (np.s_[:, -1:], 2),
+    "west": (np.s_[:, :, :1], 1),
+    "east": (np.s_[:, :, -1:], 1),
+}
+
+
+def _side_heads(grid: Grid, sides: Mapping[str, Any]) -> np.ndarray:
+    heads = np.full(grid.shape, np.nan)
+    for side, value in entries(sides).items():
+        cells, axis = _SIDES[one_of("A side of fixed_head", side, _SIDES)]
+        first, last = value if isinstance(value, list) and len(value) == 2 else (value, value)
+        line = np.linspace(
+            *(number(f"fixed_head.{side}", v) for v in (first, last)), grid.shape[axis]
+        )
+        heads[cells] = line if axis == 2 else line[:, None]
+    return heads
+
+
+def _coded_rock(
+    code: int, conductivity: Any, specific_storage: float = 1e-5, porosity: float = 0.3
+) -> tuple[int, Rock]:
+    return whole_number("code", code, -(2**24)), Rock(conductivity, specific_storage, porosity)
+
+
+def _network(
+    points: Any,
+    std: float,
+    interval: float | None = None,
+    count: int = 1,
+    *,
+    correlation_time: float,
+) -> Observations:
+    """Without an interval, one steady reading at each point."""
+    times = np.array([np.nan])
+    if interval is not None:
+        times = positive("interval", interval) * np.arange(1, whole_number("count", count) + 1)
+    rows = []
+    for name, point in entries(points).items():
+        if not isinstance(point, list) or len(point) not in (2, 3):
+            raise InputError(f"point {name} must be [x, y] or [x, y, z], not {point!r}.")
+        place = [*(number(f"point {name}", value) for value in point), np.nan][:3]
+        rows += [(name, *place, time) for time in times]
+    names, x, y, z, time = zip(*rows, strict=True) if rows else [()] * 5
+    return Observations(
+        np.zeros(len(rows)),
+        std,
+        name=names,
+        x=x,
+        y=y,
+        z=z,
+        time=time,
+        correlation_time=correlation_time,
+    )
+
+
+@dataclass
+class Experiment:
+    """Parts are built when asked for, so `simulate` needs no more than a grid."""
+
+    section: dict[str, Any]
+    inputs: Inputs
+    device: torch.device
+
+    def __post_init__(self) -> None:
+        known = "grid active facies continuous flow time_steps capture_zone monitoring synthetic"
+        for key in entries(self.section):
+            one_of("A key of experiment", key, known.split())
+
+    @cached_property
+    def grid(self) -> Grid:
+        return build(Grid, "experiment.grid", self.section.get("grid"))
+
+    @cached_property
+    def active(self) -> np.ndarray | None:
+        with naming("experiment.active"):
+            values = self.inputs.array(self.section.get("active"))
+            return None if values is None else np.nan_to_num(self.grid.array("it", values)) != 0
+
+    @cached_property
+    def properties(self) -> Properties:
+        if self.section.get("continuous") is not None:
+            return build(ContinuousProperties, "experiment.continuous", self.section["continuous"])
+        with naming("experiment.facies"):
+            facies = entries(self.section.get("facies"))
+        rocks = dict(
+            build(_coded_rock, f"experiment.facies.{n}", rock) for n, rock in facies.items()
+        )
+        if len(rocks) < len(facies):
+            raise InputError("experiment.facies: two facies have the same code.")
+        return FaciesProperties(rocks)
+
+    def _aquifer(
+        self, fixed_head: Any = None, recharge: Any = 0, wells: Any = None, initial_head: Any = 0
+    ) -> Aquifer:
+        read = self.inputs.array
+        return Aquifer(
+            self.grid,
+            fixed_head=_side_heads(self.grid, fixed_head)
+            if isinstance(fixed_head, Mapping | None)
+            else read(fixed_head),
+            active=True if self.active is None else self.active,
+            recharge=read(recharge),
+            wells=[build(Well, f"wells.{name}", well) for name, well in entries(wells).items()],
+            initial_head=initial_head if initial_head == "steady" else read(initial_head),
+        )
+
+    def monitoring(self, correlation_time: float = 0.0) -> Observations:
+        return build(
+            _network,
+            "experiment.monitoring",
+            self.section.get("monitoring"),
+            correlation_time=correlation_time,
+        )
+
+    def heads(self, observations: Observations, options: dict[str, Any]) -> Heads:
+        properties, steps = self.properties, self.section.get("time_steps")
+        aquifer = build(self._aquifer, "experiment.flow", self.section.get("flow"))
+        if isinstance(steps, Mapping):
+            steps = build(time_steps, "experiment.time_steps", steps)
+        options = {key: value for key, value in options.items() if key != "name"}
+        return build(
+            Heads,
+            "forward",
+            options,
+            aquifer,
+            properties,
+            observations,
+            steps=steps,
+            device=self.device,
+        )
+
+    def forecasts(self, backend: str) -> dict[str, CaptureZone]:
+        if self.section.get("capture_zone") is None:
+            return {}
+
+        def zone(duration: float, fixed_head: Any, wells: Any, recharge: Any = 0) -> CaptureZone:
+            aquifer = self._aquifer(fixed_head, recharge, wells)
+            return CaptureZone(
+                aquifer, self.properties, duration, device=self.device, backend=backend
+            )
+
+        return {
+            "capture_zone": build(zone, "experiment.capture_zone", self.section["capture_zone"])
+        }

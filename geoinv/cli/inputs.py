@@ -1,0 +1,40 @@
+"""The files that a command reads, remembered so that resuming can tell if they changed."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geoinv.core.errors import InputError
+from geoinv.io.grids import read_grid
+from geoinv.io.text import existing_file
+
+
+class Inputs:
+    """Relative paths start from `base`."""
+
+    def __init__(self, base: Path) -> None:
+        self.base = base
+        self.digests: dict[str, str] = {}
+
+    def path(self, name: Any) -> Path:
+        return self.base / Path(str(name)).expanduser()
+
+    def file(self, name: Any) -> Path:
+        path = existing_file(self.path(name))
+        try:
+            with path.open("rb") as file:
+                self.digests[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+        except OSError as error:
+            raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+        return path
+
+    def array(self, value: Any, variable: str | None = None) -> Any:
+        """Text names a grid file; anything else is returned as it is."""
+        if not isinstance(value, str):
+            return value
+        grid = read_grid(self.file(value))
+        if variable not in grid and len(grid) > 1:
+            raise InputError(f"{value} has several variables; give a file with one.")
+        return np.asarray(grid[variable if variable in grid else next(iter(grid))])

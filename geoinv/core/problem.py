@@ -1,0 +1,144 @@
+"""An inverse problem, and what a method sees of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from geoinv.core.errors import InputError, RunError, number
+from geoinv.core.observations import Observations
+from geoinv.core.protocols import Forward, Predictions, Prior
+
+State = dict[str, Any]
+"""Tensors, numbers, text, and lists and dictionaries of them; nothing else can be stored."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """
+    Attributes:
+        forward: from fields to predictions `(member, observation)`.
+        forecasts: by name, models from fields to `(member, ...)` that the data do not constrain.
+        truth: the true field `(z, y, x)` of a synthetic case, to score against.
+        max_failed_share: the run stops once more than this share of forward runs has failed.
+    """
+
+    prior: Prior
+    forward: Forward
+    observations: Observations
+    forecasts: Mapping[str, Forward] = field(default_factory=dict)
+    truth: Any = None
+    max_failed_share: float = 0.5
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.prior, Prior):
+            raise InputError("The prior needs a method sample(keys).")
+        if not all(map(callable, (self.forward, *self.forecasts.values()))):
+            raise InputError("The forward model and the forecasts must be callable.")
+        if not isinstance(self.observations, Observations):
+            raise InputError("Wrap the table of observations in Observations.from_table.")
+        number("max_failed_share", self.max_failed_share, 0, 1)
+
+    @property
+    def device(self) -> torch.device:
+        return torch.device(getattr(self.prior, "device", "cpu"))
+
+
+def run_model(model: Forward, fields: Tensor) -> Predictions:
+    """Call any forward model. A member with a value that is not finite has failed."""
+    result = model(fields)
+    result = result if isinstance(result, Predictions) else Predictions(result)
+    values = torch.as_tensor(result.values, device=fields.device)
+    if values.shape[:1] != fields.shape[:1]:
+        raise InputError(
+            f"A forward model gave shape {(*values.shape,)} for {len(fields)} members."
+        )
+    values = values if values.is_floating_point() else values.float()
+    broken = (~values.isfinite()).reshape(len(values), -1).any(1).nonzero()[:, 0].tolist()
+    failures = dict.fromkeys(broken, "it gave values that are not finite") | dict(result.failures)
+    if failures:
+        values = values.index_fill(0, torch.tensor(list(failures), device=values.device), torch.nan)
+    return Predictions(values, failures)
+
+
+class Evaluator:
+    """Runs the forward model for a method, counting runs and failures."""
+
+    _MOST_LISTED = 1000
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.errors = problem, problem.observations.error_model(problem.device)
+        self.tally: State = {"runs": 0, "failed": 0, "failures": []}
+        self.runs_here = 0  # Since this evaluator was made; the tally also counts earlier ones.
+
+    def predict(self, fields: Tensor, members: Tensor | None = None) -> Tensor:
+        """Float64 `(member, observation)`, NaN for a failure. `members` number them in reports."""
+        result, tally = run_model(self.problem.forward, fields), self.tally
+        expected = (len(fields), len(self.problem.observations))
+        if result.values.shape != expected:
+            raise InputError(
+                f"The forward model gave shape {(*result.values.shape,)}; it must give "
+                f"(member, observation) = {expected}."
+            )
+        for row, reason in list(result.failures.items())[
+            : self._MOST_LISTED - len(tally["failures"])
+        ]:
+            member = row if members is None else int(members[row])
+            tally["failures"].append(
+                {"run": tally["runs"] + row, "member": member, "reason": reason}
+            )
+        tally["runs"] += len(fields)
+        self.runs_here += len(fields)
+        tally["failed"] += len(result.failures)
+        if tally["failed"] > self.problem.max_failed_share * tally["runs"]:
+            raise RunError(
+                f"{tally['failed']} of {tally['runs']} forward runs failed, more than "
+                f"max_failed_share={self.problem.max_failed_share:g}. The first failed because "
+                f"{tally['failures'][0]['reason']}."
+            )
+        return result.values.double()
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Fields `(member, z, y, x)` and their predictions `(member, observation)`."""
+
+    fields: Tensor
+    predicted: Tensor
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """
+    Attributes:
+        weights: of the posterior's members; equal if None.
+        scores: the method's own figures, for the summary.
+        warnings: in plain words, for the report.
+        variables: further arrays to store, by name, each with its dimensions.
+    """
+
+    prior: Ensemble
+    posterior: Ensemble
+    weights: Tensor | None = None
+    scores: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    variables: dict[str, tuple[tuple[str, ...], Tensor]] = field(default_factory=dict)
+
+
+class Method(Protocol):
+    """A frozen dataclass of settings. All that changes is in the state, so any step can resume."""
+
+    def check(self, problem: Problem) -> None:
+        """Refuse a problem that this method cannot solve, before any work."""
+
+    def start(self, evaluator: Evaluator, seed: int) -> tuple[State, dict[str, float]]: ...
+
+    def step(self, evaluator: Evaluator, state: State) -> tuple[State, dict[str, float]]:
+        """The next state, and diagnostics that include the members' median `misfit`."""
+
+    def progress(self, state: State) -> float:
+        """The share of the work done; 1 when finished."""
+
+    def result(self, evaluator: Evaluator, state: State) -> Outcome: ...

@@ -1,0 +1,44 @@
+"""The roles in an inversion. `keys` is int64 `(member,)`; see `geoinv.core.random`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+from torch import Tensor
+
+
+@runtime_checkable
+class Prior(Protocol):
+    """A prior may also have `grid`, `device` and `facies` (its codes, or None if continuous)."""
+
+    def sample(self, keys: Tensor) -> Tensor:
+        """One field for each key, `(member, z, y, x)`."""
+
+
+@runtime_checkable
+class LatentPrior(Prior, Protocol):
+    """It may also have `latent_positions`, `(latent, 3)` in `(z, y, x)`, for localisation."""
+
+    def sample_latent(self, keys: Tensor) -> Tensor:
+        """Float64 `(member, latent)`; each entry is standard normal, but they may correlate."""
+
+    def decode(self, latent: Tensor, keys: Tensor) -> Tensor:
+        """Fields `(member, z, y, x)`; the keys supply any randomness beyond the latent."""
+
+
+@runtime_checkable
+class ConditionalPrior(Prior, Protocol):
+    def sample_given(self, keys: Tensor, known: Tensor) -> Tensor:
+        """Fields that honour `known`, `(member, z, y, x)` with NaN where unknown."""
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """`values` is `(member, ...)`. A failed member is all NaN, with its reason in `failures`."""
+
+    values: Tensor
+    failures: Mapping[int, str] = field(default_factory=dict)
+
+
+Forward = Callable[[Tensor], Any]
+"""Fields to `Predictions`, or to a plain tensor or array with the members first."""

@@ -1,0 +1,9 @@
+"""The folders that ship with the package."""
+
+from pathlib import Path
+
+
+def shipped_folder(name: str) -> Path:
+    """`conf` or `models`: inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / name if (package / name).is_dir() else package.parent / name

@@ -1,0 +1,123 @@
+"""Sparse Cholesky in PyTorch: each depth of the dissection is one batch of padded dense fronts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from geoinv.forward.flow.dissection import Dissection
+
+
+@dataclass(frozen=True)
+class _Tier:
+    """The fronts of one depth. Padding points at one spare unknown past the last.
+
+    Attributes:
+        pivots, others: `(node, place)` unknowns.
+        faces, face_places: the couplings, and their flat places in the tier's fronts.
+        parent, in_parent: `(node,)` and `(node, other)` places in the tier above.
+    """
+
+    pivots: Tensor
+    others: Tensor
+    faces: Tensor
+    face_places: Tensor
+    parent: Tensor
+    in_parent: Tensor
+
+
+class TorchCholesky:
+    def __init__(self, tree: Dissection, device: torch.device) -> None:
+        self.tiers: list[_Tier] = []
+        own, size = np.diff(tree.pivot_start), np.diff(tree.front_start)
+        coupled = np.repeat(np.arange(len(own)), np.diff(tree.coupling_start))
+        slot, gap = np.zeros_like(own), np.zeros_like(own)
+        # Doubles that one member needs, to size batches by.
+        self.footprint = 0
+
+        def padded(node: np.ndarray, place: np.ndarray) -> np.ndarray:
+            return place + gap[node] * (place >= own[node])
+
+        for depth in range(tree.depth.max() + 1):
+            nodes = np.flatnonzero(tree.depth == depth)
+            pivots, others = max(own[nodes].max(), 1), (size - own)[nodes].max()
+            slot[nodes], gap[nodes], width = (
+                np.arange(len(nodes)),
+                pivots - own[nodes],
+                pivots + others,
+            )
+            column = nodes[:, None]
+            is_pivot, is_other = (
+                np.arange(pivots) < own[column],
+                np.arange(others) < (size - own)[column],
+            )
+            entry = np.where(
+                is_other, tree.front_start[column] + own[column] + np.arange(others), 0
+            )
+            here = tree.depth[coupled] == depth
+            at, (faces, rows, columns) = coupled[here], tree.couplings[here].T
+            arrays = (
+                np.where(is_pivot, tree.pivot_start[column] + np.arange(pivots), len(tree.cells)),
+                np.where(is_other, tree.front[entry], len(tree.cells)),
+                faces,
+                (slot[at] * width + padded(at, rows)) * width + columns,
+                slot[tree.parent[nodes]],
+                np.where(is_other, padded(tree.parent[column], tree.in_parent[entry]), 0),
+            )
+            self.tiers.append(_Tier(*(torch.tensor(array, device=device) for array in arrays)))
+            self.footprint += int(len(nodes) * width * (pivots + width // 4))
+
+    def factor(self, diagonal: Tensor, faces: Tensor, *, compact: bool) -> "TorchFactor":
+        """Of the matrix with this `(unknown, member)` diagonal and minus `(face, member)` beside."""
+        members = diagonal.shape[1]
+        diagonal = torch.cat([diagonal, diagonal.new_ones(1, members)]).T
+        panels, update, below = [], diagonal, None
+        for tier in reversed(self.tiers):
+            nodes, pivots = tier.pivots.shape
+            width = pivots + tier.others.shape[1]
+            flat = diagonal.new_zeros(members, nodes * width * width)
+            flat[:, tier.face_places] = -faces[tier.faces].T
+            front = flat.view(members, nodes, width, width)
+            front.diagonal(dim1=2, dim2=3)[..., :pivots] = diagonal[:, tier.pivots]
+            if below is not None:
+                rows = (below.parent[:, None] * width + below.in_parent) * width
+                places = rows[:, :, None] + below.in_parent[:, None, :]
+                flat.index_add_(1, places.flatten(), update.flatten(1))
+            # Only lower triangles are filled, and only those are read.
+            root = torch.linalg.cholesky_ex(front[..., :pivots, :pivots].mT, upper=True).L.mT
+            identity = torch.eye(pivots, dtype=root.dtype, device=root.device)
+            inverse = torch.linalg.solve_triangular(root, identity, upper=False)
+            panel = front[..., pivots:, :pivots] @ inverse.mT
+            update, below = front[..., pivots:, pivots:] - panel @ panel.mT, tier
+            panels.append((tier, inverse, panel))
+        return TorchFactor(panels)
+
+
+@dataclass(frozen=True)
+class TorchFactor:
+    """Vectors are float64 `(unknown, member)`."""
+
+    panels: list[tuple[_Tier, Tensor, Tensor]]
+
+    def solve(self, right: Tensor) -> Tensor:
+        x = torch.cat([right, right.new_zeros(1, right.shape[1])]).T.contiguous()
+        for tier, inverse, panel in self.panels:
+            solved = inverse @ x[:, tier.pivots, None]
+            x[:, tier.pivots] = solved[..., 0]
+            x.index_add_(1, tier.others.flatten(), (panel @ solved).flatten(1), alpha=-1)
+        for tier, inverse, panel in reversed(self.panels):
+            rest = x[:, tier.pivots][:, :, None] - x[:, tier.others][:, :, None] @ panel
+            x[:, tier.pivots] = (rest @ inverse)[:, :, 0]
+        return x[:, :-1].T
+
+    def lanczos_step(
+        self, mass: Tensor, current: Tensor, previous: Tensor, beta: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The next mass-orthonormal vector of `solve(mass * ·)`, with its alpha and beta."""
+        weighted = mass * current
+        following = self.solve(weighted) - beta * previous
+        alpha = (following * weighted).sum(0)
+        following = following - alpha * current
+        beta = (mass * following.square()).sum(0).sqrt()
+        return following / beta.clamp_min(1e-150), alpha, beta

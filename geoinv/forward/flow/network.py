@@ -1,0 +1,60 @@
+"""The finite-volume balance of an aquifer. Tensors here have the members last."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from geoinv.forward.flow.aquifer import Aquifer
+
+
+def sides(values: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """The cells before and after each inner face along an axis."""
+    count = values.shape[axis] - 1
+    return values.narrow(axis, 0, count), values.narrow(axis, 1, count)
+
+
+class Network:
+    """Cells joined by faces. Faces are numbered axis by axis, each in `(z, y, x)` order."""
+
+    def __init__(self, aquifer: Aquifer, device: torch.device) -> None:
+        self.shape, spacing = aquifer.grid.shape, aquifer.grid.spacing
+        self.cell_volume = math.prod(spacing)
+        active = torch.tensor(aquifer.active, device=device)[..., None]
+        self.inactive = ~active
+        self._face_factors = [
+            torch.logical_and(*sides(active, axis)).double() * (2 * self.cell_volume / step**2)
+            for axis, step in enumerate(spacing)
+        ]
+        index = torch.arange(aquifer.grid.size, device="cpu").view(self.shape)
+        pairs = [torch.stack(sides(index, axis), dim=-1).reshape(-1, 2) for axis in range(3)]
+        self.face_cells: np.ndarray = torch.cat(pairs).numpy()
+
+    def conductances(self, conductivity: Tensor) -> list[Tensor]:
+        """Harmonic-mean conductance of each axis's faces, from `(1 or 3, z, y, x, member)`."""
+        resistance = conductivity.reciprocal().expand(3, -1, -1, -1, -1)
+        return [
+            factor / torch.add(*sides(resistance[axis], axis))
+            for axis, factor in enumerate(self._face_factors)
+        ]
+
+    def _collect(self, faces: list[Tensor], sign: int) -> Tensor:
+        total = faces[0].new_zeros(*self.shape, faces[0].shape[-1])
+        for axis, values in enumerate(faces):
+            before, after = sides(total, axis)
+            before.add_(values, alpha=sign)
+            after.add_(values)
+        return total.flatten(0, 2)
+
+    def diagonal(self, conductances: list[Tensor]) -> Tensor:
+        """Each cell's total conductance, `(cell, member)`."""
+        return self._collect(conductances, 1)
+
+    def flows(self, conductances: list[Tensor], heads: Tensor) -> list[Tensor]:
+        """Flow through each face in the direction of its axis, from heads `(z, y, x, member)`."""
+        return [face * torch.sub(*sides(heads, axis)) for axis, face in enumerate(conductances)]
+
+    def inflow(self, conductances: list[Tensor], heads: Tensor) -> Tensor:
+        """Net flow into each cell from its neighbours, `(cell, member)`."""
+        return self._collect(self.flows(conductances, heads), -1)

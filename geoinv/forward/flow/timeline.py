@@ -1,0 +1,83 @@
+"""Time integration of single decaying modes, `c' + λc = q(t)` from `c(0) = 0`."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from geoinv.core.errors import InputError, positive, whole_number
+
+
+def time_steps(duration: float, count: int, growth: float = 1.0) -> np.ndarray:
+    """`count` step lengths that fill `duration`, each `growth` times the one before."""
+    lengths = positive("growth", growth) ** np.arange(whole_number("count", count), dtype=float)
+    return lengths * (positive("duration", duration) / lengths.sum())
+
+
+def _finite_series(name: str, values: Any) -> np.ndarray:
+    try:
+        series = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        series = np.empty(0)
+    if series.ndim != 1 or not len(series) or not np.isfinite(series).all():
+        raise InputError(f"{name} must be a list of finite numbers.")
+    return series
+
+
+class Timeline:
+    """Gives modes at `times`: exactly, or by backward Euler over `steps` as MODFLOW does.
+
+    With steps, rates are averaged over each step and results interpolated between step ends.
+    """
+
+    def __init__(self, times: Any, steps: Any, changes: np.ndarray, device: torch.device) -> None:
+        times, self._stepped = _finite_series("times", times), steps is not None
+        if times.min() < 0:
+            raise InputError(f"Time {times.min():g} is before the start of the simulation at 0.")
+        if self._stepped:
+            steps = _finite_series("steps", steps)
+            if steps.min() <= 0:
+                raise InputError("Every time step must be positive.")
+            nodes = np.concatenate([[0.0], steps.cumsum()])
+            if times.max() > nodes[-1] * (1 + 1e-9):
+                raise InputError(
+                    f"Time {times.max():g} is after the last time step, which ends at "
+                    f"{nodes[-1]:g}. Lengthen the time steps, or set them to null for exact "
+                    "integration."
+                )
+        else:
+            nodes = np.unique(np.concatenate([[0.0, times.max() or 1.0], times, changes]))
+        self._nodes = nodes[: max(2, nodes.searchsorted(times.max()) + 1)]
+        lengths = np.diff(self._nodes)
+        step = (self._nodes.searchsorted(times) - 1).clip(0, len(lengths) - 1)
+        self._lengths, self._step, self._share = (
+            torch.tensor(values, device=device)
+            for values in (lengths, step, (times - self._nodes[step]) / lengths[step])
+        )
+        # A pole between the fastest and slowest time scales that the output can show.
+        starts = np.unique(np.append(changes, 0.0))
+        lags = times - starts[(starts.searchsorted(times) - 1).clip(0)]
+        lags = np.maximum(lags, lengths[step]) if self._stepped else lags
+        shortest = lags[lags > 0].min(initial=self._nodes[-1])
+        self.shift = 2 / np.sqrt(max(shortest, 1e-6 * self._nodes[-1]) * self._nodes[-1])
+
+    def rates(self, schedule: np.ndarray) -> np.ndarray:
+        """The mean rate in each step, for `(change, 2)` start times and rates."""
+        knots = np.append(schedule[:, 0], max(self._nodes[-1], schedule[-1, 0]) + 1)
+        volume = np.concatenate([[0.0], (np.diff(knots) * schedule[:, 1]).cumsum()])
+        return np.diff(np.interp(self._nodes, knots, volume)) / np.diff(self._nodes)
+
+    def response(self, decay: Tensor, rates: Tensor) -> Tensor:
+        """Modes `(member, mode, time)` with `decay` rates `(member, mode)`."""
+        scaled = (decay[..., None] * self._lengths).clamp_min(1e-30)
+        kept = (1 + scaled).reciprocal() if self._stepped else (-scaled).exp()
+        modes = rates * self._lengths * (kept if self._stepped else -(-scaled).expm1() / scaled)
+        # The recurrence c[n] = kept[n] c[n-1] + modes[n], in log(steps) vector operations.
+        reach = 1
+        while reach < len(self._lengths):
+            modes[..., reach:] += kept[..., reach:] * modes[..., :-reach]
+            kept[..., reach:] = kept[..., reach:] * kept[..., :-reach]
+            reach *= 2
+        modes = torch.nn.functional.pad(modes, (1, 0))
+        return torch.lerp(modes[..., self._step], modes[..., self._step + 1], self._share)

@@ -1,0 +1,1 @@
+"""Advective particle tracking by Pollock's method."""

@@ -1,0 +1,61 @@
+"""Travel times to pumping wells in steady flow, and the capture zone as a forecast."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from geoinv.core.devices import uses_kernel
+from geoinv.core.errors import InputError, positive
+from geoinv.forward.flow.aquifer import Aquifer
+from geoinv.forward.flow.heads import HydraulicModel
+from geoinv.forward.flow.solver import FlowSolver
+from geoinv.forward.particles.pollock_torch import track_torch
+from geoinv.forward.properties import Properties
+
+
+class CaptureZone(HydraulicModel):
+    """Fields to `(member, z, y, x)`: 1 where water reaches a pumping well within `duration` (s).
+
+    A particle starts at each cell's centre and is captured on entering the well's cell.
+    """
+
+    def __init__(
+        self,
+        aquifer: Aquifer,
+        properties: Properties,
+        duration: float,
+        *,
+        device: torch.device | str = "auto",
+        backend: str = "auto",
+    ) -> None:
+        self._duration = positive("duration", duration)
+        aquifer.check_has_steady_state()
+        pumped = aquifer.well_cells[[rate < 0 for rate in aquifer.steady_rates()]]
+        if not len(pumped):
+            raise InputError("A capture zone needs a pumping well: one with a negative rate.")
+        super().__init__(FlowSolver(aquifer, device=device, backend=backend), properties)
+        device = self._solver.device
+        self._kernel = uses_kernel(backend, device)
+        self._target = torch.zeros(aquifer.grid.size, dtype=torch.bool, device=device)
+        self._target[pumped.tolist()] = True
+        self._active = torch.tensor(aquifer.active, device=device).flatten()
+
+    def travel_times(self, fields: Any) -> Tensor:
+        """Seconds to a pumping well, `(member, z, y, x)`; inf beyond `duration`, NaN on failure."""
+        fields, grid = torch.as_tensor(fields, device=self._solver.device), self.aquifer.grid
+        conductivity, _, porosity = self._properties(fields)
+        flows = self._solver.steady_flows(conductivity).flatten(2)
+        pores = porosity.flatten(1) * (grid.dx * grid.dy * grid.dz)
+        failed = ((flows[:, 0].isnan() | ~(pores > 0)) & self._active).any(1, keepdim=True)
+        track = track_torch
+        if self._kernel:
+            from geoinv.forward.particles.pollock_cpu import track_cpu as track
+        strides = (grid.ny * grid.nx, grid.nx, 1)
+        pores = torch.where(pores > 0, pores, 1.0)
+        times = track(flows.nan_to_num(0.0), pores, self._target, strides, self._duration)
+        return times.masked_fill(failed, torch.nan).view(fields.shape)
+
+    def _predict(self, fields: Tensor) -> Tensor:
+        times = self.travel_times(fields)
+        return torch.where(times.isnan(), times, times.isfinite()).float()

@@ -1,0 +1,117 @@
+"""From the values of a field to hydraulic properties. Any consistent units will do."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from geoinv.core.errors import InputError, one_of, positive, whole_number
+
+
+class Hydraulics(NamedTuple):
+    """Float64 `(member, z, y, x)`. Anisotropic conductivity is `(member, 3, z, y, x)`: Kz, Ky, Kx."""
+
+    conductivity: Tensor
+    specific_storage: Tensor
+    porosity: Tensor
+
+
+Properties = Callable[[Tensor], Hydraulics]
+
+
+def _along_axes(name: str, value: float | Sequence[float]) -> list[float]:
+    """One number, or three for x, y and z, as a list in `(z, y, x)` order."""
+    values = list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
+    if len(values) not in (1, 3):
+        raise InputError(f"{name} must be one number, or three for x, y and z; not {value!r}.")
+    return [positive(name, each) for each in reversed(values * (3 // len(values)))]
+
+
+@dataclass(frozen=True)
+class Rock:
+    """`conductivity` (m/s) is one number, or three for x, y and z; `specific_storage` is in 1/m."""
+
+    conductivity: float | Sequence[float]
+    specific_storage: float = 1e-5
+    porosity: float = 0.3
+
+    def __post_init__(self) -> None:
+        _along_axes("conductivity", self.conductivity)
+        positive("specific_storage", self.specific_storage)
+        positive("porosity", self.porosity, 1)
+
+
+class FaciesProperties:
+    """A rock for each facies code. A value between two codes mixes their properties linearly."""
+
+    def __init__(self, rocks: Mapping[int, Rock]) -> None:
+        if not rocks:
+            raise InputError("Give the properties of at least one facies.")
+        self.facies = tuple(sorted(whole_number("A facies code", c, -(2**24)) for c in rocks))
+        rows = [
+            (*_along_axes("conductivity", rock.conductivity), rock.specific_storage, rock.porosity)
+            for rock in (rocks[code] for code in self.facies)
+        ]
+        isotropic = all(len(set(row[:3])) == 1 for row in rows)
+        self._rows = [row[2:] if isotropic else row for row in rows]
+
+    def __call__(self, fields: Tensor) -> Hydraulics:
+        values, codes = fields.double(), self.facies
+        rows = values.new_tensor(self._rows)[..., None, None, None]
+        values = values.masked_fill((values < codes[0]) | (values > codes[-1]), torch.nan)[:, None]
+        mixed = rows[0] + 0 * values if len(codes) == 1 else rows[0]
+        for k in range(1, len(codes)):
+            share = (values - codes[k - 1]) / (codes[k] - codes[k - 1])
+            between = torch.lerp(rows[k - 1], rows[k], share)
+            mixed = between if k == 1 else torch.where(share > 0, between, mixed)
+        return Hydraulics(mixed[:, :-2].squeeze(1), mixed[:, -2], mixed[:, -1])
+
+    def check(self, values: Tensor) -> None:
+        """Refuse values, of any shape, that are not codes of these facies."""
+        strange = values[~torch.isin(values, values.new_tensor(self.facies))]
+        if len(strange):
+            raise InputError(
+                f"Facies {strange[0]:g} has no properties; only "
+                f"{', '.join(map(str, self.facies))} have. Add it to experiment.facies."
+            )
+
+
+class ContinuousProperties:
+    """The field is conductivity (m/s) on a `log10`, `ln` or `linear` scale.
+
+    `anisotropy` multiplies it along x, y and z.
+    """
+
+    def __init__(
+        self,
+        scale: str = "log10",
+        *,
+        specific_storage: float = 1e-5,
+        porosity: float = 0.3,
+        anisotropy: float | Sequence[float] = 1.0,
+    ) -> None:
+        self._scale = one_of("scale", scale, ("log10", "ln", "linear"))
+        self._rock = Rock(1.0, specific_storage, porosity)
+        self._factors = _along_axes("anisotropy", anisotropy)
+
+    def __call__(self, fields: Tensor) -> Hydraulics:
+        values = fields.double()
+        if self._scale != "linear":
+            values = values.exp() if self._scale == "ln" else 10**values
+        return Hydraulics(
+            values[:, None] * values.new_tensor(self._factors)[:, None, None, None],
+            torch.full_like(values, self._rock.specific_storage),
+            torch.full_like(values, self._rock.porosity),
+        )
+
+    def check(self, values: Tensor) -> None:
+        """Refuse values, of any shape, that give no positive finite conductivity."""
+        conductivity = self(values.reshape(1, 1, 1, -1)).conductivity[0, 0].flatten()
+        bad = values.flatten()[~((conductivity > 0) & conductivity.isfinite())]
+        if len(bad):
+            raise InputError(
+                f"A field value of {bad[0]:g} on the {self._scale} scale is no positive "
+                "conductivity. Correct the values or the scale."
+            )

@@ -1,0 +1,252 @@
+"""DREAM-ZS: Markov chains in a standard normal latent space that share an archive of past states."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from geoinv.analysis.chains import effective_sample_size, split_rhat
+from geoinv.core import random
+from geoinv.core.errors import InputError, RunError, flag, number, whole_number
+from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
+from geoinv.core.protocols import LatentPrior
+from geoinv.inversion.dream_moves import Moves, draw_moves
+
+CONVERGED_RHAT = 1.2
+_PRIOR_MEMBERS, _WANTED_ACCEPTANCE, _ADAPTATION_RATE = 128, 0.25, 0.03
+
+
+@dataclass(frozen=True)
+class DREAM:
+    """
+    Attributes:
+        iterations: of every chain, burn-in included.
+        burn_in: the share of them that adapts the moves and is then discarded.
+        tempering: raise the likelihood's power from near 0 to 1 during the burn-in.
+        archive: how many prior draws the archive starts with.
+        archive_every: iterations between additions to the archive, which are also the trace.
+        snooker, unit_jumps: the share of snooker moves, and of other moves with a jump rate of 1.
+        crossovers: how many crossover rates to adapt among.
+        tries: proposals for each chain and iteration; each beyond the first costs two runs.
+        draws: fields to keep from each chain.
+    """
+
+    chains: int = 32
+    iterations: int = 1200
+    burn_in: float = 0.7
+    tempering: bool = True
+    archive: int = 500
+    archive_every: int = 10
+    snooker: float = 0.1
+    unit_jumps: float = 0.2
+    crossovers: int = 3
+    tries: int = 1
+    draws: int = 8
+
+    def __post_init__(self) -> None:
+        for name in ("iterations", "archive_every", "crossovers", "tries", "draws"):
+            whole_number(name, getattr(self, name))
+        whole_number("chains", self.chains, 2)
+        whole_number("archive", self.archive, max(self.chains, 6))
+        number("burn_in", self.burn_in, 0, 0.95)
+        number("snooker", self.snooker, 0, 1)
+        number("unit_jumps", self.unit_jumps, 0, 1)
+        flag("tempering", self.tempering)
+
+    @property
+    def _burn_in_end(self) -> int:
+        return int(self.burn_in * self.iterations)
+
+    def check(self, problem: Problem) -> None:
+        prior = problem.prior
+        if not (isinstance(prior, LatentPrior) and getattr(prior, "independent_latent", False)):
+            raise InputError(
+                f"DREAM-ZS needs a prior with an independent standard normal latent, and "
+                f"{type(prior).__name__} has none. Use prior=gan with method=dream, or this prior "
+                "with method=esmda."
+            )
+
+    @staticmethod
+    def _misfits(evaluator: Evaluator, latent: Tensor, keys: Tensor, allowed: Tensor) -> Tensor:
+        """Minus the log likelihood of `(chain, point, latent)`, in one batch.
+
+        Hard data truncate the prior: it is infinite where more are violated than `allowed`.
+        """
+        prior: Any = evaluator.problem.prior
+        chain = torch.arange(len(latent), device=latent.device).repeat_interleave(latent.shape[1])
+        if hasattr(prior, "decode_relaxed"):
+            fields, violations = prior.decode_relaxed(latent.flatten(0, 1))
+            possible = violations <= allowed[chain]
+        else:
+            fields, possible = prior.decode(latent.flatten(0, 1), keys[chain]), chain >= 0
+        misfits = latent.new_full((len(chain),), torch.inf)
+        if possible.any():
+            residuals = (
+                evaluator.predict(fields[possible], chain[possible]) - evaluator.errors.value
+            )
+            misfits[possible] = evaluator.errors.whiten(residuals).square().sum(1) / 2
+        return misfits.nan_to_num(torch.inf, torch.inf).view(latent.shape[:2])
+
+    def start(self, evaluator: Evaluator, seed: int) -> tuple[State, dict[str, float]]:
+        prior: Any = evaluator.problem.prior
+        keys = random.member_keys(seed, self.archive, evaluator.problem.device)
+        archive = prior.sample_latent(keys).double()
+        count = min(max(_PRIOR_MEMBERS, self.chains), self.archive)
+        fields = prior.decode(archive[:count], keys[:count])
+        predicted = evaluator.predict(fields)
+        ran = ~predicted[:, 0].isnan()
+        if ran.sum() < self.chains:
+            raise RunError("Too few prior models ran to start every chain from one.")
+        violations = torch.zeros_like(keys[:count])
+        if hasattr(prior, "decode_relaxed"):
+            violations = prior.decode_relaxed(archive[:count])[1]
+        # Chains start from the draws that honour the hard data and, among those, fit best.
+        order = evaluator.errors.misfit(predicted).nan_to_num(torch.inf).argsort(stable=True)
+        order = order[(violations + len(keys) * ~ran)[order].argsort(stable=True)][: self.chains]
+        latent, allowed, keys = archive[order], violations[order], keys[: self.chains]
+        misfit = self._misfits(evaluator, latent[:, None], keys, allowed)[:, 0]
+        state = {
+            "iteration": 0,
+            "keys": keys,
+            "latent": latent,
+            "misfit": misfit,
+            "allowed": allowed,
+            "first_power": min(1.0, 3 / max(float(misfit.median()), 1e-9)),
+            "archive": archive,
+            "misfit_trace": misfit[None][:0],
+            "scales": latent.new_ones(self.crossovers + 1),
+            "travelled": latent.new_zeros(self.crossovers + 1),
+            "proposed": latent.new_zeros(self.crossovers + 1),
+            "prior_fields": fields[ran],
+            "prior_predicted": predicted[ran],
+        }
+        return state, self._diagnostics(evaluator, state)
+
+    def _diagnostics(self, evaluator: Evaluator, state: State) -> dict[str, float]:
+        typical = float(state["misfit"].median())
+        return {"misfit": math.sqrt(2 * typical / len(evaluator.problem.observations))}
+
+    def _power(self, state: State) -> float:
+        if not self.tempering or state["iteration"] >= self._burn_in_end:
+            return 1.0
+        return state["first_power"] ** (1 - state["iteration"] / self._burn_in_end)
+
+    def _crossover(self, state: State) -> Tensor:
+        """In proportion to the mean squared jump, with a floor that keeps every class in use."""
+        gain = (state["travelled"][:-1] + 1e-12) / (state["proposed"][:-1] + 1)
+        return 0.5 * gain / gain.sum() + 0.5 / self.crossovers
+
+    def _adapt(self, state: State, moves: Moves, jump: Tensor, accepted: Tensor) -> State:
+        def total(values: Tensor) -> Tensor:
+            return torch.zeros_like(state["scales"]).index_add_(0, moves.kind, values.double())
+
+        surplus = total((accepted.double() - _WANTED_ACCEPTANCE) * moves.scaled)
+        rate = _ADAPTATION_RATE / math.sqrt(self.chains / 8)
+        spread = state["latent"].var(dim=0).clamp_min(1e-12)
+        return {
+            "scales": (state["scales"] * (rate * surplus).exp()).clamp(1e-6, 1),
+            "travelled": state["travelled"] + total((jump.square() / spread).sum(1)),
+            "proposed": state["proposed"] + total(torch.ones_like(accepted)),
+        }
+
+    def _iterate(self, evaluator: Evaluator, state: State) -> tuple[State, Tensor]:
+        """One multiple-try Metropolis update of every chain; one try is plain Metropolis."""
+        latent, power, tries = state["latent"], self._power(state), self.tries
+        keys = random.derive(state["keys"], "move", state["iteration"])
+        # Early states are far wider than the posterior, so jumps use the later half.
+        recent = state["archive"][(len(state["archive"]) - self.archive) // 2 :]
+        moves = draw_moves(
+            keys, latent, recent, 2 * tries - 1, self._crossover(state), state["scales"],
+            self.snooker, self.unit_jumps,
+        )  # fmt: skip
+
+        def misfits(points: Tensor) -> Tensor:
+            return self._misfits(evaluator, points, state["keys"], state["allowed"])
+
+        def log_weights(points: Tensor, misfit: Tensor) -> Tensor:
+            return moves.log_jacobian(points) - power * misfit - points.square().sum(2) / 2
+
+        trials = latent[:, None] + moves.steps[:, :tries]
+        trial_misfits = misfits(trials)
+        ahead = log_weights(trials, trial_misfits)
+        gumbel = -(-random.uniform(random.derive(keys, "pick"), tries).log()).log()
+        pick = torch.arange(self.chains, device=latent.device), (ahead + gumbel).argmax(1)
+        back = log_weights(latent[:, None], state["misfit"][:, None])
+        if tries > 1:
+            references = trials[pick][:, None] + moves.steps[:, tries:]
+            back = torch.cat([back, log_weights(references, misfits(references))], dim=1)
+        chance = random.uniform(random.derive(keys, "accept"), 1)[:, 0]
+        accepted = chance.log() < ahead.logsumexp(1) - back.logsumexp(1)
+
+        changed = {
+            "iteration": state["iteration"] + 1,
+            "latent": torch.where(accepted[:, None], trials[pick], latent),
+            "misfit": torch.where(accepted, trial_misfits[pick], state["misfit"]),
+        }
+        if state["iteration"] < self._burn_in_end:
+            changed |= self._adapt(state, moves, changed["latent"] - latent, accepted)
+        return state | changed, accepted
+
+    def step(self, evaluator: Evaluator, state: State) -> tuple[State, dict[str, float]]:
+        """The iterations up to the next addition to the archive."""
+        acceptances = []
+        for _ in range(min(self.archive_every, self.iterations - state["iteration"])):
+            state, accepted = self._iterate(evaluator, state)
+            acceptances.append(accepted)
+        state = state | {
+            "archive": torch.cat([state["archive"], state["latent"]]),
+            "misfit_trace": torch.cat([state["misfit_trace"], state["misfit"][None]]),
+        }
+        acceptance = float(torch.cat(acceptances).double().mean())
+        own = {"acceptance": acceptance, "likelihood_power": self._power(state)}
+        return state, self._diagnostics(evaluator, state) | own
+
+    def progress(self, state: State) -> float:
+        return state["iteration"] / self.iterations
+
+    def _trace(self, state: State) -> tuple[Tensor, Tensor]:
+        """Latents `(chain, draw, latent)` and misfits after the burn-in, or else the last states."""
+        first = self._burn_in_end // self.archive_every
+        if len(state["misfit_trace"]) <= first:
+            return state["latent"][:, None], state["misfit"][:, None]
+        latents = state["archive"][self.archive :].unflatten(0, (-1, self.chains))
+        return latents[first:].transpose(0, 1), state["misfit_trace"][first:].T
+
+    def result(self, evaluator: Evaluator, state: State) -> Outcome:
+        prior: Any = evaluator.problem.prior
+        trace, misfits = self._trace(state)
+        length, draws = trace.shape[1], min(self.draws, trace.shape[1])
+        kept = [length - 1 - k * length // draws for k in reversed(range(draws))]
+        fields = prior.decode(trace[:, kept].flatten(0, 1), state["keys"].repeat_interleave(draws))
+        # Sampling saw soft edges; the stored predictions are those of the stored fields.
+        predicted = evaluator.predict(fields)
+        ran = ~predicted[:, 0].isnan()
+        scores, notes = (
+            {},
+            ["The chains are too short to judge convergence: assume that they have not converged."],
+        )
+        if length >= 4:
+            watched = torch.cat([trace, misfits[..., None]], dim=2)
+            rhat, size = (
+                float(split_rhat(watched).max()),
+                float(effective_sample_size(watched).min()),
+            )
+            scores, notes = {"rhat": rhat, "effective_sample_size": size}, []
+            if not rhat <= CONVERGED_RHAT:
+                notes.append(
+                    f"The chains have not converged: split R-hat is {rhat:.1f}, and should be at "
+                    f"most {CONVERGED_RHAT}. Each chain has found its own fit, so read the result "
+                    "as a set of models that fit, and its probabilities as rough."
+                )
+        return Outcome(
+            Ensemble(state["prior_fields"], state["prior_predicted"]),
+            Ensemble(fields[ran], predicted[ran]),
+            scores=scores,
+            warnings=notes,
+            variables={
+                "latent_trace": (("chain", "draw", "latent"), trace.float()),
+                "log_likelihood_trace": (("chain", "draw"), -misfits),
+            },
+        )

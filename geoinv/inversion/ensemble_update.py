@@ -1,0 +1,99 @@
+"""The ensemble Kalman update in the subspace of the predictions.
+
+Residuals are whitened, so the error covariance is the identity, and their anomalies are `U S Vᵀ`.
+The gain is then `Xᵀ U S (S² + α)⁻¹ Vᵀ`, with `X` the parameters' anomalies. Parameters go through
+in blocks, so nothing of size parameters × observations is ever held whole.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from geoinv.core.observations import ErrorModel
+
+_BLOCK_ELEMENTS = 2**21
+_CHANCE_VARIANCES = 8.0  # A correlation of √8 standard errors keeps half its effect.
+_SHARPNESS = 1
+_OUTLIER = 4.0  # In median absolute residuals; about 2.7 standard deviations.
+
+
+@dataclass(frozen=True)
+class DistanceTaper:
+    """Positions are `(count, 3)`; a NaN coordinate is ignored. Nothing reaches beyond `radius`."""
+
+    parameters: Tensor
+    observations: Tensor
+    radius: float
+
+    def block(self, part: slice) -> Tensor:
+        """Gaspari and Cohn's function, `(observation, parameter)`."""
+        offsets = (self.observations[:, None] - self.parameters[part]).nan_to_num(0.0)
+        r = (2 * offsets.norm(dim=2) / self.radius).clamp_max(2)
+        near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+        far = (2 - r) ** 4 * (r**2 + 2 * r - 1 / 2) / (12 * r.clamp_min(1))
+        return torch.where(r <= 1, near, far)
+
+
+def tame_outliers(residuals: Tensor) -> Tensor:
+    """Grow only logarithmically beyond the bulk, so a few wild members do not set the gain."""
+    size = residuals.abs()
+    limit = _OUTLIER * size.sort(dim=0).values[len(size) // 2].clamp_min(1)
+    return torch.where(
+        size <= limit, residuals, residuals.sign() * limit * (1 + (size / limit).log())
+    )
+
+
+def update(
+    parameters: Tensor,
+    residuals: Tensor,
+    noise: Tensor,
+    inflation: float,
+    errors: ErrorModel,
+    *,
+    rank: int,
+    adaptive: bool,
+    taper: DistanceTaper | None = None,
+) -> Tensor:
+    """Updated parameters `(member, parameter)`.
+
+    Args:
+        residuals: whitened predictions minus observations, `(member, observation)`.
+        noise: standard normal, of the same shape.
+        inflation: α, the factor on the error covariance.
+        rank: how many singular values to keep.
+        adaptive: damp each parameter's correlation with each singular vector by how likely it is
+            to be chance, and leave each member out of its own gain.
+    """
+    members, norm = len(parameters), math.sqrt(len(parameters) - 1)
+    u, s, v = torch.linalg.svd((residuals - residuals.mean(0)) / norm, full_matrices=False)
+    u, s, v = u[:, :rank], s[:rank], v[:rank]
+    innovations = math.sqrt(inflation) * (noise - noise.mean(0)) - residuals
+    pushes = (s / (s.square() + inflation))[:, None] * v
+    weights = innovations @ pushes.T
+    if taper is not None:
+        # Tapering applies to observations as measured, not to their whitened mixtures.
+        innovations, pushes = errors.colour(innovations), errors.whiten_transposed(pushes)
+
+    updated = torch.empty_like(parameters)
+    size = max(1, _BLOCK_ELEMENTS // max(members, 0 if taper is None else residuals.shape[1]))
+    for part in (slice(start, start + size) for start in range(0, parameters.shape[1], size)):
+        block = parameters[:, part]
+        anomalies = (block - block.mean(0)) / norm
+        loadings = u.T @ anomalies
+        if adaptive:
+            squared = loadings.square() / anomalies.square().sum(0).clamp_min(1e-300)
+            kept = 1 / (1 + (_CHANCE_VARIANCES / members / squared) ** _SHARPNESS)
+            loadings = loadings * kept
+            # To first order, a member's own share in the gain. Left in, it shrinks the spread of
+            # parameters that the data say nothing about.
+            own_share = (anomalies - u @ loadings) * (
+                (weights * u) @ (kept * (1 + 2 * _SHARPNESS * (1 - kept)))
+            )
+            block = block - own_share
+        if taper is None:
+            updated[:, part] = block + weights @ loadings
+        else:
+            updated[:, part] = block + innovations @ (taper.block(part) * (pushes.T @ loadings))
+    return updated

@@ -1,0 +1,152 @@
+"""Ensemble smoother with multiple data assimilation (Emerick and Reynolds 2013)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from geoinv.analysis.assessment import COLLAPSED_SPREAD
+from geoinv.core import random
+from geoinv.core.errors import InputError, RunError, flag, one_of, positive, whole_number
+from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
+from geoinv.core.protocols import LatentPrior
+from geoinv.inversion.ensemble_update import DistanceTaper, tame_outliers, update
+
+_FEWEST_MEMBERS, _MEMBERS_PER_SINGULAR_VALUE = 4, 5
+
+
+@dataclass(frozen=True)
+class ESMDA:
+    """
+    Attributes:
+        localisation: `adaptive`, `distance` or `none`.
+        radius: for `distance`, how far an observation reaches, in the grid's unit.
+        rank: singular values to keep; by default one for every five members.
+        inflation_ratio: each assimilation's inflation over the next one's; 1 is the paper's.
+        guard: undo a member's update if it worsens the fit more than a linear model could.
+    """
+
+    members: int = 128
+    assimilations: int = 16
+    localisation: str = "adaptive"
+    radius: float | None = None
+    rank: int | None = None
+    inflation_ratio: float = 1.0
+    guard: bool = True
+
+    def __post_init__(self) -> None:
+        whole_number("members", self.members, _FEWEST_MEMBERS)
+        whole_number("assimilations", self.assimilations)
+        positive("inflation_ratio", self.inflation_ratio, 100)
+        flag("guard", self.guard)
+        one_of("localisation", self.localisation, ("adaptive", "distance", "none"))
+        if (self.localisation == "distance") != (self.radius is not None):
+            raise InputError("localisation=distance and radius go together: give both or neither.")
+        if self.radius is not None:
+            positive("radius", self.radius)
+        if self.rank is not None:
+            whole_number("rank", self.rank)
+
+    def check(self, problem: Problem) -> None:
+        if not isinstance(problem.prior, LatentPrior):
+            raise InputError(
+                f"ESMDA needs a prior that decodes a latent, and {type(problem.prior).__name__} "
+                "does not. Use prior=ds or prior=gan, or give it sample_latent and decode."
+            )
+        # Reading it also makes a prior say if its settings leave it without a latent.
+        positions = getattr(problem.prior, "latent_positions", None)
+        if self.radius and (positions is None or np.isnan(problem.observations.x).all()):
+            raise InputError(
+                "localisation=distance needs a latent and observations that have positions. "
+                "Use localisation=adaptive."
+            )
+
+    def _inflation(self, step: int) -> float:
+        """The reciprocals sum to one over all steps."""
+        shares = float(self.inflation_ratio) ** np.arange(self.assimilations)
+        return float(shares.sum() / shares[step])
+
+    @staticmethod
+    def _evaluated(evaluator: Evaluator, state: State) -> State:
+        prior: Any = evaluator.problem.prior
+        fields = prior.decode(state["latent"], state["keys"])
+        return state | {"fields": fields, "predicted": evaluator.predict(fields, state["members"])}
+
+    @staticmethod
+    def _survivors(state: State) -> State:
+        ran = ~state["predicted"][:, 0].isnan()
+        if ran.sum() < _FEWEST_MEMBERS:
+            raise RunError(f"Only {int(ran.sum())} members are left; the others' runs failed.")
+        own = ("latent", "keys", "members", "fields", "predicted")
+        return state if ran.all() else state | {name: state[name][ran] for name in own}
+
+    @staticmethod
+    def _diagnostics(evaluator: Evaluator, state: State) -> dict[str, float]:
+        return {
+            "misfit": float(evaluator.errors.misfit(state["predicted"]).median()),
+            "latent_spread": float(state["latent"].var(dim=0).mean().sqrt()),
+        }
+
+    def start(self, evaluator: Evaluator, seed: int) -> tuple[State, dict[str, float]]:
+        prior: Any = evaluator.problem.prior
+        keys = random.member_keys(seed, self.members, evaluator.problem.device)
+        state = {
+            "step": 0,
+            "keys": keys,
+            "members": torch.arange(self.members, device=keys.device),
+            "latent": prior.sample_latent(keys).double(),
+        }
+        state = self._survivors(self._evaluated(evaluator, state))
+        state |= {"prior_fields": state["fields"], "prior_predicted": state["predicted"]}
+        return state, self._diagnostics(evaluator, state)
+
+    def step(self, evaluator: Evaluator, state: State) -> tuple[State, dict[str, float]]:
+        problem, errors, latent = evaluator.problem, evaluator.errors, state["latent"]
+        taper = None
+        if self.radius:
+            prior: Any = problem.prior
+            places = np.column_stack([getattr(problem.observations, axis) for axis in "zyx"])
+            taper = DistanceTaper(prior.latent_positions, latent.new_tensor(places), self.radius)
+        inflation = self._inflation(state["step"])
+        rank = self.rank or max(2, len(latent) // _MEMBERS_PER_SINGULAR_VALUE)
+        latent = update(
+            latent,
+            tame_outliers(errors.whiten(state["predicted"] - errors.value)),
+            random.normal(random.derive(state["keys"], "errors", state["step"]), len(errors.value)),
+            inflation,
+            errors,
+            rank=rank,
+            adaptive=self.localisation == "adaptive",
+            taper=taper,
+        )
+        moved = self._evaluated(evaluator, state | {"step": state["step"] + 1, "latent": latent})
+        if self.guard:
+            # With a linear model only the added noise can raise a misfit, and by no more than this.
+            count = len(errors.value)
+            margin = (inflation / count) ** 0.5 * (min(rank, count) ** 0.5 + 3)
+            worse = errors.misfit(moved["predicted"]) > errors.misfit(state["predicted"]) + margin
+            for name in ("latent", "fields", "predicted"):
+                undo = worse.view(-1, *[1] * (moved[name].ndim - 1))
+                moved[name] = torch.where(undo, state[name], moved[name])
+        state = self._survivors(moved)
+        return state, self._diagnostics(evaluator, state)
+
+    def progress(self, state: State) -> float:
+        return (state["step"] + 1) / (self.assimilations + 1)
+
+    def result(self, evaluator: Evaluator, state: State) -> Outcome:
+        spread, notes = self._diagnostics(evaluator, state)["latent_spread"], []
+        if dropped := self.members - len(state["keys"]):
+            notes.append(f"{dropped} of {self.members} members were dropped after a failed run.")
+        if spread < COLLAPSED_SPREAD:
+            notes.append(
+                f"The ensemble has collapsed to {spread:.0%} of its prior spread. Unless the data "
+                "determine every parameter, use more members, localisation or a lower rank."
+            )
+        return Outcome(
+            Ensemble(state["prior_fields"], state["prior_predicted"]),
+            Ensemble(state["fields"], state["predicted"]),
+            scores={"latent_spread": spread},
+            warnings=notes,
+        )

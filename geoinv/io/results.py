@@ -1,0 +1,59 @@
+"""Results as NetCDF."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from torch import Tensor
+
+from geoinv.core.grid import AXES, Grid
+from geoinv.core.observations import Observations
+from geoinv.io.atomic import replacing
+from geoinv.io.grids import open_netcdf
+from geoinv.io.state import check_format_version
+from geoinv.io.text import existing_file
+
+FORMAT_VERSION = 1
+
+
+def labelled(name: str, values: Tensor, member: str | None) -> tuple[tuple[str, ...], np.ndarray]:
+    """An ensemble with its dimensions named; with `member` None, its only member."""
+    array = values.detach().cpu().numpy()
+    dimensions = AXES if array.ndim == 4 else tuple(f"{name}_{k}" for k in range(array.ndim - 1))
+    return (dimensions, array[0]) if member is None else ((member, *dimensions), array)
+
+
+def result_dataset(
+    variables: Mapping[str, Any],
+    grid: Grid | None = None,
+    observations: Observations | None = None,
+    **attributes: Any,
+) -> xr.Dataset:
+    coordinates: dict[str, Any] = dict(grid.coordinates()) if grid else {}
+    if observations is not None:
+        for column in ("name", "x", "y", "z", "time"):
+            coordinates[f"observation_{column}"] = "observation", getattr(observations, column)
+    given = {name: value for name, value in attributes.items() if value is not None}
+    if grid:
+        given["cell_size"] = np.array(grid.spacing, dtype=float)
+    return xr.Dataset(variables, coordinates, {"format_version": FORMAT_VERSION, **given})
+
+
+def write_result(path: Path, dataset: xr.Dataset) -> None:
+    compressed = {"zlib": True, "complevel": 3}
+    encoding = {name: compressed for name, values in dataset.items() if values.ndim > 1}
+    # Built in memory: HDF5 does not survive a full disk, and a plain write does.
+    content = io.BytesIO()
+    dataset.to_netcdf(content, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+    with replacing(path) as scratch:
+        scratch.write_bytes(content.getbuffer())
+
+
+def read_result(path: str | Path) -> xr.Dataset:
+    """A `posterior.nc`, `realizations.nc` or `predictions.nc` from this or any earlier release."""
+    dataset = open_netcdf(existing_file(path))
+    check_format_version(Path(path), dataset.attrs.get("format_version"), FORMAT_VERSION)
+    return dataset

@@ -1,0 +1,72 @@
+"""Nested tensors and plain values in one safetensors file. Nothing is ever pickled."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from geoinv.core.errors import InputError
+from geoinv.io.atomic import replacing
+
+
+def check_format_version(path: Path, found: Any, newest: int) -> None:
+    if str(found) not in map(str, range(1, newest + 1)):
+        raise InputError(
+            f"{path} has format version {found}, and this geoinv reads up to {newest}. "
+            "Upgrade geoinv."
+        )
+
+
+def write_state(path: Path, kind: str, version: int, state: Mapping[str, Any]) -> None:
+    tensors: dict[str, Tensor] = {}
+
+    def pack(value: Any, name: str) -> Any:
+        if isinstance(value, Tensor):
+            name += "'" * sum(taken.rstrip("'") == name for taken in tensors)
+            tensors[name] = value.detach().to(
+                "cpu", memory_format=torch.contiguous_format, copy=True
+            )
+            return {"tensor": name}
+        if isinstance(value, Mapping):
+            return {"items": [[key, pack(item, f"{name}/{key}")] for key, item in value.items()]}
+        if isinstance(value, list | tuple):
+            items = [pack(item, f"{name}/{k}") for k, item in enumerate(value)]
+            return {"tuple": items} if isinstance(value, tuple) else items
+        return value
+
+    layout = json.dumps(pack(state, ""))
+    with replacing(path) as scratch:
+        metadata = {"kind": kind, "format_version": str(version), "layout": layout}
+        scratch.write_bytes(save(tensors, metadata))
+
+
+def read_state(
+    path: Path, kind: str, newest: int, device: torch.device | str = "cpu"
+) -> dict[str, Any]:
+    def unpack(value: Any) -> Any:
+        if isinstance(value, list):
+            return [unpack(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if "tensor" in value:
+            return file.get_tensor(value["tensor"]).to(device, copy=True)
+        if "tuple" in value:
+            return tuple(unpack(value["tuple"]))
+        return {key: unpack(item) for key, item in value["items"]}
+
+    if not path.is_file():
+        raise InputError(f"There is no {kind} at {path}. Check the path.")
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("kind") != kind:
+                raise InputError(f"{path} is not a geoinv {kind}.")
+            check_format_version(path, metadata.get("format_version"), newest)
+            return unpack(json.loads(metadata["layout"]))
+    except (SafetensorError, OSError, KeyError, json.JSONDecodeError) as error:
+        raise InputError(f"{path} is damaged, or is not a geoinv {kind}: {error}") from None

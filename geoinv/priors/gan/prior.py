@@ -1,0 +1,143 @@
+"""The GAN prior."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from geoinv.core import random
+from geoinv.core.devices import in_batches, resolve_device
+from geoinv.core.errors import GeoinvWarning
+from geoinv.core.grid import Grid
+from geoinv.priors.gan.conditioning import HardData
+from geoinv.priors.gan.model import GeologyModel
+from geoinv.priors.images import active_cells, hard_values
+
+_CELLS_PER_CPU_BATCH, _CELLS_PER_GPU_BATCH = 2**18, 2**22
+_ROUNDS, _RESTARTS = 6, 4
+_WORTH_A_WARNING = 0.01
+
+
+class GAN:
+    """Fields from a trained generator: float32 `(member, z, y, x)`, NaN where masked.
+
+    Args:
+        generator: from `read_generator`. One cell of its training image is one grid cell.
+        hard_data: a table with `x`, `y`, perhaps `z`, and `value`.
+        mask: true, or non-zero, in the cells to simulate.
+    """
+
+    independent_latent = True
+
+    def __init__(
+        self,
+        generator: dict[str, Any],
+        grid: Grid,
+        *,
+        hard_data: Any = None,
+        mask: Any = None,
+        device: torch.device | str = "auto",
+    ) -> None:
+        self.grid, self.device = grid, resolve_device(device)
+        self._model = GeologyModel.from_state(generator)
+        self._model.network.to(self.device)
+        self._codec = codec = self._model.codec
+        self.facies, self.value_range = codec.facies, (codec.low, codec.high)
+        self.latent_size = math.prod(self._model.latent_shape(grid.shape))
+        active = active_cells(grid, mask)
+        self._masked = torch.tensor(~active, device=self.device)
+        values = hard_values(grid, hard_data, "value", codec.facies, active, primary=True)
+        self._hard = None if np.isnan(values).all() else HardData(self._model, values, self.device)
+
+    @property
+    def latent_positions(self) -> Tensor | None:
+        """`(latent, 3)` coordinates in `(z, y, x)`; None unless the generator is spatial."""
+        architecture, grid = self._model.network.architecture, self.grid
+        if not architecture.spatial:
+            return None
+        channels, *counts = self._model.latent_shape(grid.shape)
+        stride = 2**architecture.doublings
+        cells = [np.array([0.5])] * 3
+        for axis, count in zip(self._codec.axes, counts, strict=True):
+            cells[axis] = ((np.arange(count) - 2) * stride + 1) * self._codec.coarsening
+        nodes = np.stack(np.meshgrid(*cells, indexing="ij"), axis=-1).reshape(-1, 3)
+        return torch.tensor(
+            np.tile(grid.origin + nodes * grid.spacing, (channels, 1)), device=self.device
+        )
+
+    def _batched(self, work: Callable[[Tensor], Tensor], latent: Tensor) -> Tensor:
+        on_cpu = self.device.type == "cpu"
+        cells = _CELLS_PER_CPU_BATCH if on_cpu else _CELLS_PER_GPU_BATCH
+        size = min(max(1, cells // self.grid.size), 16 if on_cpu else 256)
+
+        def padded(part: slice) -> Tensor:
+            # Convolutions round differently at other batch sizes, and a member must not change.
+            count = part.stop - part.start
+            return work(torch.nn.functional.pad(latent[part], (0, 0, 0, size - count)))[:count]
+
+        return torch.cat(in_batches(padded, len(latent), size, threaded=on_cpu))
+
+    def _refined(self, latent: Tensor) -> Tensor:
+        return self._batched(lambda part: self._model.refined(part, self.grid.shape), latent)
+
+    def _fields(self, refined: Tensor, *, soft: bool) -> Tensor:
+        return self._codec.fields(refined, soft=soft).masked_fill_(self._masked, torch.nan)
+
+    def _conditioned(self, latent: Tensor, hard: HardData) -> tuple[Tensor, Tensor]:
+        """The best latents found from these starts, and how many data each still violates."""
+        best, current = latent.clone(), latent.clone()
+        fewest = hard.violations(self._refined(latent))
+        for _ in range(_ROUNDS):
+            waiting = fewest.nonzero()[:, 0]
+            if not len(waiting):
+                break
+            current[waiting] = self._batched(hard.improve, current[waiting])
+            left = hard.violations(self._refined(current[waiting]))
+            better = left < fewest[waiting]
+            best[waiting[better]], fewest[waiting[better]] = current[waiting[better]], left[better]
+        return best, fewest
+
+    def sample_latent(self, keys: Tensor) -> Tensor:
+        """Standard normal `(member, latent)`, moved to honour any hard data."""
+        keys = keys.to(self.device)
+        latent = random.normal(random.derive(keys, "latent", 0), self.latent_size)
+        if self._hard is None:
+            return latent
+        latent, fewest = self._conditioned(latent, self._hard)
+        for attempt in range(1, _RESTARTS + 1):
+            waiting = fewest.nonzero()[:, 0]
+            if not len(waiting):
+                break
+            start = random.normal(random.derive(keys[waiting], "latent", attempt), self.latent_size)
+            trial, left = self._conditioned(start, self._hard)
+            better = left < fewest[waiting]
+            latent[waiting[better]], fewest[waiting[better]] = trial[better], left[better]
+        if (missed := float(fewest.double().mean()) / len(self._hard.cells)) > _WORTH_A_WARNING:
+            warnings.warn(
+                f"The generator misses {missed:.1%} of the hard data. They may not fit its "
+                "geology; Direct Sampling (prior=ds) always honours them.",
+                GeoinvWarning,
+                stacklevel=2,
+            )
+        return latent
+
+    def sample(self, keys: Tensor) -> Tensor:
+        return self._fields(self._refined(self.sample_latent(keys)), soft=False)
+
+    def decode(self, latent: Tensor, keys: Tensor) -> Tensor:
+        """Facies codes or continuous values, after moving the latent to honour any hard data."""
+        if self._hard is not None:
+            latent = self._conditioned(latent, self._hard)[0]
+        return self._fields(self._refined(latent), soft=False)
+
+    def decode_relaxed(self, latent: Tensor) -> tuple[Tensor, Tensor]:
+        """Fields with soft facies edges, and how many hard data each violates, `(member,)`."""
+        refined = self._refined(latent)
+        none = torch.zeros(len(latent), dtype=torch.long, device=self.device)
+        return self._fields(refined, soft=True), self._hard.violations(
+            refined
+        ) if self._hard else none

@@ -1,0 +1,79 @@
+"""Predictions against the data, and convergence."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from geoinv.analysis.scores import quantiles
+from geoinv.core.observations import Observations
+
+MOST_SERIES, _COLUMNS = 24, 4
+_PRIOR, _POSTERIOR, _DATA = "#d4d4d8", "#2563eb", "#c2410c"
+
+
+def _panel(
+    axes: Any, along: np.ndarray, bands: list[np.ndarray], data: np.ndarray, line: bool
+) -> None:
+    for (low, _, high), colour, label in zip(
+        bands, (_PRIOR, _POSTERIOR), ("prior", "posterior"), strict=True
+    ):
+        draw = axes.fill_between if line else axes.vlines
+        draw(
+            along, low, high, color=colour, alpha=0.45, lw=0 if line else 5, label=f"{label}, 5–95%"
+        )
+    axes.plot(
+        along, bands[1][1], "-" if line else "_", color=_POSTERIOR, lw=1, label="posterior median"
+    )
+    axes.plot(along, data, ".", color=_DATA, ms=3 if line else 6, label="observed")
+    # The prior can be a hundred times wider; keep the scale on the data.
+    low, high = min(data.min(), bands[1].min()), max(data.max(), bands[1].max())
+    if high > low:
+        axes.set_ylim(low - 0.35 * (high - low), high + 0.2 * (high - low))
+
+
+def fit_figure(posterior: xr.Dataset, observations: Observations) -> Figure:
+    levels, weights = [0.05, 0.5, 0.95], posterior["weight"].to_numpy()
+    bands = [
+        quantiles(posterior["prior_predicted"].to_numpy(), levels).cpu().numpy(),
+        quantiles(posterior["predicted"].to_numpy(), levels, weights).cpu().numpy(),
+    ]
+    series = observations.series()
+    timed = not np.isnan(observations.time).any() and max(map(len, series)) > 1
+    if not timed:
+        figure = Figure((10, 3.6), layout="constrained")
+        _panel(
+            figure.subplots(), np.arange(len(observations)) + 1, bands, observations.value, False
+        )
+        figure.supxlabel("observation", fontsize=10)
+    else:
+        misses = np.abs(bands[1][1] - observations.value) / observations.std
+        worst = np.argsort([-misses[rows].mean() for rows in series], kind="stable")[:MOST_SERIES]
+        columns = min(_COLUMNS, len(worst))
+        lines = math.ceil(len(worst) / columns)
+        figure = Figure((max(3.2 * columns, 8), 2.3 * lines + 0.7), layout="constrained")
+        for place, rows in enumerate((series[k] for k in sorted(worst)), start=1):
+            axes = figure.add_subplot(lines, columns, place)
+            shown = [band[:, rows] for band in bands]
+            _panel(axes, observations.time[rows], shown, observations.value[rows], len(rows) > 1)
+            axes.set_title(observations.name[rows[0]][:40], fontsize=10, parse_math=False)
+        figure.supxlabel("time", fontsize=10)
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def convergence_figure(history: list[dict[str, float]]) -> Figure:
+    names = [name for name in history[-1] if name != "forward_runs"]
+    figure = Figure((3.3 * len(names) + 0.5, 2.8), layout="constrained")
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+        runs, values = np.array([(row["forward_runs"], row.get(name, np.nan)) for row in history]).T
+        axes.plot(runs, values, ".-" if len(runs) < 50 else "-", color=_POSTERIOR)
+        axes.set(xlabel="forward runs", title=name.replace("_", " "))
+        if np.nanmin(values) > 0 and np.nanmax(values) > 20 * np.nanmin(values):
+            axes.set_yscale("log")
+        if name == "misfit":
+            axes.axhline(1, color="0.5", ls="--", lw=1)
+    return figure

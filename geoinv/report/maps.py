@@ -1,0 +1,126 @@
+"""Maps of ensembles. A 3-D field is shown in the layer that holds the most observations."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from geoinv.analysis.assessment import is_indicator
+from geoinv.core.grid import AXES
+
+_PANEL_INCHES, _SAMPLES = 3.3, 4
+_MARK = "#e11d48"
+
+
+class Maps:
+    def __init__(self, posterior: xr.Dataset) -> None:
+        self.posterior = posterior
+        # Along the thinnest axis, unless the field is fully three-dimensional.
+        self.across = next((axis for axis in AXES if posterior.sizes[axis] == 1), "z")
+        self.vertical, self.horizontal = (axis for axis in AXES if axis != self.across)
+        centres = posterior[self.across].to_numpy()
+        heights = posterior[f"observation_{self.across}"].to_numpy()
+        layers = np.abs(heights[~np.isnan(heights), None] - centres).argmin(axis=1)
+        self.layer = int(np.bincount(layers).argmax()) if len(layers) else len(centres) // 2
+        self.caption = f" Shown at z = {centres[self.layer]:g}." if len(centres) > 1 else ""
+        self.extent = []
+        for axis in (self.horizontal, self.vertical):
+            half = posterior.attrs.get("cell_size", (1, 1, 1))[AXES.index(axis)] / 2
+            self.extent += [float(posterior[axis][0]) - half, float(posterior[axis][-1]) + half]
+
+    def _plane(self, name: str) -> np.ndarray:
+        return self.posterior[name].isel({self.across: self.layer}).to_numpy()
+
+    def _mean(self, values: np.ndarray, prefix: str) -> np.ndarray:
+        weights = np.ones(len(values)) if prefix else self.posterior["weight"].to_numpy()
+        with np.errstate(invalid="ignore"):
+            total = np.tensordot(weights, np.nan_to_num(values), 1)
+            return total / np.tensordot(weights, ~np.isnan(values), 1)
+
+    def _figure(self, rows: int, columns: int) -> tuple[Figure, Any]:
+        left, right, bottom, top = self.extent
+        height = _PANEL_INCHES * np.clip((top - bottom) / (right - left), 0.35, 1.3) + 0.35
+        figure = Figure((_PANEL_INCHES * columns + 1, height * rows), layout="constrained")
+        return figure, figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True)
+
+    def _draw(self, axes: Any, values: np.ndarray, title: str, **style: Any) -> Any:
+        left, right, bottom, top = self.extent
+        aspect = "equal" if 0.2 < (top - bottom) / (right - left) < 5 else "auto"
+        image = axes.imshow(
+            values,
+            origin="lower",
+            extent=self.extent,
+            aspect=aspect,
+            interpolation="nearest",
+            **style,
+        )
+        places = (self.posterior[f"observation_{a}"] for a in (self.horizontal, self.vertical))
+        axes.scatter(
+            *np.unique(np.stack(list(places)), axis=1), s=14, c="w", edgecolors="k", lw=0.7
+        )
+        axes.set_title(title, fontsize=10, parse_math=False)
+        return image
+
+    def _outline(self, axes: Any, inside: np.ndarray) -> None:
+        if min(inside.shape) > 1 and inside.any() and not inside.all():
+            axes.contour(
+                inside, [0.5], colors=_MARK, linewidths=1, origin="lower", extent=self.extent
+            )
+
+    def _probabilities(self, name: str, codes: list[float], labels: list[str]) -> Figure:
+        figure, rows = self._figure(len(codes), 2)
+        for row, code, label in zip(rows, codes, labels, strict=True):
+            for axes, prefix in zip(row, ("prior_", ""), strict=True):
+                values = self._plane(prefix + name)
+                share = self._mean(np.where(np.isnan(values), np.nan, values == code), prefix)
+                title = f"{label}: {'prior' if prefix else 'posterior'}"
+                image = self._draw(axes, share, title, cmap="Blues", vmin=0, vmax=1)
+                if f"true_{name}" in self.posterior:
+                    self._outline(axes, self._plane(f"true_{name}") == code)
+            figure.colorbar(image, ax=row, label="probability", shrink=0.85)
+        return figure
+
+    def _moments(self, name: str) -> Figure:
+        figure, rows = self._figure(2, 2)
+        means = {p: self._mean(self._plane(p + name), p) for p in ("prior_", "")}
+        spreads = {
+            p: self._mean((self._plane(p + name) - m) ** 2, p) ** 0.5 for p, m in means.items()
+        }
+        for row, label, maps in zip(
+            rows, ("mean", "standard deviation"), (means, spreads), strict=True
+        ):
+            both = np.stack(list(maps.values()))
+            for axes, (prefix, values) in zip(row, maps.items(), strict=True):
+                title = f"{'Prior' if prefix else 'Posterior'} {label}"
+                image = self._draw(axes, values, title, vmin=np.nanmin(both), vmax=np.nanmax(both))
+            figure.colorbar(image, ax=row, shrink=0.85)
+        return figure
+
+    def geology(self) -> Figure:
+        if "facies" not in self.posterior.attrs:
+            return self._moments("field")
+        codes = list(self.posterior.attrs["facies"])
+        codes = codes[len(codes) == 2 :]
+        return self._probabilities("field", codes, [f"Facies {code}" for code in codes])
+
+    def forecast(self, name: str) -> Figure:
+        if not is_indicator(self.posterior[name]):
+            return self._moments(name)
+        return self._probabilities(name, [1], [name.replace("_", " ").capitalize()])
+
+    def samples(self) -> Figure:
+        """Members at evenly spaced points of the cumulative weight, so none is hand-picked."""
+        prior, posterior = self._plane("prior_field"), self._plane("field")
+        levels = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        chosen = self.posterior["weight"].to_numpy().cumsum().searchsorted(levels)
+        panels = [(f"Prior {k}", prior[k]) for k in (levels * len(prior)).astype(int)]
+        panels += [(f"Posterior {k}", posterior[k]) for k in chosen]
+        if "true_field" in self.posterior:
+            panels[0] = "Truth", self._plane("true_field")
+        figure, rows = self._figure(2, _SAMPLES)
+        limits = {"vmin": np.nanmin(prior), "vmax": np.nanmax(prior)}
+        for axes, (title, values) in zip(rows.flat, panels, strict=True):
+            image = self._draw(axes, values, title, cmap="cividis", **limits)
+        figure.colorbar(image, ax=rows, shrink=0.6, ticks=self.posterior.attrs.get("facies"))
+        return figure

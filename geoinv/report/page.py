@@ -1,0 +1,97 @@
+"""The report as one HTML file with its figures inside."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator, Mapping
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import xarray as xr
+from matplotlib.figure import Figure
+
+from geoinv.analysis.assessment import verdict
+from geoinv.core.grid import AXES
+from geoinv.core.observations import Observations
+from geoinv.report.charts import MOST_SERIES, convergence_figure, fit_figure
+from geoinv.report.maps import Maps
+
+_MEANINGS = {
+    "crps": "Continuous ranked probability score against the data, in their unit; lower is better",
+    "misfit": "The median member's root mean square residual, in errors; about 1 is a fit",
+    "coverage": "Share of the data in the 90% band of prediction plus error",
+    "facies_brier": "Brier score of the facies against the truth, 0 to 2; lower is better",
+    "capture_zone_brier": "Brier score of the capture zone against the truth",
+    "rmse": "Root mean square error of the mean field against the truth",
+    "spread_kept": "Spread of the fields as a share of the prior's",
+    "latent_spread": "Spread of the latent as a share of the prior's",
+    "rhat": "Largest split R-hat of the latent and the likelihood; converged chains are below 1.2",
+    "effective_sample_size": "Smallest effective sample size of the same quantities",
+    "effective_members": "One over the sum of squared weights",
+}
+
+
+def _embedded(figure: Figure) -> str:
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(picture, format="png", dpi=100)
+    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+
+
+def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and any(
+            isinstance(v, Mapping) or not prefix for v in value.values()
+        ):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield f"{prefix}{key}", value
+
+
+def _sections(
+    posterior: xr.Dataset, summary: dict[str, Any], observations: Observations, forecasts: list[str]
+) -> Iterator[tuple[str, str, Figure]]:
+    maps = Maps(posterior) if posterior["field"].dims[1:] == AXES else None
+    outline = " The red line is the truth." if "true_field" in posterior else ""
+    if maps:
+        kind = "facies" in posterior.attrs
+        text = "How likely each facies is" if kind else "The field"
+        text += ", before and after the data. Dots are observation points."
+        yield "Geology", text + outline * kind + maps.caption, maps.geology()
+        text = "Single models. Each should look like the geology that you expect."
+        yield "Sample realisations", text + maps.caption, maps.samples()
+    text = "The data should lie in the posterior band. The prior band may run off the scale."
+    if len(observations.series()) > MOST_SERIES:
+        text += f" Of time series, the {MOST_SERIES} that fit worst are shown."
+    yield "Fit to the data", text, fit_figure(posterior, observations)
+    for name in forecasts:
+        if maps and posterior[name].dims[1:] == AXES:
+            text = "A forecast that was not fitted to any data." + outline + maps.caption
+            yield name.replace("_", " ").capitalize(), text, maps.forecast(name)
+    text = "A misfit on the dashed line is a fit within the errors."
+    yield "Convergence", text, convergence_figure(summary["history"])
+
+
+def render_report(
+    posterior: xr.Dataset, summary: dict[str, Any], observations: Observations, forecasts: list[str]
+) -> str:
+    template = files("geoinv.report").joinpath("report.html.j2").read_text(encoding="utf-8")
+    scores = summary["scores"]
+    return jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        summary=summary,
+        members=posterior.sizes["member"],
+        observations=len(observations),
+        verdict=verdict(scores),
+        sections=[
+            (title, text, _embedded(figure))
+            for title, text, figure in _sections(posterior, summary, observations, forecasts)
+        ],
+        scores=[
+            (name, value, scores.get(f"prior_{name}"), _MEANINGS.get(name, ""))
+            for name, value in scores.items()
+            if not name.startswith("prior_")
+        ],
+        settings=list(_flattened(summary["settings"])),
+    )

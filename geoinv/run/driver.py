@@ -1,0 +1,89 @@
+"""The one loop: progress, budget, checkpoints and resuming."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from geoinv.core.errors import InputError
+from geoinv.core.problem import State
+from geoinv.io.state import read_state, write_state
+from geoinv.run.folder import CHECKPOINT
+from geoinv.run.progress import ProgressDisplay
+
+FORMAT_VERSION = 1
+_SECONDS_BETWEEN_CHECKPOINTS, _WORK_PER_SAVING = 2.0, 50
+
+Step = tuple[State, dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Job:
+    """
+    Attributes:
+        identity: plain values that must be the same for a checkpoint to belong to this job.
+        step: must leave the state that it is given unchanged if it raises.
+        progress: the share done; 1 ends the loop.
+    """
+
+    title: str
+    identity: State
+    device: torch.device
+    start: Callable[[], Step]
+    step: Callable[[State], Step]
+    progress: Callable[[State], float]
+
+
+def _restore(job: Job, path: Path) -> State:
+    run = read_state(path, "checkpoint", FORMAT_VERSION, job.device)
+    # Settings that a later release adds are absent from the checkpoint, and no mismatch.
+    changed = [key for key, value in run["identity"].items() if job.identity.get(key) != value]
+    if changed:
+        raise InputError(
+            f"The checkpoint in {path.parent} was made with a different {', '.join(changed)}. "
+            "Restore the inputs, or start again in another folder."
+        )
+    return run
+
+
+def drive(
+    job: Job,
+    folder: Path | None,
+    *,
+    show_progress: bool,
+    over_budget: Callable[[], bool] = lambda: False,
+) -> State:
+    """Run, from the folder's checkpoint if it has one. Returns `state`, `history` and `seconds`."""
+    path = folder / CHECKPOINT if folder else None
+    run = _restore(job, path) if path and path.exists() else None
+    began = time.monotonic() - (run["seconds"] if run else 0.0)
+    saved, next_save = run, 0.0
+
+    def save() -> None:
+        nonlocal saved, next_save
+        if path and run and run is not saved:
+            before = time.monotonic()
+            write_state(path, "checkpoint", FORMAT_VERSION, run)
+            pause = _WORK_PER_SAVING * (time.monotonic() - before)
+            saved, next_save = run, time.monotonic() + max(_SECONDS_BETWEEN_CHECKPOINTS, pause)
+
+    with ProgressDisplay(job.title, enabled=show_progress) as display:
+        try:
+            while run is None or job.progress(run["state"]) < 1:
+                state, diagnostics = job.step(run["state"]) if run else job.start()
+                run = {
+                    "identity": job.identity,
+                    "state": state,
+                    "history": [*(run["history"] if run else []), diagnostics],
+                    "seconds": time.monotonic() - began,
+                }
+                display(job.progress(state), diagnostics)
+                if time.monotonic() >= next_save:
+                    save()
+                if over_budget():
+                    break
+        finally:
+            save()
+    return run

@@ -1,0 +1,147 @@
+"""Simulating an ensemble from a prior, and running a forward model on one."""
+
+import hashlib
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from geoinv.core import random
+from geoinv.core.errors import GeoinvWarning, InputError, whole_number
+from geoinv.core.observations import Observations
+from geoinv.core.problem import State, run_model
+from geoinv.core.protocols import Forward, Prior
+from geoinv.io.results import labelled, result_dataset, write_result
+from geoinv.run.driver import Job, Step, drive
+from geoinv.run.folder import CHECKPOINT, claim
+
+_MEMBERS_PER_STEP = 64
+_MOST_VALUES = 2**31
+
+
+def digest(*arrays: Any) -> str:
+    hashed = hashlib.sha256()
+    for array in arrays:
+        hashed.update(np.ascontiguousarray(array).data)
+    return hashed.hexdigest()
+
+
+def _collect(
+    title: str,
+    identity: State,
+    members: int,
+    work: Callable[[slice], dict[str, Any]],
+    folder: Path | None,
+    progress: bool,
+) -> list[dict[str, Any]]:
+    """What `work` gives for each batch of members."""
+
+    def step(state: State) -> Step:
+        done = len(state["batches"]) * _MEMBERS_PER_STEP
+        return {"batches": [*state["batches"], work(slice(done, done + _MEMBERS_PER_STEP))]}, {}
+
+    job = Job(
+        title, {"command": title, "members": members, **identity}, torch.device("cpu"),
+        start=lambda: step({"batches": []}),
+        step=step,
+        progress=lambda state: min(1.0, len(state["batches"]) * _MEMBERS_PER_STEP / members),
+    )  # fmt: skip
+    return drive(job, folder, show_progress=progress)["state"]["batches"]
+
+
+def _finish(folder: Path | None, name: str, dataset: xr.Dataset) -> xr.Dataset:
+    if folder:
+        write_result(folder / name, dataset)
+        (folder / CHECKPOINT).unlink()
+    return dataset
+
+
+def check_members(prior: Prior, members: int) -> None:
+    cells = prior.grid.size if hasattr(prior, "grid") else 1
+    if whole_number("members", members) * cells > _MOST_VALUES:
+        raise InputError(f"{members:,} members would need over 8 GB. Simulate them in parts.")
+
+
+def simulate(
+    prior: Prior,
+    members: int,
+    *,
+    seed: int = 0,
+    output: str | Path | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Realisations as `field(member, z, y, x)`; with `output`, also in `realizations.nc` there.
+
+    Further variables of a multivariate prior keep their own names.
+    """
+    check_members(prior, members)
+    keys = random.member_keys(
+        whole_number("seed", seed, 0), members, getattr(prior, "device", "cpu")
+    )
+
+    def work(part: slice) -> dict[str, Tensor]:
+        if not hasattr(prior, "sample_variables"):
+            return {"field": prior.sample(keys[part]).cpu()}
+        (_, primary), *others = prior.sample_variables(keys[part]).items()
+        named = {"field_2" if name == "field" else name.replace("/", "_"): v for name, v in others}
+        return {name: values.cpu() for name, values in {"field": primary, **named}.items()}
+
+    with claim(output, overwrite=overwrite, resume=resume) as folder:
+        batches = _collect("simulate", {"seed": seed}, members, work, folder, progress)
+        variables = {
+            name: labelled(name, torch.cat([batch[name] for batch in batches]), "member")
+            for name in batches[0]
+        }
+        dataset = result_dataset(
+            variables,
+            getattr(prior, "grid", None),
+            seed=seed,
+            facies=getattr(prior, "facies", None),
+        )
+        return _finish(folder, "realizations.nc", dataset)
+
+
+def predict(
+    forward: Forward,
+    fields: Any,
+    observations: Observations | None = None,
+    *,
+    output: str | Path | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """`predicted(member, observation)` for fields `(member, z, y, x)`; `observations` label it.
+
+    A failed member is NaN, with its reason in `failure(member)`.
+    """
+    fields = torch.as_tensor(fields.to_numpy() if isinstance(fields, xr.DataArray) else fields)
+    if hasattr(forward, "check_fields"):
+        forward.check_fields(fields)
+
+    def work(part: slice) -> dict[str, Any]:
+        result = run_model(forward, fields[part])
+        reasons = [result.failures.get(row, "") for row in range(len(result.values))]
+        return {"values": result.values.cpu(), "reasons": reasons}
+
+    with claim(output, overwrite=overwrite, resume=resume) as folder:
+        identity = {"fields": digest(fields.cpu().numpy())}
+        batches = _collect("forward", identity, len(fields), work, folder, progress)
+        values = torch.cat([batch["values"] for batch in batches])
+        reasons = [reason for batch in batches for reason in batch["reasons"]]
+        if failed := sum(map(bool, reasons)):
+            message = f"{failed} member(s) failed; the variable 'failure' says why."
+            warnings.warn(message, GeoinvWarning, stacklevel=2)
+        dimensions, array = labelled("predicted", values, "member")
+        variables = {
+            "predicted": (("member", "observation") if array.ndim == 2 else dimensions, array),
+            "failure": ("member", np.array(reasons, dtype=object)),
+        }
+        return _finish(folder, "predictions.nc", result_dataset(variables, None, observations))

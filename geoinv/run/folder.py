@@ -1,0 +1,63 @@
+"""The output folder: one run at a time, and no result lost unasked."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from geoinv.core.errors import InputError
+
+CHECKPOINT, RECORD, SUMMARY = "checkpoint.safetensors", "run.json", "summary.json"
+_RESULTS = (
+    "posterior.nc", "realizations.nc", "predictions.nc", SUMMARY, "report.html",
+    "generator.safetensors", "generator.json", "history.json", "samples/step_*.png", CHECKPOINT,
+)  # fmt: skip
+
+
+def results_in(folder: Path) -> list[Path]:
+    return [path for pattern in _RESULTS for path in sorted(folder.glob(pattern))]
+
+
+def check_output(folder: Path, *, overwrite: bool, resume: bool) -> None:
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise InputError(f"The output must be a folder, but {nearest} is a file. Choose another.")
+    if overwrite and resume:
+        raise InputError("Choose either overwrite or resume.")
+    if (found := results_in(folder)) and not (overwrite or resume):
+        raise InputError(
+            f"{folder} already holds a result ({found[0].name}). Choose another output, resume "
+            "it, or replace it with overwrite=true."
+        )
+
+
+@contextmanager
+def claim(output: str | Path | None, *, overwrite: bool, resume: bool) -> Iterator[Path | None]:
+    """Lock the folder and, if asked, clear an earlier result. Check every input before this."""
+    if output is None:
+        yield None
+        return
+    folder = Path(output).expanduser()
+    check_output(folder, overwrite=overwrite, resume=resume)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # One lock object for each path, so that a command and the function it calls can both claim.
+        lock = FileLock(folder.resolve() / ".lock", timeout=0, is_singleton=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"Another run is using {folder}. Wait, or choose another output."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another output."
+        ) from None
+    try:
+        check_output(folder, overwrite=overwrite, resume=resume)
+        if overwrite:
+            for path in (*results_in(folder), folder / RECORD):
+                path.unlink(missing_ok=True)
+        yield folder
+    finally:
+        lock.release()

@@ -1,0 +1,130 @@
+"""An inversion from start to report."""
+
+import math
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict, is_dataclass
+from pathlib import Path
+from typing import Any
+
+from geoinv.analysis.assessment import score_posterior, verdict
+from geoinv.core.errors import GeoinvWarning, positive, whole_number
+from geoinv.core.problem import Evaluator, Method, Problem, State
+from geoinv.io.atomic import write_json, write_text
+from geoinv.io.results import FORMAT_VERSION, write_result
+from geoinv.run.driver import Job, Step, drive
+from geoinv.run.ensembles import digest
+from geoinv.run.folder import SUMMARY, claim
+from geoinv.run.posterior import Posterior, check_problem, posterior_dataset
+
+
+def check_inversion(
+    problem: Problem, method: Method, max_minutes: float | None, max_forward_runs: int | None
+) -> Evaluator:
+    if max_minutes is not None:
+        positive("max_minutes", max_minutes)
+    if max_forward_runs is not None:
+        whole_number("max_forward_runs", max_forward_runs)
+    method.check(problem)
+    check_problem(problem)
+    return Evaluator(problem)
+
+
+def _job(evaluator: Evaluator, method: Method, seed: int) -> Job:
+    """The method's steps, with the tally of forward runs carried in the state."""
+    observed = evaluator.problem.observations
+
+    def wrap(state: State, diagnostics: dict[str, float]) -> Step:
+        runs = {"forward_runs": evaluator.tally["runs"]}
+        return {"method": state, "tally": evaluator.tally}, diagnostics | runs
+
+    def step(state: State) -> Step:
+        evaluator.tally = {**state["tally"], "failures": list(state["tally"]["failures"])}
+        return wrap(*method.step(evaluator, state["method"]))
+
+    identity = {
+        "method": type(method).__name__,
+        "prior": type(evaluator.problem.prior).__name__,
+        "seed": seed,
+        "set of observations": digest(observed.value, observed.std),
+        **(asdict(method) if is_dataclass(method) and not isinstance(method, type) else {}),
+    }
+    return Job(
+        type(method).__name__, identity, evaluator.problem.device,
+        start=lambda: wrap(*method.start(evaluator, seed)),
+        step=step,
+        progress=lambda state: method.progress(state["method"]),
+    )  # fmt: skip
+
+
+def invert(
+    problem: Problem,
+    method: Method,
+    *,
+    seed: int = 0,
+    output: str | Path | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+    max_minutes: float | None = None,
+    max_forward_runs: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> Posterior:
+    """Condition the prior on the observations.
+
+    Args:
+        output: a folder for checkpoints, `posterior.nc`, `summary.json` and `report.html`.
+        resume: continue from the folder's checkpoint, if it has one.
+        max_minutes, max_forward_runs: stop after the step that uses up this call's budget, and
+            give the result so far, marked unfinished.
+        settings: plain values to list in the report; by default the method's.
+    """
+    evaluator = check_inversion(problem, method, max_minutes, max_forward_runs)
+    job, began = _job(evaluator, method, whole_number("seed", seed, 0)), time.monotonic()
+
+    def over_budget() -> bool:
+        late = time.monotonic() - began >= 60 * (max_minutes or math.inf)
+        return late or evaluator.runs_here >= (max_forward_runs or math.inf)
+
+    with claim(output, overwrite=overwrite, resume=resume) as folder:
+        run = drive(job, folder, show_progress=progress, over_budget=over_budget)
+        stepped, state = time.monotonic(), run["state"]
+        tally = evaluator.tally = state["tally"]
+        outcome = method.result(evaluator, state["method"])
+        dataset, notes = posterior_dataset(problem, outcome, seed)
+        notes = [*outcome.warnings, *notes]
+        if (done := job.progress(state)) < 1:
+            notes.insert(
+                0, f"The budget ended at {done:.0%} of the work. Resume the run to finish."
+            )
+        if tally["failed"]:
+            notes.append(f"{tally['failed']} of {tally['runs']} forward runs failed.")
+        scores = (
+            score_posterior(dataset, list(problem.forecasts), evaluator.errors) | outcome.scores
+        )
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "method": job.title,
+            "finished": done >= 1,
+            "forward_runs": tally["runs"],
+            "seconds": run["seconds"] + time.monotonic() - stepped,
+            "scores": scores,
+            "verdict": [sentence for _, sentence in verdict(scores)],
+            "warnings": notes,
+            "failed_runs": tally["failed"],
+            "failures": tally["failures"],
+            "history": run["history"],
+            "settings": dict(settings or job.identity),
+        }
+        if folder:
+            from geoinv.report.page import render_report
+
+            write_result(folder / "posterior.nc", dataset)
+            page = render_report(dataset, summary, problem.observations, list(problem.forecasts))
+            write_text(folder / "report.html", page)
+            # Last, so that its presence means that everything is there.
+            write_json(folder / SUMMARY, summary)
+    for note in notes:
+        warnings.warn(note, GeoinvWarning, stacklevel=2)
+    return Posterior(dataset, summary)

@@ -1,0 +1,111 @@
+"""From a method's outcome to the stored posterior."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import xarray as xr
+from torch import Tensor
+
+from geoinv.core.errors import InputError
+from geoinv.core.problem import Outcome, Problem, run_model
+from geoinv.io.results import labelled, read_result, result_dataset
+from geoinv.io.text import existing_file, read_text
+from geoinv.run.folder import SUMMARY
+
+_RESERVED = ("field", "weight", "predicted", "observed", "std", "member", "x", "y", "z")
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """`dataset` is what `posterior.nc` holds, and `summary` what `summary.json` holds."""
+
+    dataset: xr.Dataset
+    summary: dict[str, Any]
+
+    @property
+    def scores(self) -> dict[str, float]:
+        return self.summary["scores"]
+
+    def to_arviz(self) -> Any:
+        """The chains of a Markov chain method, for ArviZ (the `arviz` extra)."""
+        if "latent_trace" not in self.dataset:
+            raise InputError("Only the result of a Markov chain method converts to ArviZ.")
+        import arviz
+
+        groups = {
+            "posterior": {"latent": self.dataset["latent_trace"].rename(latent="latent_dim_0")},
+            "sample_stats": {"log_likelihood_total": self.dataset["log_likelihood_trace"]},
+        }
+        draws = {axis: range(self.dataset.sizes[axis]) for axis in ("chain", "draw")}
+        datasets = {name: xr.Dataset(variables, draws) for name, variables in groups.items()}
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**datasets)
+        return xr.DataTree.from_dict(datasets)
+
+
+def read_posterior(folder: str | Path) -> Posterior:
+    """The result that an inversion left in its output folder."""
+    folder = Path(folder).expanduser()
+    try:
+        summary = json.loads(read_text(existing_file(folder / SUMMARY)))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{folder / SUMMARY} is damaged: {error}.") from None
+    return Posterior(read_result(folder / "posterior.nc"), summary)
+
+
+def true_field(problem: Problem) -> Tensor | None:
+    """As an ensemble of one."""
+    if problem.truth is None:
+        return None
+    truth = problem.truth
+    if hasattr(problem.prior, "grid"):
+        truth = problem.prior.grid.array("The truth", truth)
+    return torch.as_tensor(truth, device=problem.device)[None]
+
+
+def check_problem(problem: Problem) -> None:
+    """Refuse parts that do not fit each other."""
+    prior, truth = problem.prior, true_field(problem)
+    for name in problem.forecasts:
+        if name in _RESERVED or not name.isidentifier():
+            raise InputError(f"A forecast cannot be called {name!r}. Choose another plain name.")
+    for model in (problem.forward, *problem.forecasts.values()):
+        if hasattr(model, "check_prior"):
+            model.check_prior(prior)
+        if truth is not None and hasattr(model, "check_fields"):
+            model.check_fields(truth)
+
+
+def posterior_dataset(
+    problem: Problem, outcome: Outcome, seed: int
+) -> tuple[xr.Dataset, list[str]]:
+    """The dataset, with forecasts, and warnings about any that failed."""
+    count, observations = len(outcome.posterior.fields), problem.observations
+    weights = torch.ones(count, device="cpu") if outcome.weights is None else outcome.weights.cpu()
+    variables: dict[str, Any] = {
+        "weight": ("member", (weights.double() / weights.double().sum()).numpy()),
+        "observed": ("observation", observations.value),
+        "std": ("observation", observations.std),
+    }
+    groups: list[tuple[str, str | None, Tensor]] = []
+    for prefix, ensemble in (("", outcome.posterior), ("prior_", outcome.prior)):
+        predicted = ensemble.predicted.cpu().numpy()
+        variables[f"{prefix}predicted"] = (f"{prefix}member", "observation"), predicted
+        groups.append((prefix, f"{prefix}member", ensemble.fields))
+    if (truth := true_field(problem)) is not None:
+        groups.append(("true_", None, truth.to(outcome.prior.fields.dtype)))
+    notes = []
+    for prefix, member, fields in groups:
+        variables[f"{prefix}field"] = labelled("field", fields, member)
+        for name, model in problem.forecasts.items():
+            forecast = run_model(model, fields)
+            variables[prefix + name] = labelled(name, forecast.values, member)
+            if forecast.failures:
+                notes.append(f"{prefix}{name} failed for {len(forecast.failures)} member(s).")
+    for name, (dimensions, values) in outcome.variables.items():
+        variables[name] = dimensions, values.cpu().numpy()
+    grid, facies = (getattr(problem.prior, name, None) for name in ("grid", "facies"))
+    return result_dataset(variables, grid, observations, seed=seed, facies=facies), notes

@@ -1,0 +1,119 @@
+"""Running Lightning on the WGAN, with checkpoints that hold no pickles."""
+
+import hashlib
+import logging
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import Trainer
+from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.strategies import DDPStrategy
+
+from geoinv.core.errors import InputError
+from geoinv.io.state import read_state, write_state
+from geoinv.training.monitor import CHECKPOINT, Monitor
+from geoinv.training.settings import TrainingSettings, plan
+from geoinv.training.wgan import WassersteinGAN
+
+_KIND, _FORMAT_VERSION = "training checkpoint", 1
+
+
+class _SafeCheckpoints(CheckpointIO):
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        write_state(Path(path), _KIND, _FORMAT_VERSION, checkpoint)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> Any:
+        return read_state(Path(path), _KIND, _FORMAT_VERSION)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+class _TwoNetworkDDP(DDPStrategy):
+    """DDP expects one backward pass to reach every parameter; the module shares gradients itself."""
+
+    def pre_backward(self, closure_loss: torch.Tensor) -> None:
+        pass
+
+
+class Training:
+    """Construction checks the image and the settings; `run` does the long work."""
+
+    def __init__(
+        self,
+        image: np.ndarray,
+        settings: TrainingSettings,
+        seed: int,
+        device: torch.device,
+        warm_start: Path | None,
+    ) -> None:
+        self.image, self.settings, self.seed, self.device = image, settings, seed, device
+        self.codec, architecture, crop = plan(image, settings)
+        if device.type == "cuda" and settings.processes > torch.cuda.device_count():
+            raise InputError(f"processes={settings.processes} needs as many GPUs.")
+        self.module = WassersteinGAN(
+            self.codec.encode(image), crop, self.codec.coarsening, architecture, settings, seed
+        )
+        self.earlier_steps = 0
+        if warm_start is not None:
+            earlier = read_state(warm_start / CHECKPOINT, _KIND, _FORMAT_VERSION)
+            try:
+                self.module.load_state_dict(earlier["state_dict"])
+            except RuntimeError:
+                raise InputError(
+                    f"The networks in {warm_start} differ from this training's. Use the same "
+                    "spatial, latent, width, node_spacing, coarsening and number of facies."
+                ) from None
+            self.earlier_steps = earlier["steps_done"]
+
+    def run(
+        self, folder: Path, image_name: str, report: Callable[[int, dict[str, float]], None]
+    ) -> None:
+        """Train into `folder`, from its checkpoint if it has one."""
+        settings, checkpoint = self.settings, folder / CHECKPOINT
+        card = {
+            "training_image": {
+                "name": image_name,
+                "shape": self.image.shape,
+                "sha256": hashlib.sha256(self.image.tobytes()).hexdigest(),
+            },
+            "settings": {**asdict(settings), "seed": self.seed},
+            "warm_start_steps": self.earlier_steps,
+        }
+        crop_cells = self.module.crop * self.codec.coarsening
+        monitor = Monitor(
+            self.image, self.codec, crop_cells, settings.spatial, folder, card, report
+        )
+        several = settings.processes > 1
+        logging.getLogger("lightning").setLevel(logging.ERROR)
+        for name in ("pytorch", "fabric"):
+            logging.getLogger(f"lightning.{name}").setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            trainer = Trainer(
+                accelerator=self.device.type,
+                devices=[self.device.index]
+                if self.device.index and not several
+                else settings.processes,
+                strategy=_TwoNetworkDDP(start_method="spawn") if several else "auto",
+                precision="bf16-mixed" if settings.precision == "bf16-mixed" else "32-true",
+                max_epochs=-(-settings.steps // settings.check_every),
+                callbacks=[monitor],
+                plugins=[_SafeCheckpoints()],
+                logger=False,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+                use_distributed_sampler=False,
+                default_root_dir=folder,
+            )
+            trainer.fit(
+                self.module,
+                train_dataloaders=range(settings.check_every),
+                ckpt_path=checkpoint if checkpoint.exists() else None,
+            )
