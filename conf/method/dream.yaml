@@ -3,6 +3,7 @@ chains: 32
 iterations: 1200 # the paper ran 5000
 burn_in: 0.7
 tempering: true
+families: 6
 archive: 500
 archive_every: 10
 snooker: 0.1

@@ -1,11 +1,13 @@
 # A narrow spatial generator that trains on a CPU.
 steps: 12000
 spatial: true
-latent: 4
+latent: 3
+long_latent: 3
+stretch: 8
 width: 24
 crop: null
 node_spacing: null
-softness: 14.0
+softness: 6.0
 coarsening: null
 categorical: null
 batch: 16

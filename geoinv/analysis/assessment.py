@@ -41,7 +41,8 @@ def score_posterior(posterior: xr.Dataset, forecasts: list[str], errors: ErrorMo
     def tensor(name: str) -> Tensor:
         return torch.as_tensor(posterior[name].to_numpy(), device=errors.value.device)
 
-    scores, variances, facies = {}, [], posterior.attrs.get("facies")
+    scores: dict[str, float] = {}
+    variances, facies = [], posterior.attrs.get("facies")
     for prefix in ("", "prior_"):
         predicted, fields = tensor(f"{prefix}predicted"), tensor(f"{prefix}field")
         weights = torch.full_like(predicted[:, 0], 1 / len(fields)) if prefix else tensor("weight")

@@ -60,7 +60,7 @@ def diversity(fields: np.ndarray) -> float:
 
 
 def best_agreement(inside: np.ndarray, image: np.ndarray) -> float:
-    """The share of cells on which a `(z, y, x)` indicator agrees with the image's nearest window."""
+    """The share of cells where a `(z, y, x)` indicator agrees with the image's nearest window."""
     signs = (np.where(values, 1, -1).astype(np.float32) for values in (image, inside))
     return float(signal.correlate(*signs, mode="valid", method="fft").max() / inside.size + 1) / 2
 
@@ -71,19 +71,22 @@ class Summary:
     Attributes:
         means: each facies' share by its code, or the mean of a continuous field as `mean`.
         curves: by name, the lags and the `(member, lag)` values.
+        bodies: the mean number in a field, of the facies that have curves.
     """
 
     means: dict[str, float]
     curves: dict[str, tuple[np.ndarray, np.ndarray]]
     diversity: float
+    bodies: float
 
 
 def summarise(fields: np.ndarray, facies: tuple[int, ...] | None) -> Summary:
     """Curves reach half way across the fields. Of two facies, only the second has curves."""
     parts = {f"facies {code}": fields == code for code in facies} if facies else {"mean": fields}
-    curves = {}
+    curves, bodies = {}, 0.0
     for name, values in list(parts.items())[len(parts) == 2 :]:
         labels = label_bodies(values) if facies else None
+        bodies += 0 if labels is None else float(labels.max((1, 2, 3)).mean())
         for axis, size in enumerate(fields.shape[1:]):
             if size > 1:
                 lags = np.unique(np.geomspace(1, size // 2, 14).round().astype(int))
@@ -92,7 +95,7 @@ def summarise(fields: np.ndarray, facies: tuple[int, ...] | None) -> Summary:
                 if labels is not None:
                     curves[f"connectivity {suffix}"] = lags, connectivity(labels, axis, lags)
     means = {name: float(values.mean()) for name, values in parts.items()}
-    return Summary(means, curves, diversity(fields))
+    return Summary(means, curves, diversity(fields), bodies)
 
 
 def band(values: np.ndarray) -> np.ndarray:
@@ -109,8 +112,9 @@ def compare(sample: Summary, reference: Summary, scale: float = 1.0) -> dict[str
     """How far a sample lies from the image's windows. `scale` is the range of continuous values.
 
     `distance` sums it up: the curves' mean departure in half-widths of the windows' 5–95% band,
-    plus the error in the means in units of 0.1, plus any lack of diversity. `inside_band` is the
-    share of lags at which the sample's median lies in that band.
+    plus the error in the means in units of 0.1, half the relative error in the number of bodies,
+    and any lack of diversity. `inside_band` is the share of lags at which the sample's median lies
+    in that band.
     """
     departures, inside = [], []
     for name, (_, values) in reference.curves.items():
@@ -118,13 +122,14 @@ def compare(sample: Summary, reference: Summary, scale: float = 1.0) -> dict[str
         (low, _, high), median = band(values), band(ours)[1]
         mean, our_mean = (np.nanmean(_padded(each), axis=0) for each in (values, ours))
         departures.append(
-            np.abs(our_mean - mean) / np.maximum((high - low) / 2, 0.05 * mean + 1e-9)
+            np.abs(our_mean - mean) / np.maximum((high - low) / 2, 0.05 * mean.max() + 1e-9)
         )
         inside.append((low <= median) & (median <= high))
     mean_error = max(abs(sample.means[k] - value) for k, value in reference.means.items()) / scale
     sameness = max(0.0, reference.diversity - sample.diversity)
+    broken = abs(sample.bodies - reference.bodies) / max(reference.bodies, 1) / 2
     return {
-        "distance": float(np.concatenate(departures).mean() + mean_error / 0.1 + sameness),
+        "distance": float(np.concatenate(departures).mean() + mean_error / 0.1 + sameness + broken),
         "mean_error": mean_error,
         "inside_band": float(np.concatenate(inside).mean()),
         "diversity": sample.diversity,

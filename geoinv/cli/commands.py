@@ -17,6 +17,7 @@ from geoinv.inversion.dream import DREAM
 from geoinv.inversion.esmda import ESMDA
 from geoinv.io.grids import read_fields
 from geoinv.io.observations import read_observations
+from geoinv.io.state import CHECKPOINT
 from geoinv.run import ensembles, inversion
 
 Work = Callable[[Path], list[str]]
@@ -117,7 +118,6 @@ def _invert(config: Config, inputs: Inputs, device: torch.device) -> Work:
 
 
 def _train(config: Config, inputs: Inputs, device: torch.device) -> Work:
-    from geoinv.run.folder import CHECKPOINT
     from geoinv.run.training import prepare_training, run_training
     from geoinv.training.settings import TrainingSettings
 

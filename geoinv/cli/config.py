@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import yaml
 from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
@@ -90,8 +91,6 @@ def load_config(command: str, arguments: list[str]) -> Config:
 
 
 def describe(command: str, config: Config) -> str:
-    import yaml  # type: ignore[import-untyped]
-
     lines = [f"usage: geoinv {command} [KEY=VALUE ...]", ""]
     for folder in sorted(shipped_folder("conf").iterdir()):
         if folder.is_dir() and folder.name in config:

@@ -20,7 +20,7 @@ from geoinv.forward.particles.capture import CaptureZone
 from geoinv.forward.properties import ContinuousProperties, FaciesProperties, Properties, Rock
 
 # Each side's cells, and the axis along which its head may vary.
-_SIDES = {
+_SIDES: dict[str, tuple[Any, int]] = {
     "bottom": (np.s_[:1], 2),
     "top": (np.s_[-1:], 2),
     "south": (np.s_[:, :1], 2),
@@ -30,14 +30,13 @@ _SIDES = {
 }
 
 
-def _side_heads(grid: Grid, sides: Mapping[str, Any]) -> np.ndarray:
+def _side_heads(grid: Grid, sides: Mapping[str, Any] | None) -> np.ndarray:
     heads = np.full(grid.shape, np.nan)
     for side, value in entries(sides).items():
         cells, axis = _SIDES[one_of("A side of fixed_head", side, _SIDES)]
         first, last = value if isinstance(value, list) and len(value) == 2 else (value, value)
-        line = np.linspace(
-            *(number(f"fixed_head.{side}", v) for v in (first, last)), grid.shape[axis]
-        )
+        first, last = (number(f"fixed_head.{side}", end) for end in (first, last))
+        line = np.linspace(first, last, grid.shape[axis])
         heads[cells] = line if axis == 2 else line[:, None]
     return heads
 

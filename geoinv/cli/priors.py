@@ -3,20 +3,20 @@
 import warnings
 from typing import Any
 
+from geoinv.analysis import geology
 from geoinv.cli.config import Config, build, entries, naming
 from geoinv.cli.experiment import Experiment
 from geoinv.cli.inputs import Inputs
 from geoinv.core.errors import GeoinvWarning, InputError, one_of
-from geoinv.analysis import geology
 from geoinv.core.grid import Grid
+from geoinv.core.protocols import Prior
 from geoinv.core.random import member_keys
 from geoinv.io.generators import FILE_NAME, read_generator, shipped_generators
-from geoinv.priors.gan.prior import GAN
-from geoinv.core.protocols import Prior
 from geoinv.io.grids import read_grid
 from geoinv.io.observations import read_points
 from geoinv.priors.direct_sampling.prior import DirectSampling
 from geoinv.priors.direct_sampling.variables import Variable
+from geoinv.priors.gan.prior import GAN
 from geoinv.priors.images import facies_codes, named_arrays
 from geoinv.priors.objects import BUILT_IN_IMAGES, training_image
 

@@ -35,7 +35,7 @@ def uses_kernel(backend: str, device: torch.device) -> bool:
 def in_batches(
     work: Callable[[slice], Result], count: int, size: int, *, threaded: bool
 ) -> list[Result]:
-    """`work` on consecutive slices of `range(count)`, on torch's number of threads if `threaded`."""
+    """`work` on consecutive slices of `range(count)`, on torch's count of threads if `threaded`."""
     batches = [slice(start, min(start + size, count)) for start in range(0, count, size)]
     threads = torch.get_num_threads()
     if not threaded or threads == 1 or len(batches) == 1:

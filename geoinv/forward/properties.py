@@ -11,7 +11,7 @@ from geoinv.core.errors import InputError, one_of, positive, whole_number
 
 
 class Hydraulics(NamedTuple):
-    """Float64 `(member, z, y, x)`. Anisotropic conductivity is `(member, 3, z, y, x)`: Kz, Ky, Kx."""
+    """Float64 `(member, z, y, x)`. Anisotropy makes it `(member, 3, z, y, x)`: Kz, Ky, Kx."""
 
     conductivity: Tensor
     specific_storage: Tensor

@@ -1,4 +1,4 @@
-"""DREAM-ZS: Markov chains in a standard normal latent space that share an archive of past states."""
+"""DREAM-ZS: Markov chains on a standard normal latent that share an archive of past states."""
 
 import math
 from dataclasses import dataclass
@@ -17,6 +17,9 @@ from geoinv.inversion.dream_moves import Moves, draw_moves
 CONVERGED_RHAT = 1.2
 _PRIOR_MEMBERS, _WANTED_ACCEPTANCE, _ADAPTATION_RATE = 128, 0.25, 0.03
 
+_RESTARTED_SHARE, _STRAGGLING = 0.25, 2.0
+_RESTARTS_END = 0.9  # Of the burn-in; the rest lets copies drift apart.
+
 
 @dataclass(frozen=True)
 class DREAM:
@@ -25,6 +28,9 @@ class DREAM:
         iterations: of every chain, burn-in included.
         burn_in: the share of them that adapts the moves and is then discarded.
         tempering: raise the likelihood's power from near 0 to 1 during the burn-in.
+        families: during the burn-in, a chain that fits far worse than the rest restarts from a
+            better one, but this many starting points keep descendants. `chains` or more turns
+            that off.
         archive: how many prior draws the archive starts with.
         archive_every: iterations between additions to the archive, which are also the trace.
         snooker, unit_jumps: the share of snooker moves, and of other moves with a jump rate of 1.
@@ -37,6 +43,7 @@ class DREAM:
     iterations: int = 1200
     burn_in: float = 0.7
     tempering: bool = True
+    families: int = 6
     archive: int = 500
     archive_every: int = 10
     snooker: float = 0.1
@@ -46,7 +53,7 @@ class DREAM:
     draws: int = 8
 
     def __post_init__(self) -> None:
-        for name in ("iterations", "archive_every", "crossovers", "tries", "draws"):
+        for name in ("iterations", "families", "archive_every", "crossovers", "tries", "draws"):
             whole_number(name, getattr(self, name))
         whole_number("chains", self.chains, 2)
         whole_number("archive", self.archive, max(self.chains, 6))
@@ -113,6 +120,7 @@ class DREAM:
             "latent": latent,
             "misfit": misfit,
             "allowed": allowed,
+            "family": torch.arange(self.chains, device=keys.device),
             "first_power": min(1.0, 3 / max(float(misfit.median()), 1e-9)),
             "archive": archive,
             "misfit_trace": misfit[None][:0],
@@ -131,7 +139,8 @@ class DREAM:
     def _power(self, state: State) -> float:
         if not self.tempering or state["iteration"] >= self._burn_in_end:
             return 1.0
-        return state["first_power"] ** (1 - state["iteration"] / self._burn_in_end)
+        # The fit is decided while the power is low, so it lingers there.
+        return state["first_power"] ** (1 - (state["iteration"] / self._burn_in_end) ** 2)
 
     def _crossover(self, state: State) -> Tensor:
         """In proportion to the mean squared jump, with a floor that keeps every class in use."""
@@ -189,12 +198,34 @@ class DREAM:
             changed |= self._adapt(state, moves, changed["latent"] - latent, accepted)
         return state | changed, accepted
 
+    def _restart_stragglers(self, state: State) -> State:
+        """Copy better chains over those that trail by more than chance would allow."""
+        family, misfit = state["family"].tolist(), (state["misfit"] * self._power(state)).tolist()
+        source, largest = list(range(self.chains)), math.ceil(self.chains / self.families)
+        ranked = sorted(source, key=misfit.__getitem__)
+        lots = random.uniform(random.derive(state["keys"], "restart", state["iteration"]), 1)
+        for worst in ranked[: -1 - math.ceil(_RESTARTED_SHARE * self.chains) : -1]:
+            donors = [
+                chain
+                for chain in ranked[: self.chains // 2]
+                if misfit[worst] - misfit[chain] > _STRAGGLING * math.sqrt(1 + misfit[chain])
+                and (family[chain] == family[worst] or family.count(family[chain]) < largest)
+            ]
+            if donors:
+                source[worst] = donors[int(lots[worst] * len(donors))]
+                family[worst] = family[source[worst]]
+        return state | {
+            name: state[name][source] for name in ("latent", "misfit", "allowed", "family")
+        }
+
     def step(self, evaluator: Evaluator, state: State) -> tuple[State, dict[str, float]]:
         """The iterations up to the next addition to the archive."""
         acceptances = []
         for _ in range(min(self.archive_every, self.iterations - state["iteration"])):
             state, accepted = self._iterate(evaluator, state)
             acceptances.append(accepted)
+        if state["iteration"] < _RESTARTS_END * self._burn_in_end:
+            state = self._restart_stragglers(state)
         state = state | {
             "archive": torch.cat([state["archive"], state["latent"]]),
             "misfit_trace": torch.cat([state["misfit_trace"], state["misfit"][None]]),
@@ -207,7 +238,7 @@ class DREAM:
         return state["iteration"] / self.iterations
 
     def _trace(self, state: State) -> tuple[Tensor, Tensor]:
-        """Latents `(chain, draw, latent)` and misfits after the burn-in, or else the last states."""
+        """Latents `(chain, draw, latent)` and misfits after the burn-in, or else the latest."""
         first = self._burn_in_end // self.archive_every
         if len(state["misfit_trace"]) <= first:
             return state["latent"][:, None], state["misfit"][:, None]
@@ -225,7 +256,7 @@ class DREAM:
         ran = ~predicted[:, 0].isnan()
         scores, notes = (
             {},
-            ["The chains are too short to judge convergence: assume that they have not converged."],
+            ["The chains are too short to judge: assume that they have not converged."],
         )
         if length >= 4:
             watched = torch.cat([trace, misfits[..., None]], dim=2)
@@ -237,8 +268,9 @@ class DREAM:
             if not rhat <= CONVERGED_RHAT:
                 notes.append(
                     f"The chains have not converged: split R-hat is {rhat:.1f}, and should be at "
-                    f"most {CONVERGED_RHAT}. Each chain has found its own fit, so read the result "
-                    "as a set of models that fit, and its probabilities as rough."
+                    f"most {CONVERGED_RHAT}. They descend from {len(state['family'].unique())} "
+                    "starting points, so read the result as a few alternative fits, and its "
+                    "probabilities as rough."
                 )
         return Outcome(
             Ensemble(state["prior_fields"], state["prior_predicted"]),

@@ -55,30 +55,30 @@ def draw_moves(
     """`count` steps for each chain. `crossover` holds the classes' probabilities."""
     chains, dimensions = latent.shape
 
-    def uniform(purpose: str, *shape: int) -> Tensor:
-        draws = random.uniform(random.derive(keys, purpose), torch.Size(shape).numel())
-        return draws.view(chains, *shape)
+    # One call for all the random numbers: at these sizes, the calls are what costs.
+    draws = random.uniform(random.derive(keys, "moves"), 4 + 3 * count * (1 + dimensions))
+    for_snooker, for_unit, for_class, for_anchor = draws[:, :4].T.contiguous()
+    each_step = draws[:, 4:].unflatten(1, (3, count, -1)).transpose(0, 1)
+    for_first, for_second, for_length = each_step[..., 0]
+    lots, for_stretch, for_jitter = each_step[..., 1:]
 
-    snooker, unit = uniform("snooker") < snooker_share, uniform("unit") < unit_share
-    group = torch.searchsorted(crossover.cumsum(0), uniform("class")).clamp_max(len(crossover) - 1)
+    snooker, unit = for_snooker < snooker_share, for_unit < unit_share
+    group = torch.searchsorted(crossover.cumsum(0), for_class).clamp_max(len(crossover) - 1)
     kind = torch.where(snooker, len(crossover), group)
-    first = (uniform("first", count) * len(archive)).long()
-    second = (first + 1 + (uniform("second", count) * (len(archive) - 1)).long()) % len(archive)
+    first = (for_first * len(archive)).long()
+    second = (first + 1 + (for_second * (len(archive) - 1)).long()) % len(archive)
     difference = archive[first] - archive[second]
 
-    lots = uniform("coordinates", count, dimensions)
     rate = crossover_rates(len(crossover), dimensions, latent.device)[group, None, None]
     chosen = (lots < rate) | (lots == lots.amin(2, keepdim=True))
     gamma = scales[kind, None, None] * 2.38 / (2 * chosen.sum(2, keepdim=True)).sqrt()
     gamma = torch.where(unit[:, None, None], 1.0, gamma)
-    stretch = 1 + _SPREAD * (2 * uniform("stretch", count, dimensions) - 1)
-    jitter = _JITTER * (2 * uniform("jitter", count, dimensions) - 1)
+    stretch = 1 + _SPREAD * (2 * for_stretch - 1)
+    jitter = _JITTER * (2 * for_jitter - 1)
     parallel = chosen * (stretch * gamma * difference + jitter)
 
-    anchor = archive[(uniform("anchor") * len(archive)).long()]
+    anchor = archive[(for_anchor * len(archive)).long()]
     line = torch.nn.functional.normalize(latent - anchor, dim=1)[:, None]
-    length = (
-        scales[-1] * (1.2 + uniform("length", count, 1)) * (difference * line).sum(2, keepdim=True)
-    )
+    length = scales[-1] * (1.2 + for_length[..., None]) * (difference * line).sum(2, keepdim=True)
     steps = torch.where(snooker[:, None, None], length * line, parallel)
     return Moves(steps, kind, snooker | ~unit, snooker, anchor)

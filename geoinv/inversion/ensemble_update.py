@@ -14,8 +14,7 @@ from torch import Tensor
 from geoinv.core.observations import ErrorModel
 
 _BLOCK_ELEMENTS = 2**21
-_CHANCE_VARIANCES = 8.0  # A correlation of √8 standard errors keeps half its effect.
-_SHARPNESS = 1
+_CHANCE_VARIANCES = 4.0  # A correlation of two standard errors keeps half its effect.
 _OUTLIER = 4.0  # In median absolute residuals; about 2.7 standard deviations.
 
 
@@ -84,13 +83,11 @@ def update(
         loadings = u.T @ anomalies
         if adaptive:
             squared = loadings.square() / anomalies.square().sum(0).clamp_min(1e-300)
-            kept = 1 / (1 + (_CHANCE_VARIANCES / members / squared) ** _SHARPNESS)
+            kept = 1 / (1 + (_CHANCE_VARIANCES / members / squared) ** 2)
             loadings = loadings * kept
             # To first order, a member's own share in the gain. Left in, it shrinks the spread of
             # parameters that the data say nothing about.
-            own_share = (anomalies - u @ loadings) * (
-                (weights * u) @ (kept * (1 + 2 * _SHARPNESS * (1 - kept)))
-            )
+            own_share = (anomalies - u @ loadings) * ((weights * u) @ (kept * (5 - 4 * kept)))
             block = block - own_share
         if taper is None:
             updated[:, part] = block + weights @ loadings

@@ -87,7 +87,9 @@ def _read_geone(path: Path, text: str) -> _GridValues:
     values = _values(path, body, header[0].count("\n") + 2, grid.size, len(names.split()))
     slowest_first = [axis for _, axis in reversed(sorting)]
     blocks = values.reshape(*(getattr(grid, f"n{a.lower()}") for a in slowest_first), -1)
-    blocks = np.flip(blocks, [slowest_first.index(axis) for sign, axis in sorting if sign == "-"])
+    blocks = np.flip(
+        blocks, tuple(slowest_first.index(axis) for sign, axis in sorting if sign == "-")
+    )
     return grid, _named(path, names.split(), blocks.transpose(*map(slowest_first.index, "ZYX"), 3))
 
 

@@ -47,7 +47,9 @@ def read_picture(path: Path) -> np.ndarray:
                 raise InputError(f"{path} has more than the limit of {MAX_CELLS:,} cells.")
             plain = picture.mode in ("1", "L", "LA", "F") or picture.mode.startswith("I")
             pages = ImageSequence.Iterator(picture)
-            pixels = np.stack([np.atleast_3d(p if plain else p.convert("RGBA")) for p in pages])
+            pixels = np.stack(
+                [np.atleast_3d(np.array(p if plain else p.convert("RGBA"))) for p in pages]
+            )
     except InputError:
         raise
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:

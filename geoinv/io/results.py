@@ -47,7 +47,7 @@ def write_result(path: Path, dataset: xr.Dataset) -> None:
     encoding = {name: compressed for name, values in dataset.items() if values.ndim > 1}
     # Built in memory: HDF5 does not survive a full disk, and a plain write does.
     content = io.BytesIO()
-    dataset.to_netcdf(content, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+    dataset.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     with replacing(path) as scratch:
         scratch.write_bytes(content.getbuffer())
 

@@ -13,6 +13,8 @@ from torch import Tensor
 from geoinv.core.errors import InputError
 from geoinv.io.atomic import replacing
 
+CHECKPOINT = "checkpoint.safetensors"
+
 
 def check_format_version(path: Path, found: Any, newest: int) -> None:
     if str(found) not in map(str, range(1, newest + 1)):

@@ -9,8 +9,7 @@ import torch
 
 from geoinv.core.errors import InputError
 from geoinv.core.problem import State
-from geoinv.io.state import read_state, write_state
-from geoinv.run.folder import CHECKPOINT
+from geoinv.io.state import CHECKPOINT, read_state, write_state
 from geoinv.run.progress import ProgressDisplay
 
 FORMAT_VERSION = 1

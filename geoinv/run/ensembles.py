@@ -17,8 +17,9 @@ from geoinv.core.observations import Observations
 from geoinv.core.problem import State, run_model
 from geoinv.core.protocols import Forward, Prior
 from geoinv.io.results import labelled, result_dataset, write_result
+from geoinv.io.state import CHECKPOINT
 from geoinv.run.driver import Job, Step, drive
-from geoinv.run.folder import CHECKPOINT, claim
+from geoinv.run.folder import claim
 
 _MEMBERS_PER_STEP = 64
 _MOST_VALUES = 2**31

@@ -7,8 +7,9 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from geoinv.core.errors import InputError
+from geoinv.io.state import CHECKPOINT
 
-CHECKPOINT, RECORD, SUMMARY = "checkpoint.safetensors", "run.json", "summary.json"
+RECORD, SUMMARY = "run.json", "summary.json"
 _RESULTS = (
     "posterior.nc", "realizations.nc", "predictions.nc", SUMMARY, "report.html",
     "generator.safetensors", "generator.json", "history.json", "samples/step_*.png", CHECKPOINT,

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import signal
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict
@@ -13,10 +14,11 @@ import torch
 from lightning import Trainer
 from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
+from torch.multiprocessing.spawn import ProcessRaisedException
 
-from geoinv.core.errors import InputError
-from geoinv.io.state import read_state, write_state
-from geoinv.training.monitor import CHECKPOINT, Monitor
+from geoinv.core.errors import InputError, RunError
+from geoinv.io.state import CHECKPOINT, read_state, write_state
+from geoinv.training.monitor import Monitor
 from geoinv.training.settings import TrainingSettings, plan
 from geoinv.training.wgan import WassersteinGAN
 
@@ -35,10 +37,21 @@ class _SafeCheckpoints(CheckpointIO):
 
 
 class _TwoNetworkDDP(DDPStrategy):
-    """DDP expects one backward pass to reach every parameter; the module shares gradients itself."""
+    """DDP wants each backward pass to reach every parameter; the module shares its gradients."""
 
     def pre_backward(self, closure_loss: torch.Tensor) -> None:
         pass
+
+
+def _check_same_training(folder: Path, earlier: dict[str, Any], card: dict[str, Any]) -> None:
+    changed = [key for key, value in earlier["settings"].items() if card["settings"][key] != value]
+    if earlier["training_image"]["sha256"] != card["training_image"]["sha256"]:
+        changed.append("training image")
+    if changed:
+        raise InputError(
+            f"The checkpoint in {folder} was made with a different {', '.join(changed)}. "
+            "Restore the inputs, or use it as the warm_start of a new training."
+        )
 
 
 class Training:
@@ -85,10 +98,16 @@ class Training:
             "settings": {**asdict(settings), "seed": self.seed},
             "warm_start_steps": self.earlier_steps,
         }
+        if checkpoint.exists():
+            earlier = read_state(checkpoint, _KIND, _FORMAT_VERSION)
+            _check_same_training(folder, earlier["callbacks"]["Monitor"]["card"], card)
+            if earlier["steps_done"] >= settings.steps:
+                return
         crop_cells = self.module.crop * self.codec.coarsening
         monitor = Monitor(
             self.image, self.codec, crop_cells, settings.spatial, folder, card, report
         )
+        on_interrupt = signal.getsignal(signal.SIGINT)
         several = settings.processes > 1
         logging.getLogger("lightning").setLevel(logging.ERROR)
         for name in ("pytorch", "fabric"):
@@ -102,7 +121,7 @@ class Training:
                 else settings.processes,
                 strategy=_TwoNetworkDDP(start_method="spawn") if several else "auto",
                 precision="bf16-mixed" if settings.precision == "bf16-mixed" else "32-true",
-                max_epochs=-(-settings.steps // settings.check_every),
+                max_epochs=-1,
                 callbacks=[monitor],
                 plugins=[_SafeCheckpoints()],
                 logger=False,
@@ -112,8 +131,21 @@ class Training:
                 use_distributed_sampler=False,
                 default_root_dir=folder,
             )
-            trainer.fit(
-                self.module,
-                train_dataloaders=range(settings.check_every),
-                ckpt_path=checkpoint if checkpoint.exists() else None,
-            )
+            try:
+                trainer.fit(
+                    self.module,
+                    train_dataloaders=list(range(settings.check_every)),
+                    ckpt_path=checkpoint if checkpoint.exists() else None,
+                )
+            except SystemExit:
+                # Lightning's answer to Ctrl-C and SIGTERM.
+                raise KeyboardInterrupt from None
+            except ProcessRaisedException as error:
+                _, ours, message = str(error).rpartition("RunError: ")
+                if not ours:
+                    raise
+                raise RunError(message.strip()) from None
+            finally:
+                # Lightning leaves Ctrl-C switched off after handling it.
+                if signal.getsignal(signal.SIGINT) is not on_interrupt:
+                    signal.signal(signal.SIGINT, on_interrupt)

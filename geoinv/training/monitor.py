@@ -13,11 +13,11 @@ from geoinv.analysis import geology
 from geoinv.core import random
 from geoinv.io.atomic import write_json
 from geoinv.io.generators import FILE_NAME, write_generator
+from geoinv.io.state import CHECKPOINT
 from geoinv.priors.gan.codec import Codec
 from geoinv.priors.gan.model import GeologyModel
 from geoinv.training.pictures import draw_comparison
 
-CHECKPOINT = "checkpoint.safetensors"
 _CELLS_TO_JUDGE_BY, _WIDEST_WINDOW, _BATCH = 2**22, 128, 32
 
 
@@ -44,18 +44,22 @@ class Monitor(Callback):
         self.history: list[dict[str, float]] = []
 
     def state_dict(self) -> dict[str, Any]:
-        return {"history": self.history}
+        return {"history": self.history, "card": self.card}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.history = state_dict["history"]
 
     @torch.no_grad()
     def _sample(self, model: GeologyModel, device: torch.device) -> np.ndarray:
-        shape = model.latent_shape(self.shape)
         keys = random.derive(random.member_keys(0, self.count, device), "check")
-        batches = random.normal(keys, math.prod(shape)).float().split(_BATCH)
+        batches = random.normal(keys, model.latent_size(self.shape)).split(_BATCH)
         # Averaged weights have no batch statistics of their own until they are measured.
-        torch.optim.swa_utils.update_bn([b.unflatten(1, shape) for b in batches], model.network)
+        for layer in model.network.train().modules():
+            if isinstance(layer, torch.nn.BatchNorm2d | torch.nn.BatchNorm3d):
+                layer.reset_running_stats()
+                layer.momentum = None
+        for batch in batches:
+            model.refined(batch, self.shape)
         model.network.eval()
         fields = [self.codec.fields(model.refined(b, self.shape), soft=False) for b in batches]
         return torch.cat(fields).cpu().numpy()
@@ -85,6 +89,9 @@ class Monitor(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         module.check_finite()
-        if trainer.is_global_zero:
+        module.check_in_step()
+        # A resumed run ends its last epoch again, without a step.
+        checked = self.history and self.history[-1]["step"] == module.steps_done
+        if trainer.is_global_zero and not checked:
             self._check(module)
         trainer.save_checkpoint(self.folder / CHECKPOINT)

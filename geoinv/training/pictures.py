@@ -14,7 +14,7 @@ def draw_comparison(
     path: Path, windows: np.ndarray, reference: Summary, fields: np.ndarray, summary: Summary
 ) -> None:
     figure = Figure(figsize=(12, 6.4), layout="constrained")
-    maps, curves = figure.subfigures(2, 1, height_ratios=[2, 1.1])
+    maps, curves = figure.subfigures(2, 1, squeeze=False, height_ratios=[2, 1.1])[:, 0]
     rows = (("Image", windows, reference), ("Generator", fields, summary))
     for row, (label, members, statistics) in zip(maps.subplots(2, _SHOWN), rows, strict=True):
         for axes, member in zip(row, members, strict=False):

@@ -14,6 +14,7 @@ from geoinv.priors.images import facies_codes
 
 _SPATIAL_CROPS = {2: 96, 3: 32}
 _CELLS_KEPT_BY_COARSENING = 0.985
+_ELONGATION = 2
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class TrainingSettings:
         steps: generator updates.
         spatial: a fully convolutional generator for grids of any size.
         latent: length of the latent vector, or of the one at each node of the latent grid.
+        long_latent, stretch: see `Architecture`. Used if the image is elongated along an axis.
         width: channels of the networks' finest hidden layer.
         crop: cells across a training crop. By default 96, or 32 in 3-D, if the image allows.
         node_spacing: cells between nodes of the latent grid, a power of two; about the size of
@@ -43,11 +45,13 @@ class TrainingSettings:
 
     steps: int = 12000
     spatial: bool = True
-    latent: int = 4
+    latent: int = 3
+    long_latent: int = 3
+    stretch: int = 8
     width: int = 24
     crop: int | None = None
     node_spacing: int | None = None
-    softness: float = 14.0
+    softness: float = 6.0
     coarsening: int | None = None
     categorical: bool | None = None
     batch: int = 16
@@ -65,7 +69,9 @@ class TrainingSettings:
     processes: int = 1
 
     def __post_init__(self) -> None:
-        for name in "steps latent width critic_steps averaging check_every processes".split():  # noqa: SIM905
+        for (
+            name
+        ) in "steps latent stretch width critic_steps averaging check_every processes".split():  # noqa: SIM905
             whole_number(name, getattr(self, name))
         for name, least in (("batch", 2), ("crop", 8), ("node_spacing", 2), ("coarsening", 1)):
             if name == "batch" or getattr(self, name) is not None:
@@ -74,6 +80,7 @@ class TrainingSettings:
             number(name, getattr(self, name), 0)
         for name in ("generator_rate", "critic_rate"):
             positive(name, getattr(self, name))
+        whole_number("long_latent", self.long_latent, 0)
         flag("spatial", self.spatial)
         if self.categorical is not None:
             flag("categorical", self.categorical)
@@ -133,12 +140,14 @@ def plan(image: np.ndarray, settings: TrainingSettings) -> tuple[Codec, Architec
             )
     elif (doublings := math.log2(pixels / 4)) < 1 or doublings % 1:
         raise InputError(f"Without spatial, crop / coarsening must be 8, 16, 32, …; not {pixels}.")
+    roughness = [
+        np.square(np.diff(image.squeeze(), axis=axis)).mean() for axis in range(len(sizes))
+    ]
+    smoothest, runner_up = sorted(roughness)[:2]
+    elongated = settings.spatial and runner_up > _ELONGATION * smoothest
     architecture = Architecture(
-        len(sizes),
-        codec.channels,
-        settings.spatial,
-        settings.latent,
-        settings.width,
-        int(doublings),
-    )
+        len(sizes), codec.channels, settings.spatial, settings.latent, settings.width,
+        int(doublings), settings.long_latent if elongated else 0, int(np.argmin(roughness)),
+        settings.stretch,
+    )  # fmt: skip
     return codec, architecture, pixels

@@ -81,9 +81,9 @@ class WassersteinGAN(LightningModule):
 
     def _fake(self, key: Tensor) -> Tensor:
         size = (self.crop,) * (self.image.ndim - 1)
-        shape = (self.settings.batch, *self.generator.latent_shape(size))
-        latent = random.normal(random.derive(key, "latent"), math.prod(shape)).float().view(shape)
-        return self.generator(latent)[(..., *map(slice, size))].float()
+        count = self.settings.batch * self.generator.latent_size(size)
+        latent = random.normal(random.derive(key, "latent"), count).view(self.settings.batch, -1)
+        return self.generator(latent, size)[:, :, *map(slice, size)].float()
 
     def _critic_loss(self, real: Tensor, fake: Tensor, key: Tensor) -> Tensor:
         settings = self.settings
@@ -148,6 +148,13 @@ class WassersteinGAN(LightningModule):
                 "best generator and the last checkpoint so far are kept. Train again with lower "
                 "trainer.generator_rate and trainer.critic_rate."
             )
+
+    def check_in_step(self) -> None:
+        """Processes that share gradients must hold the same weights."""
+        own = torch.stack([p.detach().double().abs().sum() for p in self.parameters()]).sum()
+        everyone = self.trainer.strategy.all_gather(own)
+        if not torch.allclose(everyone, own, rtol=1e-7):
+            raise RunError("The training processes have drifted apart. Use trainer.processes=1.")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["steps_done"], checkpoint["gap"] = self.steps_done, self.gap

@@ -69,7 +69,7 @@ class TorchCholesky:
             self.footprint += int(len(nodes) * width * (pivots + width // 4))
 
     def factor(self, diagonal: Tensor, faces: Tensor, *, compact: bool) -> "TorchFactor":
-        """Of the matrix with this `(unknown, member)` diagonal and minus `(face, member)` beside."""
+        """The matrix has this `(unknown, member)` diagonal, and minus `(face, member)` off it."""
         members = diagonal.shape[1]
         diagonal = torch.cat([diagonal, diagonal.new_ones(1, members)]).T
         panels, update, below = [], diagonal, None

@@ -46,8 +46,8 @@ class FlowSolver:
         self.aquifer, self.device = aquifer, resolve_device(device)
         self._tolerance = positive("tolerance", tolerance)
         too_large = InputError(
-            f"A grid of {int(aquifer.free.sum()):,} free cells in {aquifer.grid.nz} layer(s) is too "
-            "large for the built-in flow solver. Coarsen it."
+            f"A grid of {int(aquifer.free.sum()):,} free cells in {aquifer.grid.nz} layer(s) is "
+            "too large for the built-in flow solver. Coarsen it."
         )
         if aquifer.free.sum() > _MOST_CELLS:
             raise too_large
@@ -76,14 +76,17 @@ class FlowSolver:
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, device=self.device)
 
+    def _wrong_shape(self, name: str, values: Tensor) -> InputError:
+        needed = ", ".join(map(str, self._network.shape))
+        return InputError(
+            f"{name} has shape {(*values.shape,)}, but the grid needs (member, {needed})."
+        )
+
     def _members_last(self, name: str, values: Any) -> tuple[Tensor, Tensor]:
         """One batch as `(1 or 3, z, y, x, member)`, safe to compute with, and its valid members."""
         values, shape = torch.as_tensor(values, device=self.device), self._network.shape
         if values.shape[1:] not in (shape, (3, *shape)):
-            raise InputError(
-                f"{name} has shape {(*values.shape,)}, but the grid needs (member, "
-                f"{', '.join(map(str, shape))})."
-            )
+            raise self._wrong_shape(name, values)
         if self._kernel and len(values) < self._batch:
             values = torch.cat([values, *[values[:1]] * (self._batch - len(values))])
         values = values.reshape(len(values), -1, *shape).movedim(0, -1)
@@ -192,7 +195,10 @@ class FlowSolver:
         """
         aquifer, network, timeline = self.aquifer, self._network, self.timeline(times, steps)
         storage = torch.as_tensor(specific_storage, dtype=torch.float64, device=self.device)
-        storage = storage.expand(len(conductivity), *network.shape)
+        try:
+            storage = storage.expand(len(conductivity), *network.shape)
+        except RuntimeError:
+            raise self._wrong_shape("specific_storage", storage) from None
         wanted = np.arange(aquifer.grid.size) if cells is None else np.asarray(cells)
         # Heads change most at wells, so watching them guards against an early stop.
         watched = self._unknown[np.concatenate([wanted, aquifer.well_cells])]

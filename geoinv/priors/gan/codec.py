@@ -60,7 +60,7 @@ class Codec:
         if self.coarsening > 1:
             mode = "bilinear" if len(self.axes) == 2 else "trilinear"
             images = functional.interpolate(images, scale_factor=self.coarsening, mode=mode)
-        window = images[(..., *(slice(shape[axis]) for axis in self.axes))]
+        window = images[:, :, *(slice(shape[axis]) for axis in self.axes)]
         return window.reshape(len(images), -1, *shape)
 
     def margins(self, refined: Tensor) -> Tensor:

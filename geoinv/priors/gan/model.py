@@ -17,7 +17,7 @@ class GeologyModel:
     network: Generator
     codec: Codec
 
-    def latent_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+    def latent_size(self, shape: tuple[int, ...]) -> int:
         """Of one member's latent, for a `(z, y, x)` grid; refuses a grid that does not fit."""
         architecture, codec = self.network.architecture, self.codec
         for axis, size in enumerate(shape):
@@ -32,11 +32,11 @@ class GeologyModel:
                 f"The generator makes fields of at most {limit} cells across, and the grid has "
                 f"{max(shape)}. Train a spatial generator (trainer=cpu), which fits any grid."
             )
-        return self.network.latent_shape(codec.pixels(shape))
+        return self.network.latent_size(codec.pixels(shape))
 
     def refined(self, latent: Tensor, shape: tuple[int, ...]) -> Tensor:
         """Latents `(member, latent)` to channels `(member, channel, z, y, x)`."""
-        images = self.network(latent.float().unflatten(1, self.latent_shape(shape)))
+        images = self.network(latent, self.codec.pixels(shape))
         return self.codec.refine(images, shape)
 
     def state(self) -> dict[str, Any]:

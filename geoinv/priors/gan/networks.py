@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 
@@ -17,6 +18,8 @@ class Architecture:
         latent: length of the latent vector, or of the one at each node of the latent grid.
         width: channels of the finest hidden layer.
         doublings: how often the generator doubles the resolution.
+        long_latent: length of further vectors, at nodes that lie `stretch` times as far apart
+            along `long_axis`. Local latents alone cannot keep a long body from breaking off.
     """
 
     dimensions: int
@@ -25,6 +28,9 @@ class Architecture:
     latent: int
     width: int
     doublings: int
+    long_latent: int
+    long_axis: int
+    stretch: int
 
     def layer(self, name: str, *arguments: Any, **options: Any) -> nn.Module:
         return getattr(nn, f"{name}{self.dimensions}d")(*arguments, **options)
@@ -34,7 +40,7 @@ class Architecture:
         return self.width * (min(2**depth, 4) if self.spatial else 2**depth)
 
 
-class Generator(nn.Sequential):
+class Generator(nn.Module):
     """Latents to values between -1 and 1.
 
     The vector form is Table 1 of Juda et al. (2023). The spatial form never pads, so its edges
@@ -42,6 +48,7 @@ class Generator(nn.Sequential):
     """
 
     def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
         a = architecture
 
         def block(name: str, inputs: int, outputs: int, *geometry: int) -> list[nn.Module]:
@@ -50,23 +57,48 @@ class Generator(nn.Sequential):
 
         top = a.hidden(a.doublings - 1)
         if a.spatial:
-            layers = block("Conv", a.latent, top, 3) + block("Conv", top, top, 2)
+            layers = block("Conv", a.latent + a.long_latent, top, 3) + block("Conv", top, top, 2)
         else:
             layers = block("ConvTranspose", a.latent, top, 4)
         trim = 2 if a.spatial else 1
         for depth in reversed(range(a.doublings - 1)):
             layers += block("ConvTranspose", a.hidden(depth + 1), a.hidden(depth), 4, 2, trim)
-        super().__init__(
+        self.layers = nn.Sequential(
             *layers, a.layer("ConvTranspose", a.width, a.channels, 4, 2, trim), nn.Tanh()
         )
         self.architecture = architecture
 
-    def latent_shape(self, size: tuple[int, ...]) -> tuple[int, ...]:
-        """`(channel, *axes)` of the smallest latent whose output covers `size`."""
+    def latent_blocks(self, size: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """The `(channel, *axes)` shapes that a flat latent is cut into, for an output of `size`."""
         a = self.architecture
-        if not a.spatial:
-            return (a.latent, *(1 for _ in size))
-        return (a.latent, *(math.ceil((n - 2) / 2**a.doublings) + 5 for n in size))
+        nodes = [math.ceil((n - 2) / 2**a.doublings) + 5 if a.spatial else 1 for n in size]
+        blocks = [(a.latent, *nodes)]
+        if a.long_latent:
+            nodes[a.long_axis] = math.ceil((nodes[a.long_axis] - 1) / a.stretch) + 1
+            blocks.append((a.long_latent, *nodes))
+        return blocks
+
+    def latent_size(self, size: tuple[int, ...]) -> int:
+        return sum(map(math.prod, self.latent_blocks(size)))
+
+    def _stretched(self, long: Tensor, count: int) -> Tensor:
+        """Onto `count` nodes, turning from one vector to the next so that the variance stays 1."""
+        axis, stretch = 2 + self.architecture.long_axis, self.architecture.stretch
+        long = long.movedim(axis, -1)
+        place = torch.arange(count, device=long.device) / stretch
+        before = place.long().clamp_max(long.shape[-1] - 2)
+        angle = (place - before) * (math.pi / 2)
+        return (long[..., before] * angle.cos() + long[..., before + 1] * angle.sin()).movedim(
+            -1, axis
+        )
+
+    def forward(self, latent: Tensor, size: tuple[int, ...]) -> Tensor:
+        """`(member, latent)` to images `(member, channel, *axes)` of at least `size`."""
+        blocks = self.latent_blocks(size)
+        parts = latent.float().split([math.prod(block) for block in blocks], dim=1)
+        local, *long = (part.unflatten(1, block) for part, block in zip(parts, blocks, strict=True))
+        count = local.shape[2 + self.architecture.long_axis]
+        return self.layers(torch.cat([local, *(self._stretched(each, count) for each in long)], 1))
 
 
 class Critic(nn.Module):

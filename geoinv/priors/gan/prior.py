@@ -1,6 +1,5 @@
 """The GAN prior."""
 
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -47,7 +46,7 @@ class GAN:
         self._model.network.to(self.device)
         self._codec = codec = self._model.codec
         self.facies, self.value_range = codec.facies, (codec.low, codec.high)
-        self.latent_size = math.prod(self._model.latent_shape(grid.shape))
+        self.latent_size = self._model.latent_size(grid.shape)
         active = active_cells(grid, mask)
         self._masked = torch.tensor(~active, device=self.device)
         values = hard_values(grid, hard_data, "value", codec.facies, active, primary=True)
@@ -55,19 +54,21 @@ class GAN:
 
     @property
     def latent_positions(self) -> Tensor | None:
-        """`(latent, 3)` coordinates in `(z, y, x)`; None unless the generator is spatial."""
+        """`(latent, 3)` in `(z, y, x)`, NaN along a long latent; None for a vector generator."""
         architecture, grid = self._model.network.architecture, self.grid
         if not architecture.spatial:
             return None
-        channels, *counts = self._model.latent_shape(grid.shape)
-        stride = 2**architecture.doublings
-        cells = [np.array([0.5])] * 3
-        for axis, count in zip(self._codec.axes, counts, strict=True):
-            cells[axis] = ((np.arange(count) - 2) * stride + 1) * self._codec.coarsening
-        nodes = np.stack(np.meshgrid(*cells, indexing="ij"), axis=-1).reshape(-1, 3)
-        return torch.tensor(
-            np.tile(grid.origin + nodes * grid.spacing, (channels, 1)), device=self.device
-        )
+        blocks = self._model.network.latent_blocks(self._codec.pixels(grid.shape))
+        stride, positions = 2**architecture.doublings, []
+        for is_long, (channels, *counts) in enumerate(blocks):
+            cells = [np.array([0.5])] * 3
+            for axis, count in zip(self._codec.axes, counts, strict=True):
+                cells[axis] = ((np.arange(count) - 2.0) * stride + 1) * self._codec.coarsening
+            if is_long:
+                cells[self._codec.axes[architecture.long_axis]] *= np.nan
+            nodes = np.stack(np.meshgrid(*cells, indexing="ij"), axis=-1).reshape(-1, 3)
+            positions += [grid.origin + nodes * grid.spacing] * channels
+        return torch.tensor(np.concatenate(positions), device=self.device)
 
     def _batched(self, work: Callable[[Tensor], Tensor], latent: Tensor) -> Tensor:
         on_cpu = self.device.type == "cpu"

@@ -1,0 +1,85 @@
+"""Run `geoinv invert` on a pumping test with a known truth, and score it.
+
+    python scripts/benchmark_inversion.py CASE OUTPUT [KEY=VALUE ...]
+
+CASE is `channel`, the reference observations, or a number: the seed of another window of Zahner's
+image, with the well in a channel. The time inside the prior and the forward model is measured in
+the same run.
+"""
+
+import json
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pumping_case import reference_data
+
+import geoinv
+from geoinv.analysis.geology import windows
+from geoinv.cli.main import main as run_command
+
+WELL_FIELD = np.s_[..., 43:84, 28:111]
+bare_seconds = 0.0
+
+
+def timed(function: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(*arguments: Any) -> Any:
+        global bare_seconds
+        began = time.perf_counter()
+        result = function(*arguments)
+        bare_seconds += time.perf_counter() - began
+        return result
+
+    return wrapper
+
+
+def main(case: str, output: str, *overrides: str) -> None:
+    data, arguments = reference_data(), ["invert", f"output={output}", *overrides]
+    zahner = data / "images" / "zahner_channels.png"
+    if case == "channel":
+        truth = np.load(data / "modflow6" / "pumping_channel.npz")["facies"][None]
+        arguments.append(f"observations={data / 'modflow6' / 'pumping_channel_observations.csv'}")
+    else:
+        trials = windows(geoinv.read_grid(zahner)["field"].to_numpy(), (1, 128, 128), 99, int(case))
+        truth = next(window for window in trials if window[0, 63, 88])
+    if "prior=gan" not in overrides:
+        arguments.append(f"training_image={zahner}")
+    geoinv.Heads.__call__ = timed(geoinv.Heads.__call__)
+    geoinv.DirectSampling.decode = timed(geoinv.DirectSampling.decode)
+    geoinv.GAN.decode = timed(geoinv.GAN.decode)
+    geoinv.GAN.decode_relaxed = timed(geoinv.GAN.decode_relaxed)
+
+    with tempfile.TemporaryDirectory() as scratch:
+        np.save(Path(scratch, "truth.npy"), truth)
+        began = time.perf_counter()
+        if status := run_command([*arguments, f"truth={Path(scratch, 'truth.npy')}"]):
+            sys.exit(status)
+        seconds = time.perf_counter() - began
+    posterior = geoinv.read_posterior(output)
+    fields, scores = posterior.dataset, posterior.scores
+    after, before = (
+        geoinv.brier(fields[name].to_numpy()[WELL_FIELD], truth[WELL_FIELD])
+        for name in ("field", "prior_field")
+    )
+    figures = {
+        "crps": scores["crps"],
+        "misfit": scores["misfit"],
+        "well_field_brier_ratio": after / before,
+        "whole_grid_brier_ratio": scores["facies_brier"] / scores["prior_facies_brier"],
+        "zone_brier_ratio": scores["capture_zone_brier"] / scores["prior_capture_zone_brier"],
+        "rhat": scores.get("rhat", np.nan),
+        "forward_runs": posterior.summary["forward_runs"],
+        "seconds": seconds,
+        "times_bare_cost": seconds / bare_seconds,
+        "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+    }
+    print(json.dumps({name: round(value, 3) for name, value in figures.items()}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

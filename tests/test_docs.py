@@ -1,0 +1,45 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from geoinv.cli.config import load_config
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "models" / "README.md"]
+EXAMPLES = [
+    code for page in PAGES for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+]
+
+
+@pytest.mark.parametrize("code", EXAMPLES, ids=range(len(EXAMPLES)))
+def test_python_examples_improve_the_fit(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(code, names)
+    assert names["posterior"].scores["crps"] < names["posterior"].scores["prior_crps"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere_and_commands_use_real_keys(page):
+    text = page.read_text()
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists()
+    pattern = r"^(?:\.venv/bin/)?geoinv (simulate|forward|invert|train)((?: \S+=\S+)*)"
+    for command, arguments in re.findall(pattern, text, re.M):
+        assert "seed" in load_config(command, arguments.split())
+
+
+@pytest.mark.parametrize(
+    ("page", "command", "choice"),
+    [
+        ("direct-sampling", "invert", "prior=ds"),
+        ("flow", "invert", "forward=flow"),
+        ("esmda", "invert", "method=esmda"),
+        ("dream", "invert", "method=dream"),
+        ("gan", "train", "trainer=cpu"),
+    ],
+)
+def test_every_key_is_documented(page, command, choice):
+    keys = set(load_config(command, [choice])[choice.partition("=")[0]]) - {"name"}
+    assert keys <= set(re.findall(r"`(\w+)`", (ROOT / "docs" / f"{page}.md").read_text()))
