@@ -72,20 +72,16 @@ def main() -> None:
         print(f"  32 × 32 patches copied verbatim: {copied_share(fields, image, 32):.0%}")
         times = np.array([[seconds_per_field(prior, n, 64) for n in (1, 2)] for _ in range(ROUNDS)])
         one = np.median(times[:, 0])
-        print(
-            f"  {1e3 * one:.1f} ms a field; two threads {np.median(times[:, 0] / times[:, 1]):.2f} ×"
-        )
+        print(f"  {1e3 * one:.1f} ms; two threads {np.median(times[:, 0] / times[:, 1]):.2f} ×")
         pytorch = geoinv.DirectSampling(
             image, GRID, device="cpu", backend="torch", proportions="free"
         )
-        print(
-            f"  PyTorch on the CPU: {seconds_per_field(pytorch, 1, 2) / one:.0f} × the kernel's time"
-        )
+        print(f"  PyTorch on the CPU: {seconds_per_field(pytorch, 1, 2) / one:.0f} × as long")
         if importlib.util.find_spec("mpslib"):
             # Its scan cost is set by the candidates, so a corner of a large image times the same.
             rival = genesim_seconds(image[:, :500, :500])
             print(
-                f"  MPSlib GENESIM: {rival:.1f} s, {rival / one:.0f} × the kernel's time",
+                f"  MPSlib GENESIM: {rival:.1f} s, {rival / one:.0f} × as long",
                 flush=True,
             )
 

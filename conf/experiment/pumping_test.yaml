@@ -13,7 +13,7 @@ flow:
   recharge: 0
   wells:
     W: {x: 442.5, y: 317.5, z: null, rate: -0.08}
-time_steps: {duration: 7200, count: 72, growth: 1} # null: integrate exactly
+time_steps: {duration: 7200, count: 72, growth: 1, lengths: null} # null: integrate exactly
 
 capture_zone:
   duration: 864000

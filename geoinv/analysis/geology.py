@@ -117,13 +117,14 @@ def compare(sample: Summary, reference: Summary, scale: float = 1.0) -> dict[str
     in that band.
     """
     departures, inside = [], []
+    sill = max(band(v)[1].max() for name, (_, v) in reference.curves.items() if "variogram" in name)
     for name, (_, values) in reference.curves.items():
         ours = sample.curves[name][1]
         (low, _, high), median = band(values), band(ours)[1]
         mean, our_mean = (np.nanmean(_padded(each), axis=0) for each in (values, ours))
-        departures.append(
-            np.abs(our_mean - mean) / np.maximum((high - low) / 2, 0.05 * mean.max() + 1e-9)
-        )
+        # A band can have no width, as when every window has perfectly flat layers.
+        narrowest = 0.05 * max(mean.max(), 0.2 * sill, 1e-30)
+        departures.append(np.abs(our_mean - mean) / np.maximum((high - low) / 2, narrowest))
         inside.append((low <= median) & (median <= high))
     mean_error = max(abs(sample.means[k] - value) for k, value in reference.means.items()) / scale
     sameness = max(0.0, reference.diversity - sample.diversity)

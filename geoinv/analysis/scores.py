@@ -2,28 +2,24 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from geoinv.core.devices import as_tensor
 from geoinv.core.errors import InputError
 
 
 def _prepare(ensemble: Any, weights: Any) -> tuple[Tensor, Tensor]:
-    members = (
-        ensemble if torch.is_tensor(ensemble) else torch.tensor(np.asarray(ensemble), device="cpu")
-    )
+    members = as_tensor(ensemble)
     shares = torch.ones(len(members), device=members.device) if weights is None else weights
-    shares = shares if torch.is_tensor(shares) else np.array(shares)
-    shares = torch.as_tensor(shares, dtype=torch.float64, device=members.device)
+    shares = as_tensor(shares, members.device).double()
     if shares.shape != (len(members),) or not (shares >= 0).all() or not shares.sum() > 0:
         raise InputError("There must be one weight for each member, none negative and not all 0.")
     return members, shares / shares.sum()
 
 
 def _like(members: Tensor, name: str, values: Any) -> Tensor:
-    values = values if torch.is_tensor(values) else np.array(values)
-    values = torch.as_tensor(values, dtype=torch.float64, device=members.device)
+    values = as_tensor(values, members.device).double()
     if values.shape != members.shape[1:]:
         raise InputError(f"{name} has shape {(*values.shape,)}, not {(*members.shape[1:],)}.")
     return values

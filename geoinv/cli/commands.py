@@ -82,7 +82,7 @@ def _problem(config: Config, experiment: Experiment) -> Problem:
                 table, correlation_time=config["correlation_time"]
             )
     heads = experiment.heads(observations, config["forward"])
-    forecasts = experiment.forecasts(config["forward"]["backend"])
+    forecasts = experiment.forecasts(config["forward"].get("backend", "auto"))
     truth = None
     if config["truth"] is not None:
         with naming("truth"):

@@ -54,6 +54,8 @@ def load_config(command: str, arguments: list[str]) -> Config:
         key, equals, value = argument.partition("=")
         if not equals and not key.startswith("~"):
             raise InputError(f"Settings are written KEY=VALUE, and {argument!r} is not.")
+        if key.lstrip("+~").startswith("hydra"):
+            raise InputError(f"{key} has no effect here. To choose the folder, use output=DIR.")
         if key in _PATH_KEYS:
             if not value:
                 raise InputError(f"{key} is empty. Give a path, or leave the key out.")

@@ -47,6 +47,12 @@ def _coded_rock(
     return whole_number("code", code, -(2**24)), Rock(conductivity, specific_storage, porosity)
 
 
+def _step_lengths(
+    duration: Any = None, count: Any = None, growth: float = 1.0, lengths: Any = None
+) -> Any:
+    return time_steps(duration, count, growth) if lengths is None else lengths
+
+
 def _network(
     points: Any,
     std: float,
@@ -140,8 +146,8 @@ class Experiment:
     def heads(self, observations: Observations, options: dict[str, Any]) -> Heads:
         properties, steps = self.properties, self.section.get("time_steps")
         aquifer = build(self._aquifer, "experiment.flow", self.section.get("flow"))
-        if isinstance(steps, Mapping):
-            steps = build(time_steps, "experiment.time_steps", steps)
+        if steps is not None:
+            steps = build(_step_lengths, "experiment.time_steps", steps)
         options = {key: value for key, value in options.items() if key != "name"}
         return build(
             Heads,

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
 from geoinv.core.errors import InputError, one_of
@@ -21,6 +22,13 @@ def resolve_device(device: torch.device | str) -> torch.device:
     if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
         raise InputError(f"device={device}: PyTorch finds no such GPU. Use device=cpu.")
     return torch.device(device)
+
+
+def as_tensor(values: Any, device: torch.device | None = None) -> torch.Tensor:
+    """Also from what torch refuses: xarray objects, and flipped or read-only arrays."""
+    if not torch.is_tensor(values):
+        values = torch.from_numpy(np.require(np.asarray(values), requirements="CW"))
+    return values if device is None else values.to(device)
 
 
 def check_backend(backend: str) -> str:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from geoinv.core.devices import as_tensor
 from geoinv.core.errors import InputError, RunError, number
 from geoinv.core.observations import Observations
 from geoinv.core.protocols import Forward, Predictions, Prior
@@ -50,7 +51,7 @@ def run_model(model: Forward, fields: Tensor) -> Predictions:
     """Call any forward model. A member with a value that is not finite has failed."""
     result = model(fields)
     result = result if isinstance(result, Predictions) else Predictions(result)
-    values = torch.as_tensor(result.values, device=fields.device)
+    values = as_tensor(result.values, fields.device)
     if values.shape[:1] != fields.shape[:1]:
         raise InputError(
             f"A forward model gave shape {(*values.shape,)} for {len(fields)} members."

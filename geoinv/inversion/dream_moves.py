@@ -53,7 +53,7 @@ def draw_moves(
     unit_share: float,
 ) -> Moves:
     """`count` steps for each chain. `crossover` holds the classes' probabilities."""
-    chains, dimensions = latent.shape
+    dimensions = latent.shape[1]
 
     # One call for all the random numbers: at these sizes, the calls are what costs.
     draws = random.uniform(random.derive(keys, "moves"), 4 + 3 * count * (1 + dimensions))

@@ -38,7 +38,11 @@ class ESMDA:
     def __post_init__(self) -> None:
         whole_number("members", self.members, _FEWEST_MEMBERS)
         whole_number("assimilations", self.assimilations)
-        positive("inflation_ratio", self.inflation_ratio, 100)
+        if (
+            abs(np.log10(positive("inflation_ratio", self.inflation_ratio))) * self.assimilations
+            > 30
+        ):
+            raise InputError("inflation_ratio is too far from 1 for this many assimilations.")
         flag("guard", self.guard)
         one_of("localisation", self.localisation, ("adaptive", "distance", "none"))
         if (self.localisation == "distance") != (self.radius is not None):

@@ -21,6 +21,7 @@ _SYNONYMS = {
     "std": "std sd stdev std_dev sigma error standard_deviation uncertainty",
 }
 _METRES = {"": 1, "m": 1, "masl": 1, "cm": 0.01, "mm": 0.001, "km": 1000, "ft": 0.3048}
+_METRES |= {"m asl": 1, "m a.s.l.": 1, "metres": 1, "meters": 1, "feet": 0.3048}
 _SECONDS = {"": 1, "s": 1, "sec": 1, "seconds": 1, "min": 60, "minutes": 60, "h": 3600}
 _SECONDS |= {"hr": 3600, "hours": 3600, "d": 86400, "day": 86400, "days": 86400}
 _UNITS = {unit for unit in (*_METRES, *_SECONDS) if unit}
@@ -54,6 +55,9 @@ def _open(path: str | Path) -> tuple[Table, dict[str, int], list[int]]:
             roles[role] = column
         elif heading and not role:
             others.append(column)
+    for line, cells in table.rows:
+        if cells[0].lower().rstrip(":") in ("total", "totals", "sum", "mean", "average"):
+            raise InputError(f"{table.path}, line {line} looks like a summary row. Remove it.")
     return table, roles, others
 
 
@@ -62,7 +66,9 @@ def _in_si_units(table: Table, role: str, column: int) -> np.ndarray:
         _role_and_unit(table.headings[column])[1],
         _SECONDS if role == "time" else _METRES,
     )
-    if unit not in factors and role not in ("value", "std"):
+    # Any quantity may be called value, but a head in "m bgl" is a depth.
+    generic = role == "std" or split_heading(table.headings[column])[0] in ("value", "observed")
+    if unit not in factors and not generic:
         raise InputError(
             f"{table.path}: the unit of {table.headings[column]!r} is not one of "
             f"{', '.join(filter(None, factors))}."
@@ -114,6 +120,10 @@ def read_observations(path: str | Path, *, values_needed: bool = True) -> pd.Dat
                     f"{table.path}: {heading!r} is not understood. Give the time since the start "
                     "of the simulation in a column named time."
                 )
+    if "value" in roles and "std" in roles:
+        unit, std_unit = (_role_and_unit(table.headings[roles[r]])[1] for r in ("value", "std"))
+        if _METRES.get(unit, 1) != 1 and not std_unit:
+            raise InputError(f"{table.path}: the values are in {unit}, so give the std a unit too.")
     columns = {
         role: _in_si_units(table, role, roles[role]) if role in roles else np.nan
         for role in ("x", "y", "z", "time", "value", "std")

@@ -12,6 +12,7 @@ import xarray as xr
 from torch import Tensor
 
 from geoinv.core import random
+from geoinv.core.devices import as_tensor
 from geoinv.core.errors import GeoinvWarning, InputError, whole_number
 from geoinv.core.observations import Observations
 from geoinv.core.problem import State, run_model
@@ -123,7 +124,7 @@ def predict(
 
     A failed member is NaN, with its reason in `failure(member)`.
     """
-    fields = torch.as_tensor(fields.to_numpy() if isinstance(fields, xr.DataArray) else fields)
+    fields = as_tensor(fields)
     if hasattr(forward, "check_fields"):
         forward.check_fields(fields)
 

@@ -9,6 +9,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from geoinv.core.devices import as_tensor
 from geoinv.core.errors import InputError
 from geoinv.core.problem import Outcome, Problem, run_model
 from geoinv.io.results import labelled, read_result, result_dataset
@@ -63,7 +64,7 @@ def true_field(problem: Problem) -> Tensor | None:
     truth = problem.truth
     if hasattr(problem.prior, "grid"):
         truth = problem.prior.grid.array("The truth", truth)
-    return torch.as_tensor(truth, device=problem.device)[None]
+    return as_tensor(truth, problem.device)[None]
 
 
 def check_problem(problem: Problem) -> None:

@@ -68,6 +68,13 @@ class WassersteinGAN(LightningModule):
     def on_fit_start(self) -> None:
         self.image = self.image.to(self.device)
 
+    def on_train_start(self) -> None:
+        # Fused Adam walks its moments in the weights' memory order, which a checkpoint forgets.
+        for optimiser in self.trainer.optimizers:
+            for weights, state in optimiser.state.items():
+                for moment in ("exp_avg", "exp_avg_sq"):
+                    state[moment] = torch.empty_like(weights).copy_(state[moment])
+
     def _real(self, key: Tensor) -> Tensor:
         crops = self.image
         for axis in range(1, crops.ndim):

@@ -92,6 +92,8 @@ def test_invert_writes_the_fixed_interface(tmp_path, capsys, arguments):
         ("simulate prior.generator=x", "no key prior.generator"),
         ("invert method.members=many", "members must be a whole number"),
         ("invert method.members=[1", "cannot be read"),
+        ("invert hydra.run.dir=x", "use output=DIR"),
+        ("invert experiment.time_steps.lengths=[50,50]", "ends at 100"),
         ("invert seed", "KEY=VALUE"),
         ("invert device=tpu", "device must be"),
         ("invert experiment.facies.channel.conductivity=0", "channel: conductivity must be pos"),

@@ -30,8 +30,8 @@ def read(tmp_path, text, encoding="utf-8"):
         ("Site 4, spring\n\n" + CLEAN.replace("\n", ",,\n,,,,,,,\n"), "utf-8"),
         (CLEAN.replace("1200.5", '"1,200.5"').replace("-", "−"), "utf-8"),
         (
-            "Well  Easting Y  Time (min) Head [cm] SD\nNA 1.5 2 1 -25 0.01\n"
-            '"Brü 07" 1200.5 4 2 112.5 0.01',
+            "Well  Easting Y  Time (min) Head [cm] SD_mm\nNA 1.5 2 1 -25 10\n"
+            '"Brü 07" 1200.5 4 2 112.5 10',
             "utf-8",
         ),
     ],
@@ -55,6 +55,9 @@ def test_rows_without_a_value_are_skipped_and_counted(tmp_path):
         (CLEAN.replace("1.5", "1,5"), "line 2 has 7 cells"),
         (CLEAN.replace("std", "value"), "both 'head' and 'value'"),
         (CLEAN.replace("0.01", "0"), "line 2: std must be positive"),
+        (CLEAN.replace("head", "head (ft)"), "give the std a unit"),
+        (CLEAN.replace("head", "water level (m bgl)"), "the unit of"),
+        (CLEAN + "Total,1202,6,180,0.875,0.02", "line 4 looks like a summary row"),
         ("x;y;head\n1;2;1,234", "decimal or a thousand"),
         ("a,b\n1,2", "columns x and y"),
     ],

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 import geoinv
 from geoinv import GAN, Grid, InputError, TrainingSettings, member_keys, read_generator, train
+from geoinv.analysis.geology import variogram
 from geoinv.cli.config import load_config
 from geoinv.io.state import read_state
 from geoinv.priors.gan.networks import Critic, Generator
@@ -75,7 +76,8 @@ def test_training_learns_the_direction_of_layers(tmp_path):
     settings = replace(settings, generator_rate=3e-3, critic_rate=5e-3, averaging=20)
     prior = GAN(read_generator(train(image, tmp_path, settings)), Grid(32, 32))
     fields = prior.sample(member_keys(0, 32))
-    assert fields.diff(dim=2).abs().mean() > 3 * fields.diff(dim=3).abs().mean() > 0
+    across, along = (variogram(fields.cpu().numpy(), axis, [6]).mean() for axis in (1, 2))
+    assert across > 2 * along > 0
 
 
 def breaking_at(monkeypatch, step, damage):

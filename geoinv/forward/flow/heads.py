@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import in_batches
+from geoinv.core.devices import as_tensor, in_batches
 from geoinv.core.errors import InputError
 from geoinv.core.observations import Observations
 from geoinv.core.protocols import Predictions
@@ -55,7 +55,7 @@ class HydraulicModel:
         if hasattr(self._properties, "check"):
             active = torch.tensor(self.aquifer.active, device=fields.device)
             for member in fields.split(max(1, _CELLS_PER_BATCH // active.numel())):
-                self._properties.check(member[:, active].double())
+                self._properties.check(member.double()[:, active])
 
     def check_prior(self, prior: Any) -> None:
         """Refuse a prior on another grid, or with values that have no properties."""
@@ -71,7 +71,7 @@ class HydraulicModel:
             self._properties.check(torch.tensor(values, dtype=torch.float64, device="cpu"))
 
     def __call__(self, fields: Any) -> Predictions:
-        fields = torch.as_tensor(fields, device=self._solver.device)
+        fields = as_tensor(fields, self._solver.device)
         # Whole multiples of the kernel's batch on every thread, in bounded memory.
         unit = 16 * torch.get_num_threads()
         size = unit * max(1, _CELLS_PER_BATCH // (unit * self.aquifer.grid.size))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import check_backend, in_batches, resolve_device, uses_kernel
+from geoinv.core.devices import as_tensor, check_backend, in_batches, resolve_device, uses_kernel
 from geoinv.core.errors import InputError, positive
 from geoinv.forward.flow.aquifer import Aquifer
 from geoinv.forward.flow.cholesky_torch import TorchCholesky
@@ -84,7 +84,7 @@ class FlowSolver:
 
     def _members_last(self, name: str, values: Any) -> tuple[Tensor, Tensor]:
         """One batch as `(1 or 3, z, y, x, member)`, safe to compute with, and its valid members."""
-        values, shape = torch.as_tensor(values, device=self.device), self._network.shape
+        values, shape = as_tensor(values, self.device), self._network.shape
         if values.shape[1:] not in (shape, (3, *shape)):
             raise self._wrong_shape(name, values)
         if self._kernel and len(values) < self._batch:
@@ -194,7 +194,7 @@ class FlowSolver:
         step lengths, time is integrated by backward Euler; without, exactly.
         """
         aquifer, network, timeline = self.aquifer, self._network, self.timeline(times, steps)
-        storage = torch.as_tensor(specific_storage, dtype=torch.float64, device=self.device)
+        storage = as_tensor(specific_storage, self.device).double()
         try:
             storage = storage.expand(len(conductivity), *network.shape)
         except RuntimeError:

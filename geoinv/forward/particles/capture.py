@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import uses_kernel
+from geoinv.core.devices import as_tensor, uses_kernel
 from geoinv.core.errors import InputError, positive
 from geoinv.forward.flow.aquifer import Aquifer
 from geoinv.forward.flow.heads import HydraulicModel
@@ -43,7 +43,7 @@ class CaptureZone(HydraulicModel):
 
     def travel_times(self, fields: Any) -> Tensor:
         """Seconds to a pumping well, `(member, z, y, x)`; inf beyond `duration`, NaN on failure."""
-        fields, grid = torch.as_tensor(fields, device=self._solver.device), self.aquifer.grid
+        fields, grid = as_tensor(fields, self._solver.device), self.aquifer.grid
         conductivity, _, porosity = self._properties(fields)
         flows = self._solver.steady_flows(conductivity).flatten(2)
         pores = porosity.flatten(1) * (grid.dx * grid.dy * grid.dz)

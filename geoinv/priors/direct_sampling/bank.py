@@ -57,15 +57,14 @@ class Bank:
         values: uint8 `(layer, tile cell, lane)`; `UNKNOWN` outside the image.
         tile: `(z, y, x)` shape of a tile with its halo.
         rows: `(row,)` tile cells that may be candidates, in a fixed random order.
-        corners: `(lane, 3)` image index of each tile's first cell.
-        shape: `(z, y, x)` shape of the image.
+        cell_index, lane_index: `(tile cell,)` and `(lane,)`; their sum is a flat image index.
     """
 
     values: Tensor
     tile: tuple[int, ...]
     rows: Tensor
-    corners: Tensor
-    shape: tuple[int, ...]
+    cell_index: Tensor
+    lane_index: Tensor
 
     @classmethod
     def build(cls, layers: Tensor, halo: tuple[int, ...]) -> "Bank":
@@ -84,11 +83,14 @@ class Bank:
         rows = flat_offsets(lattice(core, device) + margin, tile)
         rows = rows[random.permutation(random.member_keys(0, 1, device)[0], len(rows))]
         corners = lattice(tiles, device) * torch.tensor(core, device=device) - margin
-        return cls(values, tile, rows, corners, shape)
+        return cls(
+            values,
+            tile,
+            rows,
+            flat_offsets(lattice(tile, device), shape),
+            flat_offsets(corners, shape),
+        )
 
     def image_index(self, candidate: Tensor) -> Tensor:
         """Flat index in the image of candidates numbered `tile cell * LANES + lane`."""
-        cell, lane = candidate // LANES, candidate % LANES
-        line, x = cell // self.tile[2], cell % self.tile[2]
-        within = torch.stack([line // self.tile[1], line % self.tile[1], x], dim=-1)
-        return flat_offsets(within, self.shape) + flat_offsets(self.corners, self.shape)[lane]
+        return self.cell_index[candidate // LANES] + self.lane_index[candidate % LANES]

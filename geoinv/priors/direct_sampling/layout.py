@@ -48,7 +48,7 @@ def check_image_size(image: tuple[int, ...], grid: tuple[int, ...]) -> None:
 
 
 def _radii(radius: float | Sequence[float]) -> list[float]:
-    values = list(radius) if isinstance(radius, Sequence) else [radius] * 3
+    values = list(radius) if isinstance(radius, list | tuple) else [radius] * 3
     if len(values) != 3:
         raise InputError(f"radius must be one number, or three for x, y and z; not {radius!r}.")
     return [positive("radius", value) for value in reversed(values)]

@@ -21,6 +21,7 @@ from geoinv.priors.direct_sampling.scan import Plane, Scan
 from geoinv.priors.direct_sampling.scan_torch import scan_torch
 
 _NEAREST_WEIGHT = 8
+_ENOUGH_CELLS = 200_000
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,9 @@ class Term:
     def typical_distance(self) -> float:
         """Between two unrelated cells; dividing by it makes the terms comparable."""
         values = self.image[0].flatten(1)
+        if values.shape[1] > _ENOUGH_CELLS:
+            cells = random.integers(random.member_keys(0, 1, values.device)[0], _ENOUGH_CELLS)
+            values = values[:, cells % values.shape[1]]
         values = values[:, ~values[0].isnan()]
         if self.categories:
             shares = values[0].long().bincount() / values.shape[1]
