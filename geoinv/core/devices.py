@@ -27,7 +27,7 @@ def resolve_device(device: torch.device | str) -> torch.device:
 def as_tensor(values: Any, device: torch.device | None = None) -> torch.Tensor:
     """Also from what torch refuses: xarray objects, and flipped or read-only arrays."""
     if not torch.is_tensor(values):
-        values = torch.from_numpy(np.require(np.asarray(values), requirements="CW"))
+        values = torch.from_numpy(np.require(np.asarray(values), requirements=["C", "W"]))
     return values if device is None else values.to(device)
 
 

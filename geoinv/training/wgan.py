@@ -84,7 +84,7 @@ class WassersteinGAN(LightningModule):
             % crops.shape[axis]
             for axis in range(1, self.image.ndim)
         )
-        return crops[(slice(None), *corners)].transpose(0, 1)
+        return crops[:, *corners].transpose(0, 1)
 
     def _fake(self, key: Tensor) -> Tensor:
         size = (self.crop,) * (self.image.ndim - 1)

@@ -21,7 +21,7 @@ _BLURRED_THRESHOLD = (
     0.05  # Below the coarsest level, a closer match on blurred values buys nothing.
 )
 _HARD_NEIGHBOURS, _HARD_WEIGHT = 8, 2.0
-_PULL_WEIGHT = 0.7  # More fits data closer, and bends the geology more.
+_PULL_WEIGHT = 0.3  # More fits data closer, and bends the geology more.
 
 
 @dataclass(frozen=True)
