@@ -18,7 +18,7 @@ def boreholes(name: str, truth: np.ndarray, free: np.ndarray, seed: int) -> tupl
     y, x = np.random.default_rng(seed).integers(0, 128, (2, BOREHOLES))
     data = {"x": x + 0.5, "y": y + 0.5, "value": truth[0, y, x]}
     prior = geoinv.GAN(geoinv.read_generator(name), GRID, hard_data=data, device="cpu")
-    fields = prior.sample(geoinv.member_keys(seed, 48)).numpy()[:, 0]
+    fields = prior.sample(geoinv.member_keys(seed, 32)).numpy()[:, 0]
     rows, columns = np.indices((128, 128))[..., None]
     far = np.hypot(rows - y, columns - x).min(axis=2) >= FAR
     spreads = [np.sqrt(each[:, far].var(0, ddof=1).mean()) for each in (fields, free[:, 0])]

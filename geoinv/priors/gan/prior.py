@@ -17,7 +17,7 @@ from geoinv.priors.gan.model import GeologyModel
 from geoinv.priors.images import active_cells, hard_values
 
 _CELLS_PER_CPU_BATCH, _CELLS_PER_GPU_BATCH = 2**18, 2**22
-_ROUNDS, _RESTARTS = 6, 4
+_ROUNDS, _RESTARTS = 3, 40
 _WORTH_A_WARNING = 0.01
 
 
@@ -113,9 +113,12 @@ class GAN:
             waiting = fewest.nonzero()[:, 0]
             if not len(waiting):
                 break
-            start = random.normal(random.derive(keys[waiting], "latent", attempt), self.latent_size)
+            # Draw afresh only where the member is stuck, and keep what it already honours.
+            fresh = random.normal(random.derive(keys[waiting], "latent", attempt), self.latent_size)
+            stuck = self._batched(self._hard.culprits, latent[waiting])
+            start = torch.where(stuck, fresh, latent[waiting])
             trial, left = self._conditioned(start, self._hard)
-            better = left < fewest[waiting]
+            better = left <= fewest[waiting]
             latent[waiting[better]], fewest[waiting[better]] = trial[better], left[better]
         if (missed := float(fewest.double().mean()) / len(self._hard.cells)) > _WORTH_A_WARNING:
             warnings.warn(
