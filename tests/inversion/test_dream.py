@@ -55,7 +55,7 @@ def test_weights_of_two_modes():
         return torch.cdist(fields.flatten(1), centres).amin(1, keepdim=True)
 
     problem = Problem(WhiteNoise(4), distance_to_nearest, Observations([0.0], 0.2))
-    trace, _ = trace_of(problem, iterations=1500)
+    trace, _ = trace_of(problem, iterations=2400)
     weights = softmax(-centres.square().sum(1).numpy() / (2 * (1 + 0.2**2)))
     assert_means((trace.sum(2, keepdim=True) > 0).double(), weights[1])
 
