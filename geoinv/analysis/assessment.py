@@ -5,6 +5,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from geoinv.analysis.chains import CONVERGED_RHAT
 from geoinv.analysis.scores import brier, crps, weighted_mean
 from geoinv.core.observations import ErrorModel
 
@@ -99,4 +100,7 @@ def verdict(scores: dict[str, float]) -> list[tuple[str, str]]:
             fit,
             ("poor", f"The ensemble has collapsed, so it may be too sure of itself. {detail}"),
         ]
+    if not scores.get("rhat", 1.0) <= CONVERGED_RHAT:
+        text = "The ensemble has not collapsed, but its chains disagree, so its spread is rough."
+        return [fit, ("fair", f"{text} Its fields keep {kept:.0%} of the prior's spread.")]
     return [fit, ("good", f"The ensemble has not collapsed. {detail}")]

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+CONVERGED_RHAT = 1.2
+
 
 def _split(trace: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each chain's halves as chains, with the variance within them and the pooled estimate."""

@@ -7,14 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geoinv.analysis.chains import effective_sample_size, split_rhat
+from geoinv.analysis.chains import CONVERGED_RHAT, effective_sample_size, split_rhat
 from geoinv.core import random
 from geoinv.core.errors import InputError, RunError, flag, number, whole_number
 from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
 from geoinv.core.protocols import LatentPrior
 from geoinv.inversion.dream_moves import Moves, draw_moves
 
-CONVERGED_RHAT = 1.2
 _PRIOR_MEMBERS, _WANTED_ACCEPTANCE, _ADAPTATION_RATE = 128, 0.25, 0.03
 
 _RESTARTED_SHARE, _STRAGGLING = 0.25, 2.0

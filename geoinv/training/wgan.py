@@ -84,7 +84,8 @@ class WassersteinGAN(LightningModule):
             % crops.shape[axis]
             for axis in range(1, self.image.ndim)
         )
-        return crops[:, *corners].transpose(0, 1)
+        index: tuple[Any, ...] = (slice(None), *corners)
+        return crops[index].transpose(0, 1)
 
     def _fake(self, key: Tensor) -> Tensor:
         size = (self.crop,) * (self.image.ndim - 1)

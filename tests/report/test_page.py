@@ -34,6 +34,7 @@ def test_report_is_one_file_and_keeps_text_as_text(tmp_path, grid, facies):
         ({"misfit": 8, "coverage": 0.3}, ["poor", "good"]),
         ({"misfit": 90}, ["poor", "good"]),
         ({"spread_kept": 0.1}, ["good", "poor"]),
+        ({"rhat": 3}, ["good", "fair"]),
         ({"effective_members": 2}, ["good", "poor"]),
     ],
 )
