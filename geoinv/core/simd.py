@@ -55,6 +55,14 @@ def _call_llvm(builder: Any, name: str, kind: Vector, arguments: Any) -> Any:
     return builder.call(function, arguments)
 
 
+def _repeat_last(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind = signature.return_type
+    empty = context.get_value_type(kind)(ir.Undefined)
+    scalar = context.cast(builder, arguments[-1], signature.args[-1], kind.element)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), kind.width)(None))
+
+
 class Lanes(NamedTuple):
     """Ways to make vectors of one type.
 
@@ -86,15 +94,15 @@ def lanes(element: Any, width: int) -> Lanes:
 
     @intrinsic
     def fill(_typing: Any, value: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            empty = context.get_value_type(kind)(ir.Undefined)
-            scalar = context.cast(builder, arguments[0], value, element)
-            first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-            return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), width)(None))
-
-        return kind(value), build
+        return kind(value), _repeat_last
 
     return Lanes(load, load_as_stored, fill)
+
+
+@intrinsic
+def like(_typing: Any, vector: Any, value: Any) -> Any:
+    """A number repeated in a vector of the given one's type."""
+    return vector(vector, value), _repeat_last
 
 
 @intrinsic

@@ -1,7 +1,10 @@
 """Multifrontal Cholesky as a CPU kernel, with one member in each vector lane.
 
-Fronts are packed lower triangles, row by row. The factor is stored column by column, as a solve
-reads it, with reciprocal diagonals and negated off-diagonals.
+The matrix is a network: positive couplings, and a leak at each unknown. A pivot is the sum of its
+leak and its remaining couplings, so elimination never subtracts and float32 keeps its digits.
+
+The factor is stored column by column, with reciprocal diagonals and negated off-diagonals. A
+front's update is its strict lower triangle, likewise by columns.
 """
 
 from collections.abc import Iterator
@@ -13,166 +16,214 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.simd import lanes, multiply_add, prefetch, square_root, store
+from geoinv.core.simd import lanes, like, multiply_add, prefetch, square_root, store
 from geoinv.forward.flow.dissection import Dissection
 
 MEMBERS = 16
-_AHEAD = 64  # Rows of the factor to prefetch.
-load, load_as_stored, fill = lanes(numba.float64, MEMBERS)
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+_AHEAD = 96  # Rows of the factor to prefetch.
+wide, load, fill = lanes(numba.float64, MEMBERS)
+# Without the runtime, arrays are not reference-counted at every small front.
+_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+_inline = numba.njit(inline="always")
 
 
-@numba.njit(inline="always")
-def _row(i: int) -> int:
-    return (i * (i + 1)) >> 1
+@_inline
+def _column(size: int, j: int) -> int:
+    """Where row 0 of column `j` would stand in a packed triangle with its diagonal."""
+    return j * size - ((j * (j + 1)) >> 1)
 
 
-@numba.njit(inline="always")
-def _eliminate(front: np.ndarray, size: int, pivots: int) -> None:
-    """Factor the first `pivots` columns in place, leaving the Schur complement in the rest."""
-    zero, one = fill(0), fill(1)
-    for first in range(0, size, 4):
-        shared = first if first + 4 <= size else 0
-        # Four rows at once, so that each earlier row is read a quarter as often.
-        a, b, c, d = _row(first), _row(first + 1), _row(first + 2), _row(first + 3)
-        for j in range(shared):
-            other = _row(j)
-            sum_a = sum_b = sum_c = sum_d = zero
-            for k in range(min(j, pivots)):
-                entry = load(front, other + k)
-                sum_a = multiply_add(load(front, a + k), entry, sum_a)
-                sum_b = multiply_add(load(front, b + k), entry, sum_b)
-                sum_c = multiply_add(load(front, c + k), entry, sum_c)
-                sum_d = multiply_add(load(front, d + k), entry, sum_d)
-            scale = load(front, other + j) if j < pivots else one
-            store(front, a + j, (load(front, a + j) - sum_a) * scale)
-            store(front, b + j, (load(front, b + j) - sum_b) * scale)
-            store(front, c + j, (load(front, c + j) - sum_c) * scale)
-            store(front, d + j, (load(front, d + j) - sum_d) * scale)
-        for i in range(first, min(first + 4, size)):
-            row = _row(i)
-            for j in range(shared, i + 1):
-                other, total = _row(j), zero
-                for k in range(min(j, pivots)):
-                    total = multiply_add(load(front, row + k), load(front, other + k), total)
-                value = load(front, row + j) - total
-                if j < pivots:
-                    value = one / square_root(value) if j == i else value * load(front, other + j)
-                store(front, row + j, value)
+@_inline
+def _products(
+    factor: np.ndarray, first: int, size: int, j: int, count: int, target: np.ndarray, at: int,
+    add: bool,
+) -> None:  # fmt: skip
+    """What a front's first `count` columns give to column `j`, below its diagonal."""
+    zero, i = like(load(factor, first), 0), j + 1
+    while i + 4 <= size:
+        a = b = c = d = zero
+        if add:
+            a, b = load(target, at + i), load(target, at + i + 1)
+            c, d = load(target, at + i + 2), load(target, at + i + 3)
+        column = first
+        for k in range(count):
+            entry = load(factor, column + j)
+            a = multiply_add(load(factor, column + i), entry, a)
+            b = multiply_add(load(factor, column + i + 1), entry, b)
+            c = multiply_add(load(factor, column + i + 2), entry, c)
+            d = multiply_add(load(factor, column + i + 3), entry, d)
+            column += size - k - 1
+        store(target, at + i, a)
+        store(target, at + i + 1, b)
+        store(target, at + i + 2, c)
+        store(target, at + i + 3, d)
+        i += 4
+    while i < size:
+        a, column = load(target, at + i) if add else zero, first
+        for k in range(count):
+            a = multiply_add(load(factor, column + i), load(factor, column + j), a)
+            column += size - k - 1
+        store(target, at + i, a)
+        i += 1
 
 
 @_kernel
 def _factor(
-    parent: np.ndarray,
-    pivot_start: np.ndarray,
-    front_start: np.ndarray,
+    tree: tuple,
+    update_start: np.ndarray,
     in_parent: np.ndarray,
     coupling_start: np.ndarray,
     couplings: np.ndarray,
-    diagonal: np.ndarray,
+    leak: np.ndarray,
     faces: np.ndarray,
-    front: np.ndarray,
-    stack: np.ndarray,
+    updates: np.ndarray,
     factor: np.ndarray,
+    waiting: np.ndarray,
 ) -> None:
-    zero = fill(0)
-    waiting = np.empty(len(parent), np.int64)
-    count = top = written = 0
+    parent, pivot_start, front_start, front, factor_start = tree
+    zero, one = like(load(leak, 0), 0), like(load(leak, 0), 1)
+    count = 0
     for node in range(len(parent)):
         pivots = pivot_start[node + 1] - pivot_start[node]
-        size = front_start[node + 1] - front_start[node]
-        for k in range(_row(size)):
-            store(front, k, zero)
-        for k in range(pivots):
-            store(front, _row(k) + k, load(diagonal, pivot_start[node] + k))
+        size, first = front_start[node + 1] - front_start[node], factor_start[node]
+        for k in range(first, factor_start[node + 1]):
+            store(factor, k, zero)
         for k in range(coupling_start[node], coupling_start[node + 1]):
-            store(
-                front, _row(couplings[k, 1]) + couplings[k, 2], zero - load(faces, couplings[k, 0])
-            )
+            place = first + _column(size, couplings[k, 2]) + couplings[k, 1]
+            store(factor, place, load(faces, couplings[k, 0]))
+        children = count
         while count and parent[waiting[count - 1]] == node:
             count -= 1
-            child = waiting[count]
-            first = front_start[child] + pivot_start[child + 1] - pivot_start[child]
-            top -= _row(front_start[child + 1] - first)
-            read = top
-            for i in range(first, front_start[child + 1]):
-                row = _row(in_parent[i])
-                for j in range(first, i + 1):
-                    place = row + in_parent[np.uint64(j)]
-                    store(front, place, load(front, place) + load(stack, read))
-                    read += 1
-        _eliminate(front, size, pivots)
-        for k in range(pivots):
-            store(factor, written, load(front, _row(k) + k))
-            for i in range(k + 1, size):
-                store(factor, written + i - k, zero - load(front, _row(i) + k))
-            written += size - k
-        for i in range(pivots, size):
-            for k in range(_row(i) + pivots, _row(i + 1)):
-                store(stack, top, load(front, k))
-                top += 1
+        # An update has no diagonal, so column j of the front is column j - pivots of it.
+        origin = update_start[node] - pivots - 1
+        for is_update in (False, True):
+            target = updates if is_update else factor
+            for child in waiting[count:children]:
+                end, read = front_start[child + 1], update_start[child]
+                for j in range(end - _others(pivot_start, front_start, child), end):
+                    column = in_parent[np.uint64(j)]
+                    if (column >= pivots) == is_update:
+                        at = first + _column(size, column)
+                        if is_update:
+                            at = origin + _column(size - pivots - 1, column - pivots)
+                        for i in range(j + 1, end):
+                            place = at + in_parent[np.uint64(i)]
+                            value = load(target, place) + load(updates, read + i - j - 1)
+                            store(target, place, value)
+                    read += end - j - 1
+            if is_update:
+                break
+            for j in range(pivots):
+                at = first + _column(size, j)
+                if j:
+                    _products(factor, first, size, j, j, factor, at, True)
+                total = lost = load(leak, pivot_start[node] + j)
+                for i in range(j + 1, size):
+                    total = total + load(factor, at + i)
+                scale = one / square_root(total)
+                store(factor, at + j, scale)
+                lost = lost * scale
+                for i in range(j + 1, size):
+                    entry, unknown = load(factor, at + i) * scale, front[front_start[node] + i]
+                    store(factor, at + i, entry)
+                    store(leak, unknown, multiply_add(entry, lost, load(leak, unknown)))
+            for j in range(pivots, size - 1):
+                at = origin + _column(size - pivots - 1, j - pivots)
+                _products(factor, first, size, j, pivots, updates, at, False)
         waiting[count] = node
         count += 1
 
 
-@_kernel
-def _solve(
-    pivot_start: np.ndarray,
-    front_start: np.ndarray,
-    front: np.ndarray,
-    factor: np.ndarray,
-    x: np.ndarray,
-) -> None:
-    read, at = load_as_stored, 0
-    for node in range(len(pivot_start) - 1):
-        first, end = front_start[node], front_start[node + 1]
-        for pivot in range(pivot_start[node], pivot_start[node + 1]):
-            value = read(x, pivot) * read(factor, at)
-            store(x, pivot, value)
+@_inline
+def _others(pivot_start: np.ndarray, front_start: np.ndarray, node: int) -> int:
+    return front_start[node + 1] - front_start[node] - pivot_start[node + 1] + pivot_start[node]
+
+
+@_inline
+def _forward_node(tree: tuple, factor: np.ndarray, x: np.ndarray, node: int) -> None:
+    _, pivot_start, front_start, front, factor_start = tree
+    first, end, at = front_start[node], front_start[node + 1], factor_start[node]
+    for pivot in range(pivot_start[node], pivot_start[node + 1]):
+        value = load(x, pivot) * load(factor, at)
+        store(x, pivot, value)
+        at += 1
+        first += 1
+        for i in range(first, end):
+            prefetch(factor, at + _AHEAD)
+            unknown = front[np.uint64(i)]
+            store(x, unknown, multiply_add(load(factor, at), value, load(x, unknown)))
             at += 1
-            first += 1
-            for i in range(first, end):
-                prefetch(factor, at + _AHEAD)
-                unknown = front[np.uint64(i)]
-                store(x, unknown, multiply_add(read(factor, at), value, read(x, unknown)))
-                at += 1
-    for node in range(len(pivot_start) - 2, -1, -1):
-        start, end = pivot_start[node], front_start[node + 1]
-        for pivot in range(pivot_start[node + 1] - 1, start - 1, -1):
-            total = read(x, pivot)
-            for i in range(end - 1, front_start[node] + pivot - start, -1):
-                at -= 1
-                prefetch(factor, at - _AHEAD)
-                total = multiply_add(read(factor, at), read(x, front[np.uint64(i)]), total)
+
+
+@_inline
+def _backward_node(tree: tuple, factor: np.ndarray, x: np.ndarray, node: int) -> None:
+    _, pivot_start, front_start, front, factor_start = tree
+    start, end, at = pivot_start[node], front_start[node + 1], factor_start[node + 1]
+    for pivot in range(pivot_start[node + 1] - 1, start - 1, -1):
+        total = load(x, pivot)
+        for i in range(end - 1, front_start[node] + pivot - start, -1):
             at -= 1
-            store(x, pivot, total * read(factor, at))
+            prefetch(factor, at - _AHEAD)
+            total = multiply_add(load(factor, at), load(x, front[np.uint64(i)]), total)
+        at -= 1
+        store(x, pivot, total * load(factor, at))
 
 
 @_kernel
-def _orthonormalise(
-    mass: np.ndarray, x: np.ndarray, current: np.ndarray, previous: np.ndarray, steps: np.ndarray
+def _forward(tree: tuple, factor: np.ndarray, x: np.ndarray) -> None:
+    for node in range(len(tree[0])):
+        _forward_node(tree, factor, x, node)
+
+
+@_kernel
+def _backward(tree: tuple, factor: np.ndarray, x: np.ndarray) -> None:
+    for node in range(len(tree[0]) - 1, -1, -1):
+        _backward_node(tree, factor, x, node)
+
+
+@_kernel
+def _lanczos_pass(
+    tree: tuple,
+    factor: np.ndarray,
+    mass: np.ndarray,
+    image: np.ndarray,
+    current: np.ndarray,
+    previous: np.ndarray,
+    x: np.ndarray,
+    shares: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    """`steps` holds alpha and beta; on entry, the last step's beta."""
-    alpha, norm, beta = fill(0), fill(0), load(steps, 1)
-    for k in range(len(x)):
-        value = load(x, k) - beta * load(previous, k)
-        alpha = multiply_add(value, load(mass, k) * load(current, k), alpha)
-        store(x, k, value)
-    for k in range(len(x)):
-        value = load(x, k) - alpha * load(current, k)
-        norm = multiply_add(value * value, load(mass, k), norm)
-        store(x, k, value)
-    beta = square_root(norm)
-    scale = fill(1) / (beta + fill(1e-30))
-    for k in range(len(x)):
-        store(x, k, load(x, k) * scale)
-    store(steps, 0, alpha)
-    store(steps, 1, beta)
+    """Combine three vectors into `previous`, and put the operator's image of it in `image`.
+
+    Going down the tree solves with Lᵀ and coming back up with L, while a subtree's part of the
+    factor is still in the cache. Memory, not arithmetic, limits these solves.
+    """
+    parent, pivot_start = tree[0], tree[1]
+    a, b, c = load(shares, 0), load(shares, 1), load(shares, 2)
+    norm = energy = fill(0)
+    for node in range(len(parent) - 1, -1, -1):
+        for k in range(pivot_start[node], pivot_start[node + 1]):
+            for vector in (mass, image, current, previous, x):
+                prefetch(vector, k - 16)
+            value = a * load(image, k) - b * load(current, k) - c * load(previous, k)
+            store(previous, k, value)
+            store(x, k, value)
+            norm = multiply_add(wide(x, k), wide(x, k), norm)
+        _backward_node(tree, factor, x, node)
+        for k in range(pivot_start[node], pivot_start[node + 1]):
+            store(image, k, load(mass, k) * load(x, k))
+            energy = multiply_add(wide(image, k), wide(x, k), energy)
+        finished = node
+        while finished != (parent[node - 1] if node else -1):
+            _forward_node(tree, factor, image, finished)
+            finished = parent[finished]
+    store(sums, 0, norm)
+    store(sums, 1, energy)
 
 
-def _rows(count: int, dtype: type = np.float64) -> np.ndarray:
+def _rows(count: int, dtype: np.dtype) -> np.ndarray:
     """Work space that starts on a cache line. NumPy, unlike torch, asks for huge pages."""
-    size = count * MEMBERS * np.dtype(dtype).itemsize
+    size = count * MEMBERS * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(count, MEMBERS)
 
@@ -188,54 +239,73 @@ def _without_denormals() -> Iterator[None]:
         torch.set_flush_denormal(already)
 
 
+def _place_updates(tree: Dissection) -> tuple[np.ndarray, int]:
+    """Where each front's update stands, and the room for all: two slots at every depth."""
+    others = np.diff(tree.front_start) - np.diff(tree.pivot_start)
+    last_child = tree.parent == np.arange(len(others)) + 1
+    slots = 2 * tree.depth + last_child
+    room = np.zeros(slots.max() + 1, np.int64)
+    np.maximum.at(room, slots, others * (others - 1) // 2)
+    return (room.cumsum() - room)[slots], int(room.sum()) + 1
+
+
 class KernelCholesky:
     """Takes exactly `MEMBERS` members at a time; otherwise like `TorchCholesky`."""
 
     def __init__(self, tree: Dissection) -> None:
-        self.tree, self._factor_size = tree, tree.factor_size
-        sizes = np.diff(tree.front_start)
-        others = sizes - np.diff(tree.pivot_start)
-        updates = others * (others + 1) // 2
-        consumed = np.bincount(tree.parent[:-1], updates[:-1], len(updates))
-        self._stack_size = int((updates - consumed).cumsum().max()) + 1
-        self._front_size = int(sizes.max() * (sizes.max() + 1) // 2)
+        self.tree = tree
+        starts = np.append(0, tree.factor_sizes.cumsum())
+        self._arrays = tuple(
+            array.astype(np.int32)
+            for array in (tree.parent, tree.pivot_start, tree.front_start, tree.front, starts)
+        )
+        self._update_start, self._update_room = _place_updates(tree)
 
-    def factor(self, diagonal: Tensor, faces: Tensor, *, compact: bool) -> "KernelFactor":
-        """`compact` rounds the finished factor to float32 and solves in that, twice as fast.
-
-        The inverse factors of an M-matrix have no negative entries, so the substitutions do not
-        amplify rounding errors and solutions keep about seven digits.
-        """
-        tree = self.tree
-        values = _rows(self._factor_size, np.float32 if compact else np.float64)
-        _factor(
-            tree.parent, tree.pivot_start, tree.front_start, tree.in_parent, tree.coupling_start,
-            tree.couplings, diagonal.contiguous().numpy(), faces.contiguous().numpy(),
-            _rows(self._front_size), _rows(self._stack_size), values,
-        )  # fmt: skip
-        return KernelFactor(tree, values)
+    def factor(self, leak: Tensor, faces: Tensor) -> "KernelFactor":
+        """In the precision of its arguments. `leak` is used up."""
+        tree, leaks = self.tree, leak.contiguous().numpy()
+        values = _rows(self._arrays[-1][-1].item(), leaks.dtype)
+        with _without_denormals():
+            _factor(
+                self._arrays, self._update_start, tree.in_parent, tree.coupling_start,
+                tree.couplings, leaks, faces.contiguous().numpy(),
+                _rows(self._update_room, leaks.dtype), values, np.empty_like(tree.parent),
+            )  # fmt: skip
+        return KernelFactor(self._arrays, values)
 
 
 @dataclass(frozen=True)
 class KernelFactor:
-    tree: Dissection
+    tree: tuple
     values: np.ndarray
 
-    def _solve_in_place(self, x: Tensor) -> Tensor:
-        tree = self.tree
+    def _forward(self, right: Tensor) -> Tensor:
+        x = torch.from_numpy(_rows(len(right), self.values.dtype)).copy_(right)
         with _without_denormals():
-            _solve(tree.pivot_start, tree.front_start, tree.front, self.values, x.numpy())
+            _forward(self.tree, self.values, x.numpy())
         return x
 
     def solve(self, right: Tensor) -> Tensor:
-        dtype = torch.from_numpy(self.values).dtype
-        return self._solve_in_place(
-            right.to(dtype, memory_format=torch.contiguous_format, copy=True)
-        )
+        x = self._forward(right)
+        with _without_denormals():
+            _backward(self.tree, self.values, x.numpy())
+        return x
 
-    def lanczos_step(
-        self, mass: Tensor, current: Tensor, previous: Tensor, beta: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        following, steps = self._solve_in_place(mass * current), torch.stack([beta, beta])
-        _orthonormalise(*(v.numpy() for v in (mass, following, current, previous, steps)))
-        return following, steps[0], steps[1]
+    def lanczos(self, mass: Tensor, source: Tensor, probes: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """A vector's length is known only after its pass, so it is divided out in the next."""
+        image, dtype = self._forward(source).numpy(), self.values.dtype
+        current, previous, x = np.split(_rows(3 * len(image), dtype), 3)
+        current[:], previous[:] = 0, 0
+        shares, sums = np.zeros((3, MEMBERS), dtype), np.empty((2, MEMBERS))
+        shares[0], earlier = 1, np.inf
+        while True:
+            with _without_denormals():
+                _lanczos_pass(
+                    self.tree, self.values, mass.numpy(), image, current, previous, x, shares, sums
+                )
+            current, previous = previous, current
+            beta = np.sqrt(sums[0])
+            length = np.where(beta > 1e-30, beta, np.inf)
+            alpha = sums[1] / length**2
+            shares[:], earlier = (1 / length, alpha / length, beta / earlier), length
+            yield tuple(map(torch.from_numpy, (alpha, beta, x[probes.numpy()] / length)))

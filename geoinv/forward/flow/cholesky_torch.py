@@ -1,5 +1,6 @@
 """Sparse Cholesky in PyTorch: each depth of the dissection is one batch of padded dense fronts."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,9 @@ class TorchCholesky:
         self.tiers: list[_Tier] = []
         own, size = np.diff(tree.pivot_start), np.diff(tree.front_start)
         coupled = np.repeat(np.arange(len(own)), np.diff(tree.coupling_start))
+        self._faces = torch.tensor(tree.couplings[:, 0], device=device)
+        ends = tree.front[tree.front_start[coupled] + tree.couplings[:, 1:].T]
+        self._ends = torch.tensor(ends, device=device)
         slot, gap = np.zeros_like(own), np.zeros_like(own)
         # Doubles that one member needs, to size batches by.
         self.footprint = 0
@@ -68,9 +72,11 @@ class TorchCholesky:
             self.tiers.append(_Tier(*(torch.tensor(array, device=device) for array in arrays)))
             self.footprint += int(len(nodes) * width * (pivots + width // 4))
 
-    def factor(self, diagonal: Tensor, faces: Tensor, *, compact: bool) -> "TorchFactor":
-        """The matrix has this `(unknown, member)` diagonal, and minus `(face, member)` off it."""
-        members = diagonal.shape[1]
+    def factor(self, leak: Tensor, faces: Tensor) -> "TorchFactor":
+        """The matrix has minus `(face, member)` off the diagonal, and row sums `leak`."""
+        members, diagonal = leak.shape[1], leak
+        for ends in self._ends:
+            diagonal = diagonal.index_add(0, ends, faces[self._faces])
         diagonal = torch.cat([diagonal, diagonal.new_ones(1, members)]).T
         panels, update, below = [], diagonal, None
         for tier in reversed(self.tiers):
@@ -100,24 +106,34 @@ class TorchFactor:
 
     panels: list[tuple[_Tier, Tensor, Tensor]]
 
-    def solve(self, right: Tensor) -> Tensor:
-        x = torch.cat([right, right.new_zeros(1, right.shape[1])]).T.contiguous()
+    def _forward(self, x: Tensor) -> Tensor:
+        """Solve with L, in place; `x` is `(member, unknown + 1)`."""
         for tier, inverse, panel in self.panels:
             solved = inverse @ x[:, tier.pivots, None]
             x[:, tier.pivots] = solved[..., 0]
             x.index_add_(1, tier.others.flatten(), (panel @ solved).flatten(1), alpha=-1)
+        return x
+
+    def _backward(self, x: Tensor) -> Tensor:
         for tier, inverse, panel in reversed(self.panels):
             rest = x[:, tier.pivots][:, :, None] - x[:, tier.others][:, :, None] @ panel
             x[:, tier.pivots] = (rest @ inverse)[:, :, 0]
-        return x[:, :-1].T
+        return x
 
-    def lanczos_step(
-        self, mass: Tensor, current: Tensor, previous: Tensor, beta: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The next mass-orthonormal vector of `solve(mass * ·)`, with its alpha and beta."""
-        weighted = mass * current
-        following = self.solve(weighted) - beta * previous
-        alpha = (following * weighted).sum(0)
-        following = following - alpha * current
-        beta = (mass * following.square()).sum(0).sqrt()
-        return following / beta.clamp_min(1e-150), alpha, beta
+    def solve(self, right: Tensor) -> Tensor:
+        return self._backward(self._forward(_with_spare(right)))[:, :-1].T
+
+    def lanczos(self, mass: Tensor, source: Tensor, probes: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        mass, rest = _with_spare(mass), self._forward(_with_spare(source))
+        previous = torch.zeros_like(rest)
+        while True:
+            beta = rest.norm(dim=1, keepdim=True)
+            current = rest / beta.clamp_min(1e-150)
+            x = self._backward(current.clone())
+            alpha = (mass * x * x).sum(1, keepdim=True)
+            yield alpha[:, 0], beta[:, 0], x[:, probes].T
+            rest, previous = self._forward(mass * x) - alpha * current - beta * previous, current
+
+
+def _with_spare(vectors: Tensor) -> Tensor:
+    return torch.cat([vectors, vectors.new_zeros(1, vectors.shape[1])]).T.contiguous()

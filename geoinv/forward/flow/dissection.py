@@ -36,9 +36,10 @@ class Dissection:
     couplings: np.ndarray
 
     @property
-    def factor_size(self) -> int:
+    def factor_sizes(self) -> np.ndarray:
+        """How many entries of the factor each node has."""
         pivots, sizes = np.diff(self.pivot_start), np.diff(self.front_start)
-        return int((pivots * sizes - pivots * (pivots - 1) // 2).sum())
+        return pivots * sizes - pivots * (pivots - 1) // 2
 
 
 def _owners(points: np.ndarray, leaf_size: int) -> np.ndarray:

@@ -1,9 +1,11 @@
 """The response of `M u' + A u = q(t) s` at every time, from one factorisation.
 
-Lanczos on `(A + σM)⁻¹ M` gives a few M-orthonormal vectors. The eigenvalues θ of its tridiagonal
-matrix are decaying modes with rates `1/θ - σ`, and each mode is integrated on its own.
+With `A + σM = L Lᵀ`, Lanczos on `L⁻¹ M L⁻ᵀ` gives a few orthonormal vectors. The eigenvalues θ of
+its tridiagonal matrix are decaying modes with rates `1/θ - σ`, each integrated on its own.
 """
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import Protocol
 
 import torch
@@ -20,24 +22,18 @@ _TIGHTEST, _LOOSEST = 1e-10, 1e-4
 class Factor(Protocol):
     def solve(self, right: Tensor) -> Tensor: ...
 
-    def lanczos_step(
-        self, mass: Tensor, current: Tensor, previous: Tensor, beta: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]: ...
+    def lanczos(self, mass: Tensor, source: Tensor, probes: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """For each vector `y`: alpha, the beta that it was divided by, and `L⁻ᵀ y` at the probes."""
 
 
-def _project(
-    alphas: list[Tensor],
-    betas: list[Tensor],
-    basis: list[Tensor],
-    timeline: Timeline,
-    rates: Tensor,
-) -> Tensor:
-    below = torch.stack(betas[1:-1], dim=1).diag_embed(-1)
-    theta, modes = torch.linalg.eigh((torch.stack(alphas, dim=1).diag_embed() + below).nan_to_num())
+def _project(steps: list[tuple[Tensor, ...]], timeline: Timeline, rates: Tensor) -> Tensor:
+    alphas, betas, basis = (torch.stack(values) for values in zip(*steps, strict=True))
+    tridiagonal = alphas.T.diag_embed() + betas[1:].T.diag_embed(-1)
+    theta, modes = torch.linalg.eigh(tridiagonal.nan_to_num())
     theta = theta.clamp_min(1e-30)
     amplitude = betas[0][:, None] * modes[:, 0] / theta
     histories = amplitude[..., None] * timeline.response(1 / theta - timeline.shift, rates)
-    return histories.mT @ (modes.mT @ torch.stack(basis).double().permute(2, 0, 1))
+    return histories.mT @ (modes.mT @ basis.permute(2, 0, 1))
 
 
 def head_changes(
@@ -54,22 +50,13 @@ def head_changes(
     `mass` and `source` are `(unknown, member)`, and `probes` index the unknowns. Each member stops
     on its own, once two more vectors have changed it by less than `tolerance`.
     """
-    current = factor.solve(source)
-    beta = (mass * current * current).sum(0).sqrt()
-    # The factor chooses the precision of the long vectors; sums stay in float64.
-    mass, current = mass.to(current.dtype), (current / beta.clamp_min(1e-150)).to(current.dtype)
-    previous, alphas, betas, basis = torch.zeros_like(current), [], [beta], []
-    done = torch.zeros_like(beta, dtype=torch.bool)
-    result = earlier = beta.new_full((), torch.nan)
-    for size in range(1, MOST_VECTORS + 1):
-        basis.append(current[probes])
-        following, alpha, beta = factor.lanczos_step(mass, current, previous, beta)
-        previous, current = current, following
-        alphas.append(alpha)
-        betas.append(beta)
+    steps, done = [], torch.zeros_like(mass[0], dtype=torch.bool)
+    result = earlier = source.new_full((), torch.nan)
+    for size, step in enumerate(islice(factor.lanczos(mass, source, probes), MOST_VECTORS), 1):
+        steps.append(step)
         if size < _FIRST_CHECK or size % (2 if size < 40 else 8):
             continue
-        estimate = _project(alphas, betas, basis, timeline, rates)
+        estimate = _project(steps, timeline, rates)
         largest = estimate.abs().amax((1, 2))
         allowed = (_LOOSEST * largest).clamp_max(tolerance).clamp_min(_TIGHTEST * largest)
         settled = (estimate - earlier).abs().amax((1, 2)) <= allowed

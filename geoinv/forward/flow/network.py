@@ -35,21 +35,9 @@ class Network:
         """Harmonic-mean conductance of each axis's faces, from `(1 or 3, z, y, x, member)`."""
         resistance = conductivity.reciprocal().expand(3, -1, -1, -1, -1)
         return [
-            factor / torch.add(*sides(resistance[axis], axis))
+            factor.to(resistance.dtype) / torch.add(*sides(resistance[axis], axis))
             for axis, factor in enumerate(self._face_factors)
         ]
-
-    def _collect(self, faces: list[Tensor], sign: int) -> Tensor:
-        total = faces[0].new_zeros(*self.shape, faces[0].shape[-1])
-        for axis, values in enumerate(faces):
-            before, after = sides(total, axis)
-            before.add_(values, alpha=sign)
-            after.add_(values)
-        return total.flatten(0, 2)
-
-    def diagonal(self, conductances: list[Tensor]) -> Tensor:
-        """Each cell's total conductance, `(cell, member)`."""
-        return self._collect(conductances, 1)
 
     def flows(self, conductances: list[Tensor], heads: Tensor) -> list[Tensor]:
         """Flow through each face in the direction of its axis, from heads `(z, y, x, member)`."""
@@ -57,4 +45,10 @@ class Network:
 
     def inflow(self, conductances: list[Tensor], heads: Tensor) -> Tensor:
         """Net flow into each cell from its neighbours, `(cell, member)`."""
-        return self._collect(self.flows(conductances, heads), -1)
+        flows = self.flows(conductances, heads)
+        total = flows[0].new_zeros(*self.shape, flows[0].shape[-1])
+        for axis, values in enumerate(flows):
+            before, after = sides(total, axis)
+            before.sub_(values)
+            after.add_(values)
+        return total.flatten(0, 2)

@@ -55,7 +55,7 @@ class FlowSolver:
         self._kernel = uses_kernel(check_backend(backend), self.device)
         if self._kernel:
             tree = dissect(aquifer.free, network.face_cells, _KERNEL_LEAF)
-            self._kernel = tree.factor_size <= _LARGEST_KERNEL_FACTOR
+            self._kernel = tree.factor_sizes.sum() <= _LARGEST_KERNEL_FACTOR
         self._cholesky: Any
         if self._kernel:
             from geoinv.forward.flow.cholesky_cpu import MEMBERS, KernelCholesky
@@ -63,13 +63,16 @@ class FlowSolver:
             self._cholesky, self._batch = KernelCholesky(tree), MEMBERS
         else:
             tree = dissect(aquifer.free, network.face_cells, _TORCH_LEAF)
-            if tree.factor_size > _LARGEST_FACTOR:
+            if tree.factor_sizes.sum() > _LARGEST_FACTOR:
                 raise too_large
             self._cholesky = TorchCholesky(tree, self.device)
             self._batch = max(1, _DOUBLES_PER_BATCH // self._cholesky.footprint)
         self._cells = self._tensor(tree.cells)
         self._unknown = np.full(aquifer.grid.size, -1)
         self._unknown[tree.cells] = np.arange(len(tree.cells))
+        ends = np.sort(self._unknown[network.face_cells], axis=1)
+        border = np.flatnonzero((ends[:, 0] < 0) & (ends[:, 1] >= 0))
+        self._border_faces, self._bordering = self._tensor(border), self._tensor(ends[border, 1])
         area = aquifer.grid.dx * aquifer.grid.dy
         self._recharge = self._tensor(area * aquifer.recharge.reshape(-1, 1)[tree.cells])
 
@@ -82,7 +85,9 @@ class FlowSolver:
             f"{name} has shape {(*values.shape,)}, but the grid needs (member, {needed})."
         )
 
-    def _members_last(self, name: str, values: Any) -> tuple[Tensor, Tensor]:
+    def _members_last(
+        self, name: str, values: Any, dtype: torch.dtype = torch.float64
+    ) -> tuple[Tensor, Tensor]:
         """One batch as `(1 or 3, z, y, x, member)`, safe to compute with, and its valid members."""
         values, shape = as_tensor(values, self.device), self._network.shape
         if values.shape[1:] not in (shape, (3, *shape)):
@@ -90,10 +95,13 @@ class FlowSolver:
         if self._kernel and len(values) < self._batch:
             values = torch.cat([values, *[values[:1]] * (self._batch - len(values))])
         values = values.reshape(len(values), -1, *shape).movedim(0, -1)
-        values = values.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
-        values.masked_fill_(self._network.inactive, 1.0)
-        flat = values.view(-1, values.shape[-1])
-        valid = (flat.amin(0) > 0) & (flat.amax(0) < torch.inf)
+        values = values.to(dtype, memory_format=torch.contiguous_format, copy=True)
+        if not self.aquifer.active.all():
+            values.masked_fill_(self._network.inactive, 1.0)
+        flat, least = values.view(-1, values.shape[-1]), torch.finfo(dtype).tiny ** 0.75
+        valid = (flat.amin(0) > least) & (flat.amax(0) < 1 / least)
+        if self._kernel and valid.all():
+            return values, valid
         return values.masked_fill_(~valid, 1.0), valid
 
     def _map(self, work: Callable[[slice], Tensor], members: int) -> Tensor:
@@ -106,13 +114,10 @@ class FlowSolver:
 
         return torch.cat(in_batches(trimmed, members, self._batch, threaded=self._kernel))
 
-    def _factor(self, conductances: list[Tensor], storage: Tensor | None) -> Factor:
-        diagonal = self._network.diagonal(conductances).index_select(0, self._cells)
+    def _factor(self, conductances: list[Tensor], storage: Tensor) -> Factor:
         faces = torch.cat([face.flatten(0, 2) for face in conductances])
-        if storage is None:
-            return self._cholesky.factor(diagonal, faces, compact=False)
-        compact = self._tolerance >= _LOOSE_ENOUGH_FOR_FLOAT32
-        return self._cholesky.factor(diagonal.add_(storage), faces, compact=compact)
+        leak = storage.index_add_(0, self._bordering, faces[self._border_faces])
+        return self._cholesky.factor(leak, faces)
 
     def _imbalance(self, conductances: list[Tensor], heads: Tensor) -> Tensor:
         return self._network.inflow(conductances, heads)[self._cells] + self._recharge
@@ -124,9 +129,9 @@ class FlowSolver:
         """Heads `(z, y, x, member)`, solved as a change from the mean fixed head to keep digits."""
         guess = self.aquifer.with_fixed_heads(float(np.nanmean(self.aquifer.fixed_head)))
         heads = self._tensor(guess)[..., None]
-        change = self._factor(conductances, None).solve(
-            self._imbalance(conductances, heads) + wells
-        )
+        conductances = [faces.double() for faces in conductances]
+        right = self._imbalance(conductances, heads) + wells
+        change = self._factor(conductances, torch.zeros_like(right)).solve(right)
         heads = heads.repeat(1, 1, 1, change.shape[1])
         heads.flatten(0, 2)[self._cells] += change
         return heads
@@ -210,9 +215,12 @@ class FlowSolver:
         at_rest = start is None or not (np.ptp(start[aquifer.active]) or aquifer.recharge.any())
         constant = self._tensor(timeline.rates(np.array([[0.0, 1.0]])))
 
+        compact = self._kernel and self._tolerance >= _LOOSE_ENOUGH_FOR_FLOAT32
+        dtype = torch.float32 if compact else torch.float64
+
         def work(part: slice) -> Tensor:
-            values, valid = self._members_last("conductivity", conductivity[part])
-            mass, stores = self._members_last("specific_storage", storage[part])
+            values, valid = self._members_last("conductivity", conductivity[part], dtype)
+            mass, stores = self._members_last("specific_storage", storage[part], dtype)
             mass = mass.flatten(0, 3).index_select(0, self._cells).mul_(network.cell_volume)
             conductances = network.conductances(values)
             first = (
