@@ -58,15 +58,21 @@ class FaciesProperties:
         self._rows = [row[2:] if isotropic else row for row in rows]
 
     def __call__(self, fields: Tensor) -> Hydraulics:
-        values, codes = fields.double(), self.facies
-        rows = values.new_tensor(self._rows)[..., None, None, None]
-        values = values.masked_fill((values < codes[0]) | (values > codes[-1]), torch.nan)[:, None]
-        mixed = rows[0] + 0 * values if len(codes) == 1 else rows[0]
+        codes, rows = self.facies, self._rows
+        values = fields if fields.is_floating_point() else fields.double()
+        values = torch.where(values.clamp(codes[0], codes[-1]) == values, values, torch.nan)
+        mixed = [values.double() * 0 + value for value in rows[0]] if len(codes) == 1 else []
         for k in range(1, len(codes)):
-            share = (values - codes[k - 1]) / (codes[k] - codes[k - 1])
-            between = torch.lerp(rows[k - 1], rows[k], share)
-            mixed = between if k == 1 else torch.where(share > 0, between, mixed)
-        return Hydraulics(mixed[:, :-2].squeeze(1), mixed[:, -2], mixed[:, -1])
+            share = (values - codes[k - 1]).div_(codes[k] - codes[k - 1]).double()
+            rest = 1 - share
+            between = [
+                (rest * a).add_(share, alpha=b) for a, b in zip(*rows[k - 1 : k + 1], strict=True)
+            ]
+            pairs = zip(between, mixed, strict=True)
+            mixed = between if k == 1 else [torch.where(share > 0, *pair) for pair in pairs]
+        *conductivity, storage, porosity = mixed
+        along_axes = torch.stack(conductivity, dim=1) if len(conductivity) > 1 else conductivity[0]
+        return Hydraulics(along_axes, storage, porosity)
 
     def check(self, values: Tensor) -> None:
         """Refuse values, of any shape, that are not codes of these facies."""

@@ -295,7 +295,8 @@ class KernelFactor:
         """A vector's length is known only after its pass, so it is divided out in the next."""
         image, dtype = self._forward(source).numpy(), self.values.dtype
         current, previous, x = np.split(_rows(3 * len(image), dtype), 3)
-        current[:], previous[:] = 0, 0
+        current.fill(0)
+        previous.fill(0)
         shares, sums = np.zeros((3, MEMBERS), dtype), np.empty((2, MEMBERS))
         shares[0], earlier = 1, np.inf
         while True:

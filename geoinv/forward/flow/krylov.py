@@ -23,7 +23,7 @@ class Factor(Protocol):
     def solve(self, right: Tensor) -> Tensor: ...
 
     def lanczos(self, mass: Tensor, source: Tensor, probes: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """For each vector `y`: alpha, the beta that it was divided by, and `L⁻ᵀ y` at the probes."""
+        """For each vector `y`: alpha, the beta it was divided by, and `L⁻ᵀ y` at the probes."""
 
 
 def _project(steps: list[tuple[Tensor, ...]], timeline: Timeline, rates: Tensor) -> Tensor:

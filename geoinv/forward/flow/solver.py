@@ -94,15 +94,14 @@ class FlowSolver:
             raise self._wrong_shape(name, values)
         if self._kernel and len(values) < self._batch:
             values = torch.cat([values, *[values[:1]] * (self._batch - len(values))])
-        values = values.reshape(len(values), -1, *shape).movedim(0, -1)
-        values = values.to(dtype, memory_format=torch.contiguous_format, copy=True)
+        values = values.reshape(len(values), -1, *shape).to(dtype)
         if not self.aquifer.active.all():
-            values.masked_fill_(self._network.inactive, 1.0)
-        flat, least = values.view(-1, values.shape[-1]), torch.finfo(dtype).tiny ** 0.75
-        valid = (flat.amin(0) > least) & (flat.amax(0) < 1 / least)
-        if self._kernel and valid.all():
-            return values, valid
-        return values.masked_fill_(~valid, 1.0), valid
+            values = values.masked_fill(self._network.inactive[..., 0], 1.0)
+        flat, least = values.flatten(1), torch.finfo(dtype).tiny ** 0.75
+        valid = (flat.amin(1) > least) & (flat.amax(1) < 1 / least)
+        if not (self._kernel and valid.all()):
+            values = values.masked_fill(~valid.view(-1, 1, 1, 1, 1), 1.0)
+        return values.movedim(0, -1).contiguous(), valid
 
     def _map(self, work: Callable[[slice], Tensor], members: int) -> Tensor:
         """`work` on batches of members; it may return spare members after the real ones."""
