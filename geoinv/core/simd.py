@@ -1,7 +1,8 @@
 """Fixed-width vectors for Numba kernels.
 
 Numba's auto-vectoriser keeps accumulators in memory. These values stay in registers, and LLVM
-lowers them to whatever vector instructions the processor has. They support `+ - * /`.
+lowers them to whatever vector instructions the processor has. They support `+ - *`, and floats
+`/`. Integers are unsigned, and wrap around.
 """
 
 import operator
@@ -40,17 +41,26 @@ def _convert(builder: Any, value: Any, target: Any) -> Any:
     if value.type == target:
         return value
     if isinstance(value.type.element, ir.IntType):
-        return builder.uitofp(value, target)
+        whole = isinstance(target.element, ir.IntType)
+        return builder.zext(value, target) if whole else builder.uitofp(value, target)
     widen = isinstance(target.element, ir.DoubleType)
     return builder.fpext(value, target) if widen else builder.fptrunc(value, target)
 
 
+def _is_whole(value: Any) -> bool:
+    return isinstance(value.type.element, ir.IntType)
+
+
+def _less(builder: Any, a: Any, b: Any) -> Any:
+    return (builder.icmp_unsigned if _is_whole(a) else builder.fcmp_ordered)("<", a, b)
+
+
 def _call_llvm(builder: Any, name: str, kind: Vector, arguments: Any) -> Any:
-    vector = arguments[0].type
+    vector, letter = arguments[0].type, "i" if _is_whole(arguments[0]) else "f"
     function = cgutils.get_or_insert_function(
         builder.module,
         ir.FunctionType(vector, [vector] * len(arguments)),
-        f"llvm.{name}.v{kind.width}f{kind.element.bitwidth}",
+        f"llvm.{name}.v{kind.width}{letter}{kind.element.bitwidth}",
     )
     return builder.call(function, arguments)
 
@@ -140,6 +150,17 @@ def multiply_add(_typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def add_saturating(_typing: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda _c, builder, _s, values: _call_llvm(builder, "uadd.sat", a, values)
+
+
+@intrinsic
+def widen(_typing: Any, value: Any, example: Any) -> Any:
+    """`value` in the type of `example`."""
+    return example(value, example), lambda _c, builder, _s, v: _convert(builder, v[0], v[1].type)
+
+
+@intrinsic
 def square_root(_typing: Any, a: Any) -> Any:
     return a(a), lambda _c, builder, _s, values: _call_llvm(builder, "sqrt", a, values)
 
@@ -149,7 +170,7 @@ def where_less(_typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """Lane by lane, `then if a < b else otherwise`."""
 
     def build(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", *values[:2]), *values[2:])
+        return builder.select(_less(builder, *values[:2]), *values[2:])
 
     return a(a, b, then, otherwise), build
 
@@ -157,16 +178,36 @@ def where_less(_typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 @intrinsic
 def any_less(_typing: Any, a: Any, b: Any) -> Any:
     def build(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("<", *values), ir.IntType(a.width))
+        bits = builder.bitcast(_less(builder, *values), ir.IntType(a.width))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(a, b), build
 
 
+@intrinsic
+def first_lowest(_typing: Any, a: Any, start: Any) -> Any:
+    """The first lane with the lowest value, going round from lane `start`."""
+
+    def build(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        low, word, half = values[0], ir.IntType(a.width), a.width // 2
+        while half:
+            partners = ir.VectorType(ir.IntType(32), a.width)([k ^ half for k in range(a.width)])
+            other = builder.shuffle_vector(low, low, partners)
+            low, half = builder.select(_less(builder, other, low), other, low), half // 2
+        bits = builder.not_(builder.bitcast(_less(builder, low, values[0]), word))
+        first = context.cast(builder, values[1], start, types.Integer.from_bitwidth(a.width))
+        later = builder.and_(bits, builder.shl(word(-1), first))
+        bits = builder.select(builder.icmp_unsigned("!=", later, word(0)), later, bits)
+        return builder.zext(builder.cttz(bits, ir.IntType(1)(0)), ir.IntType(64))
+
+    return types.int64(a, start), build
+
+
 def _define_operator(symbol: Any, instruction: str) -> None:
     @intrinsic
     def apply(_typing: Any, a: Any, b: Any) -> Any:
-        return a(a, b), lambda _c, builder, _s, values: getattr(builder, instruction)(*values)
+        name = instruction if isinstance(a.element, types.Integer) else f"f{instruction}"
+        return a(a, b), lambda _c, builder, _s, values: getattr(builder, name)(*values)
 
     @overload(symbol)
     def select(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
@@ -174,7 +215,7 @@ def _define_operator(symbol: Any, instruction: str) -> None:
         return (lambda a, b: apply(a, b)) if isinstance(a, Vector) and a == b else None
 
 
-_define_operator(operator.add, "fadd")
-_define_operator(operator.sub, "fsub")
-_define_operator(operator.mul, "fmul")
-_define_operator(operator.truediv, "fdiv")
+_define_operator(operator.add, "add")
+_define_operator(operator.sub, "sub")
+_define_operator(operator.mul, "mul")
+_define_operator(operator.truediv, "div")

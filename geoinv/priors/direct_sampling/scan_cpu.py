@@ -5,13 +5,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.simd import any_less, lanes, multiply_add, store, where_less
+from geoinv.core.simd import (
+    add_saturating,
+    any_less,
+    first_lowest,
+    lanes,
+    multiply_add,
+    store,
+    where_less,
+    widen,
+)
 from geoinv.priors.direct_sampling.bank import LANES, UNKNOWN, flat_offsets
 from geoinv.priors.direct_sampling.scan import Scan
 
 load, _, fill = lanes(numba.float32, LANES)
+load_bytes, _, fill_bytes = lanes(numba.uint8, LANES)
+load_words, _, fill_words = lanes(numba.uint16, LANES)
 
 _TERMS_BETWEEN_CHECKS = 6
+_TERMS_IN_A_BYTE = 24  # Their weights sum to less than 256.
+_TERMS_WORTH_SCREENING = 12
 _PLANE = np.dtype(
     [
         ("layer_start", "i8"),
@@ -23,8 +36,8 @@ _PLANE = np.dtype(
         ("gain", "f4"),
     ]
 )
-_OFFSET = np.dtype([("in_grid", "i4"), ("in_bank", "i4"), ("weight", "f4")])
-_TERM = np.dtype([("in_bank", "i8"), ("value", "f4"), ("weight", "f4")])
+_OFFSET = np.dtype([("in_grid", "i4"), ("in_bank", "i4"), ("weight", "i4")])
+_TERM = np.dtype([("in_bank", "i8"), ("value", "i4"), ("weight", "i4")])
 
 
 @numba.njit(inline="always")
@@ -40,7 +53,7 @@ def _gather_event(
     """List each plane's nearest known neighbours in `terms`, up to `ends[plane]`."""
     count = 0
     for p in range(len(planes)):
-        plane, start = planes[p], count
+        plane, start, total = planes[p], count, 0
         for k in range(plane.first_offset, plane.last_offset):
             offset = offsets[np.uint64(k)]
             value = values[p, np.uint64(cell + offset.in_grid)]
@@ -50,13 +63,32 @@ def _gather_event(
             term.value = value
             term.weight = offset.weight
             count += value != UNKNOWN
+            total += offset.weight * (value != UNKNOWN)
             if count - start == plane.neighbours:
                 break
-        total = np.float32(0)
-        for k in range(start, count):
-            total += terms[np.uint64(k)].weight
         ends[p] = count
-        allowances[p] = plane.threshold * total
+        allowances[p] = plane.threshold * np.float32(total)
+
+
+@numba.njit(inline="always")
+def _reaches(
+    bank: np.ndarray, row: int, terms: np.ndarray, first: int, end: int, limit: int
+) -> bool:
+    """Whether every candidate's distance is surely at least `limit`.
+
+    Sixteen-bit sums are twice as fast as floats, and overflow only makes them too small.
+    """
+    distance, bar, k = fill_words(0), fill_words(limit), first
+    while k < end:
+        stop = min(k + _TERMS_BETWEEN_CHECKS, end)
+        while k < stop:
+            term = terms[np.uint64(k)]
+            difference = load_words(bank, row + term.in_bank) - fill_words(term.value)
+            distance = add_saturating(distance, difference * difference * fill_words(term.weight))
+            k += 1
+        if not any_less(distance, bar):
+            return True
+    return False
 
 
 @numba.njit(inline="always")
@@ -73,21 +105,27 @@ def _row_costs(
     costs: np.ndarray,
 ) -> bool:
     """Write the costs of one row's candidates, unless it turns out that none beats `best`."""
-    zero, one, bar = fill(0), fill(1), fill(best)
+    zero, none, bar = fill(0), fill_bytes(0), fill(best)
     cost, k = load(bias, slot), 0
     for p in range(len(planes)):
         gain, allowance = fill(planes[p].gain), fill(allowances[p])
         distance, so_far = zero, cost
         while k < ends[p]:
-            stop = min(k + _TERMS_BETWEEN_CHECKS, ends[p])
-            while k < stop:
-                term = terms[np.uint64(k)]
-                difference = load(bank, row + term.in_bank) - fill(term.value)
-                square = difference * difference
-                if planes[p].categorical:
-                    square = where_less(square, one, square, one)
-                distance = multiply_add(square, fill(term.weight), distance)
-                k += 1
+            if planes[p].categorical:
+                stop, missed = min(k + _TERMS_IN_A_BYTE, ends[p]), none
+                while k < stop:
+                    term = terms[np.uint64(k)]
+                    gap = load_bytes(bank, row + term.in_bank) - fill_bytes(term.value)
+                    missed = where_less(none, gap, missed + fill_bytes(term.weight), missed)
+                    k += 1
+                distance = distance + widen(missed, distance)
+            else:
+                stop = min(k + _TERMS_BETWEEN_CHECKS, ends[p])
+                while k < stop:
+                    term = terms[np.uint64(k)]
+                    difference = load(bank, row + term.in_bank) - fill(term.value)
+                    distance = multiply_add(difference * difference, fill(term.weight), distance)
+                    k += 1
             excess = distance - allowance
             so_far = cost + gain * where_less(excess, zero, zero, excess)
             if not any_less(so_far, bar):
@@ -97,7 +135,7 @@ def _row_costs(
     return True
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def _simulate_member(
     bank: np.ndarray,
     rows: np.ndarray,
@@ -113,13 +151,12 @@ def _simulate_member(
     first_rows: np.ndarray,
     shuffles: np.ndarray,
     chosen: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     simulated, nz, ny, nx = free.shape
     guides = len(planes) - simulated
-    terms = np.empty(len(offsets) + 1, _TERM)
-    ends = np.empty(len(planes), np.int64)
-    allowances = np.empty(len(planes), np.float32)
-    costs = np.empty(LANES, np.float32)
+    terms, ends, allowances, costs = scratch
+    last = len(planes) - 1
     for wave in range(len(phases)):
         for z in range(phases[wave, 0], nz, period[0]):
             for y in range(phases[wave, 1], ny, period[1]):
@@ -137,27 +174,32 @@ def _simulate_member(
 
                     index = (z * ny + y) * nx + x
                     first_lane = shuffles[index] % LANES
-                    turn = shuffles[index] // LANES % rows_scanned
+                    turn = np.int64(np.uint32(shuffles[index] // LANES) % np.uint32(rows_scanned))
+                    first_term, limit = ends[last - 1] if last else 0, 0
+                    screened = ends[last] - first_term > _TERMS_WORTH_SCREENING
+                    screened &= not planes[last].categorical
                     best, best_row, best_lane = np.float32(np.inf), 0, 0
                     for _ in range(rows_scanned):
                         slot = first_rows[wave] + turn
                         slot -= len(rows) * (slot >= len(rows))
                         turn = turn + 1 if turn + 1 < rows_scanned else 0
+                        if limit and _reaches(
+                            bank, rows[slot], terms, first_term, ends[last], limit
+                        ):
+                            continue
                         if not _row_costs(
                             bank, rows[slot], bias, slot, planes, terms, ends, allowances, best,
                             costs,
                         ):  # fmt: skip
                             continue
-                        # Bit patterns of non-negative floats sort as the floats do.
-                        lowest = np.int64(2**62)
-                        for lane in range(LANES):
-                            bits = np.int64(np.float32(costs[lane]).view(np.int32))
-                            lowest = min(lowest, bits * LANES + ((lane - first_lane) & (LANES - 1)))
-                        lane = (lowest + first_lane) & (LANES - 1)
+                        lane = first_lowest(load(costs, 0), first_lane)
                         if costs[lane] < best:
                             best, best_row, best_lane = costs[lane], rows[slot], lane
                             if best == 0:
                                 break
+                            # The last plane alone loses beyond this, whatever the rounding.
+                            losing = 1.00001 * (best / planes[last].gain + allowances[last]) + 1
+                            limit = int(losing) if screened and losing < 2**16 else 0
 
                     chosen[index] = best_row * LANES + best_lane
                     for s in range(simulated):
@@ -185,8 +227,12 @@ def scan_cpu(scan: Scan) -> Tensor:
     shared = bank.values.flatten(0, 1).numpy(), bank.rows.numpy(), scan.bias.numpy()
     chosen = torch.zeros_like(scan.shuffles)
     own = scan.values.flatten(2), scan.free, scan.phases, scan.first_rows, scan.shuffles, chosen
+    scratch = (
+        np.empty(end + 1, _TERM), np.empty(len(planes), np.int64),
+        np.empty(len(planes), np.float32), np.empty(LANES, np.float32),
+    )  # fmt: skip
     for member in zip(*(tensor.contiguous().numpy() for tensor in own), strict=True):
         _simulate_member(
-            *shared, scan.rows_scanned, planes, offsets, scan.halo, scan.period, *member
+            *shared, scan.rows_scanned, planes, offsets, scan.halo, scan.period, *member, scratch
         )
     return chosen
