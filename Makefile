@@ -8,7 +8,7 @@ demo: $(INSTALLED)
 	$(BIN)/geoinv invert experiment=pumping_test prior=ds method=esmda
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

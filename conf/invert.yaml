@@ -13,3 +13,4 @@ correlation_time: 0 # s; of the errors within one series
 max_failed_share: 0.5
 max_minutes: null
 max_forward_runs: null
+snapshots: 0 # how often to score the result so far

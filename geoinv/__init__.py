@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from geoinv.analysis.scores import brier, crps
+    from geoinv.analysis.validation import cross_validate
     from geoinv.core.errors import GeoinvWarning, InputError, RunError
     from geoinv.core.grid import Grid
     from geoinv.core.observations import Observations
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from geoinv.forward.properties import ContinuousProperties, FaciesProperties, Rock
     from geoinv.inversion.dream import DREAM
     from geoinv.inversion.esmda import ESMDA
+    from geoinv.inversion.popex import PoPEx
+    from geoinv.inversion.smc import SMC
     from geoinv.io.generators import read_generator
     from geoinv.io.grids import read_grid
     from geoinv.io.observations import read_observations
@@ -30,14 +33,17 @@ if TYPE_CHECKING:
     from geoinv.priors.direct_sampling.variables import Variable
     from geoinv.priors.gan.prior import GAN
     from geoinv.priors.objects import training_image
+    from geoinv.run.comparison import compare
     from geoinv.run.ensembles import predict, simulate
     from geoinv.run.inversion import invert
     from geoinv.run.posterior import Posterior, read_posterior
+    from geoinv.run.ranking import rank
     from geoinv.run.training import train
     from geoinv.training.settings import TrainingSettings
 
 _HOMES = {
     "analysis.scores": ("brier", "crps"),
+    "analysis.validation": ("cross_validate",),
     "core.errors": ("GeoinvWarning", "InputError", "RunError"),
     "core.grid": ("Grid",),
     "core.observations": ("Observations",),
@@ -52,6 +58,8 @@ _HOMES = {
     "forward.properties": ("ContinuousProperties", "FaciesProperties", "Rock"),
     "inversion.dream": ("DREAM",),
     "inversion.esmda": ("ESMDA",),
+    "inversion.popex": ("PoPEx",),
+    "inversion.smc": ("SMC",),
     "io.generators": ("read_generator",),
     "io.grids": ("read_grid",),
     "io.observations": ("read_observations",),
@@ -59,9 +67,11 @@ _HOMES = {
     "priors.direct_sampling.variables": ("Variable",),
     "priors.gan.prior": ("GAN",),
     "priors.objects": ("training_image",),
+    "run.comparison": ("compare",),
     "run.ensembles": ("predict", "simulate"),
     "run.inversion": ("invert",),
     "run.posterior": ("Posterior", "read_posterior"),
+    "run.ranking": ("rank",),
     "run.training": ("train",),
     "training.settings": ("TrainingSettings",),
 }
@@ -70,6 +80,7 @@ __all__ = [
     "DREAM",
     "ESMDA",
     "GAN",
+    "SMC",
     "Aquifer",
     "CaptureZone",
     "ContinuousProperties",
@@ -81,6 +92,7 @@ __all__ = [
     "Heads",
     "InputError",
     "Observations",
+    "PoPEx",
     "Posterior",
     "Predictions",
     "Problem",
@@ -90,11 +102,14 @@ __all__ = [
     "Variable",
     "Well",
     "brier",
+    "compare",
+    "cross_validate",
     "crps",
     "invert",
     "member_keys",
     "normal",
     "predict",
+    "rank",
     "read_generator",
     "read_grid",
     "read_observations",

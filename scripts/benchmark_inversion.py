@@ -17,13 +17,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pumping_case import reference_data
+from pumping_case import reference_data, well_field_brier_ratio
 
 import geoinv
 from geoinv.analysis.geology import windows
 from geoinv.cli.main import main as run_command
 
-WELL_FIELD = np.s_[..., 43:84, 28:111]
+BARE = {
+    geoinv.Heads: ["__call__"],
+    geoinv.DirectSampling: ["sample", "sample_given", "sample_state", "resimulate", "decode"],
+    geoinv.GAN: ["decode", "decode_relaxed"],
+}
 bare_seconds = 0.0
 
 
@@ -47,12 +51,11 @@ def main(case: str, output: str, *overrides: str) -> None:
     else:
         trials = windows(geoinv.read_grid(zahner)["field"].to_numpy(), (1, 128, 128), 99, int(case))
         truth = next(window for window in trials if window[0, 63, 88])
-    if "prior=gan" not in overrides:
+    if not {"prior=gan", "method=dream"} & set(overrides):
         arguments.append(f"training_image={zahner}")
-    geoinv.Heads.__call__ = timed(geoinv.Heads.__call__)
-    geoinv.DirectSampling.decode = timed(geoinv.DirectSampling.decode)
-    geoinv.GAN.decode = timed(geoinv.GAN.decode)
-    geoinv.GAN.decode_relaxed = timed(geoinv.GAN.decode_relaxed)
+    for owner, names in BARE.items():
+        for name in names:
+            setattr(owner, name, timed(getattr(owner, name)))
 
     with tempfile.TemporaryDirectory() as scratch:
         np.save(Path(scratch, "truth.npy"), truth)
@@ -61,24 +64,20 @@ def main(case: str, output: str, *overrides: str) -> None:
             sys.exit(status)
         seconds = time.perf_counter() - began
     posterior = geoinv.read_posterior(output)
-    fields, scores = posterior.dataset, posterior.scores
-    after, before = (
-        geoinv.brier(fields[name].to_numpy()[WELL_FIELD], truth[WELL_FIELD])
-        for name in ("field", "prior_field")
-    )
+    scores = posterior.scores
     figures = {
         "crps": scores["crps"],
         "misfit": scores["misfit"],
-        "well_field_brier_ratio": after / before,
+        "well_field_brier_ratio": well_field_brier_ratio(posterior.dataset),
         "whole_grid_brier_ratio": scores["facies_brier"] / scores["prior_facies_brier"],
         "zone_brier_ratio": scores["capture_zone_brier"] / scores["prior_capture_zone_brier"],
-        "rhat": scores.get("rhat", np.nan),
+        **{name: scores[name] for name in ("rhat", "temperature") if name in scores},
         "forward_runs": posterior.summary["forward_runs"],
         "seconds": seconds,
         "times_bare_cost": seconds / bare_seconds,
         "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
     }
-    print(json.dumps({name: round(value, 3) for name, value in figures.items()}))
+    print(json.dumps({name: float(f"{value:.5g}") for name, value in figures.items()}))
 
 
 if __name__ == "__main__":

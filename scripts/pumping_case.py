@@ -3,15 +3,27 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import torch
+import xarray as xr
 
+import geoinv
 from geoinv.cli.config import load_config
 from geoinv.cli.experiment import Experiment
 from geoinv.cli.inputs import Inputs
 
+WELL_FIELD = np.s_[..., 43:84, 28:111]
+
 
 def experiment() -> Experiment:
     return Experiment(load_config("invert", [])["experiment"], Inputs(Path()), torch.device("cpu"))
+
+
+def well_field_brier_ratio(posterior: xr.Dataset) -> float:
+    after, before, truth = (
+        posterior[f"{prefix}field"].to_numpy()[WELL_FIELD] for prefix in ("", "prior_", "true_")
+    )
+    return geoinv.brier(after, truth, posterior["weight"]) / geoinv.brier(before, truth)
 
 
 def reference_data() -> Path:

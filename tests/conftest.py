@@ -1,8 +1,11 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
+from support import ROCKS, ring
 
 import geoinv
 
@@ -32,8 +35,24 @@ def channels():
 
 
 @pytest.fixture
-def one_thread():
+def other_thread_count():
     threads = torch.get_num_threads()
-    torch.set_num_threads(1)
+    torch.set_num_threads(2 if threads == 1 else 1)
     yield
     torch.set_num_threads(threads)
+
+
+@pytest.fixture(scope="session")
+def rejection():
+    """Steady heads in a small Direct Sampling field, and the posterior by rejection sampling."""
+    image = geoinv.training_image(shape=(1, 240, 240), width=4)
+    grid = geoinv.Grid(16, 12, dx=10, dy=10, dz=10)
+    prior = geoinv.DirectSampling(image, grid, pyramid_levels=1, proportions="free", device="cpu")
+    aquifer = geoinv.Aquifer(grid, fixed_head=ring((12, 16)), wells=[geoinv.Well(85, 65, -1e-3)])
+    data = geoinv.Observations([-0.03, -0.01], [0.03, 0.01], x=[85, 45], y=[65, 45])
+    problem = geoinv.Problem(prior, geoinv.Heads(aquifer, ROCKS, data, device="cpu"), data)
+    fields = prior.sample(geoinv.member_keys(99, 6000))
+    residuals = (problem.forward(fields).values.numpy() - data.value) / data.std
+    accepted = np.random.default_rng(0).random(len(fields)) < np.exp(-(residuals**2).sum(1) / 2)
+    evidence = np.log(accepted.mean()) + norm.logpdf(0, 0, data.std).sum()
+    return problem, fields.flatten(1).numpy()[accepted], evidence

@@ -2,10 +2,17 @@
 
 import numpy as np
 import torch
+from scipy import ndimage
+from scipy.special import logsumexp, softmax
+from scipy.stats import norm
 
 import geoinv
+from geoinv import Grid, Variable
 
 ROCKS = geoinv.FaciesProperties({0: geoinv.Rock(1e-4, 5e-4, 0.4), 1: geoinv.Rock(1e-2, 5e-5, 0.3)})
+# The pumping test on cells of 20 m.
+COARSE = [f"experiment.grid.{key}" for key in ("nx=32", "ny=32", "dx=20", "dy=20")]
+HEADS_TABLE = "name,x,y,time,head,std\nW,442.5,317.5,900,-1.2,0.05\nE,357.5,317.5,150,-0.1,0.05\n"
 
 
 class WhiteNoise:
@@ -54,3 +61,86 @@ def ring(shape, heads=0.0):
     fixed = np.broadcast_to(heads, shape).astype(float)
     fixed[1:-1, 1:-1] = np.nan
     return fixed
+
+
+class MarkovChain:
+    """Facies along x that repeat with probability `stay`, with exact conditional simulation."""
+
+    def __init__(self, cells, facies=(0, 1), stay=0.75, device="cpu"):
+        self.grid, self.facies, self.device = geoinv.Grid(cells, 1), facies, torch.device(device)
+        count, codes = len(facies), torch.tensor(facies, dtype=torch.float32, device=device)
+        self.fields = torch.cartesian_prod(*[codes] * cells)
+        repeats = (self.fields[:, 1:] == self.fields[:, :-1]).sum(1).double()
+        self.probability = stay**repeats * ((1 - stay) / (count - 1)) ** (cells - 1 - repeats)
+        self.probability /= count
+
+    def sample_given(self, keys, known):
+        known = known.flatten(1)[:, None]
+        below = (self.probability * ((self.fields == known) | known.isnan()).all(2)).cumsum(1)
+        chance = torch.special.ndtr(geoinv.normal(keys, 1))
+        return self.fields[(below < chance * below[:, -1:]).sum(1)][:, None, None]
+
+    def sample(self, keys):
+        return self.sample_given(keys, self.fields.new_full((len(keys), 1), torch.nan))
+
+    def sample_state(self, keys):
+        return {"field": self.sample(keys)}
+
+    def resimulate(self, state, keys, low, high):
+        x = torch.arange(self.grid.nx, device=self.device)
+        inside = (x >= low[:, 2:]) & (x < high[:, 2:])
+        known = state["field"].flatten(1).masked_fill(inside, torch.nan)
+        return {"field": self.sample_given(keys, known)}
+
+
+def exact_posterior(problem, fields, probability):
+    """The weight of each of the prior's `fields`, and the log evidence."""
+    data = problem.observations
+    fits = norm.logpdf(data.value, problem.forward(fields).cpu().numpy(), data.std).sum(1)
+    joint = np.log(probability) + fits
+    return softmax(joint), logsumexp(joint)
+
+
+def chain_problem(facies=(0, 1), cells=8, stay=0.75, std=0.2, device="cpu"):
+    """Two averages of a Markov chain: the problem, each cell's P(last facies), the log evidence."""
+    prior = MarkovChain(cells, facies, stay, device)
+
+    def averages(fields):
+        last = (fields.flatten(1) == facies[-1]).double()
+        return torch.stack([last[:, :3].mean(1), last[:, 2:].mean(1)], dim=1)
+
+    problem = geoinv.Problem(prior, averages, geoinv.Observations([0.9, 0.3], std))
+    weights, evidence = exact_posterior(problem, prior.fields, prior.probability.cpu().numpy())
+    return problem, weights @ (prior.fields == facies[-1]).cpu().numpy(), evidence
+
+
+def probabilities(posterior, code=1):
+    return posterior.dataset["weight"].to_numpy() @ (members(posterior) == code)
+
+
+def smooth(shape, seed=0):
+    return ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), 2.5)
+
+
+def three_facies(shape):
+    values = smooth(shape)
+    return np.array([7, 2, 40])[np.digitize(values, np.quantile(values, [0.4, 0.7]))]
+
+
+POINTS = {"x": [2.5, 9.5, 14.5], "y": [3.5, 8.5, 1.5], "z": [0.5] * 3}
+DIRECT_SAMPLING_CASES = {
+    "facies": lambda: (three_facies((1, 70, 64)), Grid(21, 18), {"passes": 2}),
+    "continuous": lambda: (smooth((1, 40, 50)), Grid(17, 12), {"threshold": 0.1}),
+    "no pyramid": lambda: (three_facies((1, 40, 40)), Grid(15, 9), {"pyramid_levels": 0}),
+    "3-D": lambda: (three_facies((8, 32, 32)), Grid(15, 10, 4), {"radius": (4, 4, 1)}),
+    "everything": lambda: (
+        {"a": three_facies((1, 40, 40)), "b": smooth((1, 40, 40)), "c": smooth((1, 40, 40), 1)},
+        Grid(16, 12),
+        {
+            "auxiliary": {"c": smooth((1, 12, 16), 2)},
+            "hard_data": POINTS | {"a": [7, 40, np.nan], "b": [np.nan, 0.01, 0.02]},
+            "mask": np.tri(12, 16, 14),
+            "variables": {"b": Variable(threshold=0.2, weight=2)},
+        },
+    ),
+}

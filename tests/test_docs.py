@@ -25,7 +25,7 @@ def test_links_lead_somewhere_and_commands_use_real_keys(page):
     text = page.read_text()
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()
-    pattern = r"^(?:\.venv/bin/)?geoinv (simulate|forward|invert|train)((?: \S+=\S+)*)"
+    pattern = r"^(?:\.venv/bin/)?geoinv (simulate|forward|invert|rank|train)((?: \S+=\S+)*)"
     for command, arguments in re.findall(pattern, text, re.M):
         assert "seed" in load_config(command, arguments.split())
 
@@ -37,6 +37,8 @@ def test_links_lead_somewhere_and_commands_use_real_keys(page):
         ("flow", "invert", "forward=flow"),
         ("esmda", "invert", "method=esmda"),
         ("dream", "invert", "method=dream"),
+        ("popex", "invert", "method=popex"),
+        ("smc", "invert", "method=smc"),
         ("gan", "train", "trainer=cpu"),
     ],
 )

@@ -20,7 +20,7 @@ Built = TypeVar("Built")
 Config = dict[str, Any]
 
 # Hydra's grammar rejects, or interprets, many characters that are ordinary in a path.
-_PATH_KEYS = (
+PATH_KEYS = (
     "output", "training_image", "observations", "fields", "hard_data", "truth", "warm_start",
     "prior.generator", "experiment.active",
 )  # fmt: skip
@@ -56,14 +56,17 @@ def load_config(command: str, arguments: list[str]) -> Config:
             raise InputError(f"Settings are written KEY=VALUE, and {argument!r} is not.")
         if key.lstrip("+~").startswith("hydra"):
             raise InputError(f"{key} has no effect here. To choose the folder, use output=DIR.")
-        if key in _PATH_KEYS:
+        if key in PATH_KEYS:
             if not value:
                 raise InputError(f"{key} is empty. Give a path, or leave the key out.")
             paths[key] = None if value == "null" else value
         elif key.isidentifier() and (folder := shipped_folder("conf") / key).is_dir():
             choices = sorted(path.stem for path in folder.glob("*.yaml"))
             if value not in choices:
-                raise InputError(f"There is no {key} {value!r}. Choose {' or '.join(choices)}.")
+                several = " To run several, add --multirun." * ("," in value)
+                raise InputError(
+                    f"There is no {key} {value!r}. Choose from {', '.join(choices)}.{several}"
+                )
             groups.append(argument)
         else:
             overrides.append(argument)

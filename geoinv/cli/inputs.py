@@ -1,6 +1,7 @@
 """The files that a command reads, remembered so that resuming can tell if they changed."""
 
 import hashlib
+import os
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,13 @@ import numpy as np
 from geoinv.core.errors import InputError
 from geoinv.io.grids import read_grid
 from geoinv.io.text import existing_file
+
+
+def split_paths(text: str) -> list[str]:
+    """Names between commas, unless the whole text names a file."""
+    if os.path.lexists(Path(text).expanduser()):
+        return [text]
+    return [name.strip() for name in text.removeprefix("[").removesuffix("]").split(",")]
 
 
 class Inputs:

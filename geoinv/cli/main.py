@@ -4,53 +4,95 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from geoinv.core.errors import GeoinvWarning, InputError, RunError
 
-COMMANDS = ("simulate", "forward", "invert", "train")
+COMMANDS = ("simulate", "forward", "invert", "rank", "train")
 _USAGE = """\
 usage: geoinv COMMAND [KEY=VALUE ...]
 
   simulate    draw realisations from a prior         prior= training_image= hard_data= members=
   forward     predict heads for given fields         fields= observations=
   invert      condition a prior on observations      prior= method= training_image= observations=
+  rank        rank training images by the data       training_image=A,B,C observations= hard_data=
   train       train a generator on a training image  training_image= trainer=
   resume DIR  continue an interrupted run
+  compare DIR DIR ...  set finished inversions side by side
 
 All take output=DIR, seed= and device=, and run without any file of yours:
 
   geoinv invert output=run
 
-`geoinv COMMAND --help` lists every key with its value.
+`geoinv COMMAND --help` lists every key with its value. With --multirun, a key takes several
+values, as in method=esmda,smc, and every combination runs.
 """
 
 
+_HELP, _MULTIRUN = {"-h", "--help"}, {"-m", "--multirun"}
+
+
+def _resume(arguments: list[str]) -> None:
+    from geoinv.cli.launch import changes_on_resume, resume_run
+    from geoinv.cli.records import read_record
+    from geoinv.cli.sweep import continue_sweep
+
+    if not arguments:
+        raise InputError("Say which run: geoinv resume DIR")
+    folder = Path(arguments[0]).expanduser().absolute()
+    record = read_record(folder)
+    changes = changes_on_resume(record, arguments[1:])
+    if record["command"] == "multirun":
+        continue_sweep(folder, record, changes)
+    else:
+        resume_run(folder, changes)
+
+
+def _compare(arguments: list[str]) -> None:
+    from geoinv.cli.config import load_config
+    from geoinv.cli.launch import output_folder
+    from geoinv.run.comparison import compare
+
+    settings = [word for word in arguments if "=" in word and not Path(word).is_dir()]
+    folder, overwrite = output_folder("compare", load_config("compare", settings))
+    folders = [word for word in arguments if word not in settings]
+    summary = compare(folders, output=folder, overwrite=overwrite)
+    print(*summary["verdict"], f"Report: {folder / 'report.html'}", sep="\n")
+
+
+_ON_FOLDERS = {"resume": _resume, "compare": _compare}
+
+
 def _run(arguments: list[str]) -> None:
-    command, rest = arguments[0], arguments[1:]
-    asks_for_help = bool({"-h", "--help"} & set(rest))
-    if command in ("-h", "--help", "help") or (command == "resume" and asks_for_help):
+    flags = set(arguments) & (_HELP | _MULTIRUN)
+    command, *rest = [word for word in arguments if word not in flags] or ["help"]
+    if command == "help" or (command in _ON_FOLDERS and flags & _HELP):
         print(_USAGE, end="")
     elif command == "--version":
         from importlib.metadata import version
 
         print(f"geoinv {version('geoinv')}")
-    elif command not in (*COMMANDS, "resume"):
-        raise InputError(f"There is no command {command!r}. Use {', '.join(COMMANDS)} or resume.")
-    elif command == "resume":
-        from geoinv.cli.launch import resume
-
-        resume(rest)
-    else:
+    elif command in _ON_FOLDERS:
+        _ON_FOLDERS[command](rest)
+    elif command not in COMMANDS:
+        known = ", ".join([*COMMANDS, *_ON_FOLDERS])
+        raise InputError(f"There is no command {command!r}. Choose from {known}.")
+    elif flags & _HELP:
         from geoinv.cli.config import describe, load_config
 
-        config = load_config(command, [word for word in rest if word not in ("-h", "--help")])
-        if asks_for_help:
-            print(describe(command, config), end="")
-        else:
-            from geoinv.cli.launch import launch
+        print(describe(command, load_config(command, rest)), end="")
+    elif flags:
+        from geoinv.cli.sweep import sweep
 
-            launch(command, config)
+        sweep(command, rest)
+    else:
+        from geoinv.cli.config import load_config
+
+        config = load_config(command, rest)
+        from geoinv.cli.launch import launch
+
+        launch(command, config)
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -64,7 +106,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _run(list(sys.argv[1:] if arguments is None else arguments) or ["--help"])
+            _run(list(sys.argv[1:] if arguments is None else arguments))
     except (InputError, RunError, OSError, MemoryError) as error:
         print(f"geoinv: error: {str(error) or 'out of memory'}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

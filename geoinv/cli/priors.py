@@ -49,6 +49,15 @@ def _hard_data(config: Config, inputs: Inputs, variables: list[str]) -> Any:
         return read_points(inputs.file(config["hard_data"]), variables)
 
 
+def read_boreholes(config: Config, inputs: Inputs) -> Any:
+    """The hard data of the image's primary variable, in the column `value`."""
+    primary = next(
+        n for n in load_image(config, inputs) if n not in entries(config["prior"].get("auxiliary"))
+    )
+    table = _hard_data(config, inputs, [primary])
+    return table.assign(value=table[primary]) if primary in table else table
+
+
 def _direct_sampling(config: Config, options: Config, experiment: Experiment) -> Prior:
     inputs = experiment.inputs
     image = load_image(config, inputs, layered=experiment.grid.nz > 1)

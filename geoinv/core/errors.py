@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A mistake in a file, setting or argument. The message names the cause and the cure."""
 
 
+class PairingError(InputError):
+    """A method cannot work with this prior. A multirun skips such a job."""
+
+
 class RunError(RuntimeError):
     """A run that began with valid input and cannot go on."""
 

@@ -1,5 +1,6 @@
 """Measurements and their errors."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -152,6 +153,17 @@ class ErrorModel:
         for rows, root in self.blocks:
             errors[:, rows] = white[:, rows] @ root.T
         return errors * self.std
+
+    def log_fit(self, predicted: Tensor) -> Tensor:
+        """Log likelihood `(member,)`, less `log_peak`; minus infinity for a failed member."""
+        halved = self.whiten(predicted - self.value).square().sum(1) / 2
+        return -halved.nan_to_num(torch.inf, torch.inf)
+
+    @property
+    def log_peak(self) -> float:
+        """The log likelihood of a perfect fit."""
+        scales = torch.cat([self.std, *(root.diagonal() for _, root in self.blocks)])
+        return -float(scales.log().sum()) - len(self.std) * math.log(2 * math.pi) / 2
 
     def misfit(self, predicted: Tensor) -> Tensor:
         """Root mean square whitened residual `(member,)`; near 1 for a fit within the errors."""

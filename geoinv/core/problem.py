@@ -134,7 +134,8 @@ class Method(Protocol):
     def check(self, problem: Problem) -> None:
         """Refuse a problem that this method cannot solve, before any work."""
 
-    def start(self, evaluator: Evaluator, seed: int) -> tuple[State, dict[str, float]]: ...
+    def start(self, evaluator: Evaluator, seed: int) -> tuple[State, dict[str, float]]:
+        """The state holds `prior_predicted`, against which the observations are checked."""
 
     def step(self, evaluator: Evaluator, state: State) -> tuple[State, dict[str, float]]:
         """The next state, and diagnostics that include the members' median `misfit`."""

@@ -32,6 +32,18 @@ class ConditionalPrior(Prior, Protocol):
         """Fields that honour `known`, `(member, z, y, x)` with NaN where unknown."""
 
 
+@runtime_checkable
+class BlockPrior(Prior, Protocol):
+    """It has a `grid`. A state is `field` and any further tensors, with the members first."""
+
+    def sample_state(self, keys: Tensor) -> dict[str, Tensor]: ...
+
+    def resimulate(
+        self, state: dict[str, Tensor], keys: Tensor, low: Tensor, high: Tensor
+    ) -> dict[str, Tensor]:
+        """A new state, with the cells from `low` up to `high`, `(member, 3)`, drawn again."""
+
+
 @dataclass(frozen=True)
 class Predictions:
     """`values` is `(member, ...)`. A failed member is all NaN, with its reason in `failures`."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from geoinv.analysis.chains import CONVERGED_RHAT, effective_sample_size, split_rhat
 from geoinv.core import random
-from geoinv.core.errors import InputError, RunError, flag, number, whole_number
+from geoinv.core.errors import PairingError, RunError, flag, number, whole_number
 from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
 from geoinv.core.protocols import LatentPrior
 from geoinv.inversion.dream_moves import Moves, draw_moves
@@ -68,10 +68,10 @@ class DREAM:
     def check(self, problem: Problem) -> None:
         prior = problem.prior
         if not (isinstance(prior, LatentPrior) and getattr(prior, "independent_latent", False)):
-            raise InputError(
+            raise PairingError(
                 f"DREAM-ZS needs a prior with an independent standard normal latent, and "
                 f"{type(prior).__name__} has none. Use prior=gan with method=dream, or this prior "
-                "with method=esmda."
+                "with method=smc."
             )
 
     @staticmethod
@@ -89,11 +89,9 @@ class DREAM:
             fields, possible = prior.decode(latent.flatten(0, 1), keys[chain]), chain >= 0
         misfits = latent.new_full((len(chain),), torch.inf)
         if possible.any():
-            residuals = (
-                evaluator.predict(fields[possible], chain[possible]) - evaluator.errors.value
-            )
-            misfits[possible] = evaluator.errors.whiten(residuals).square().sum(1) / 2
-        return misfits.nan_to_num(torch.inf, torch.inf).view(latent.shape[:2])
+            predicted = evaluator.predict(fields[possible], chain[possible])
+            misfits[possible] = -evaluator.errors.log_fit(predicted)
+        return misfits.view(latent.shape[:2])
 
     def start(self, evaluator: Evaluator, seed: int) -> tuple[State, dict[str, float]]:
         prior: Any = evaluator.problem.prior

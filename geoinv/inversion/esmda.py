@@ -8,7 +8,15 @@ import torch
 
 from geoinv.analysis.assessment import COLLAPSED_SPREAD
 from geoinv.core import random
-from geoinv.core.errors import InputError, RunError, flag, one_of, positive, whole_number
+from geoinv.core.errors import (
+    InputError,
+    PairingError,
+    RunError,
+    flag,
+    one_of,
+    positive,
+    whole_number,
+)
 from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
 from geoinv.core.protocols import LatentPrior
 from geoinv.inversion.ensemble_update import DistanceTaper, tame_outliers, update
@@ -54,7 +62,7 @@ class ESMDA:
 
     def check(self, problem: Problem) -> None:
         if not isinstance(problem.prior, LatentPrior):
-            raise InputError(
+            raise PairingError(
                 f"ESMDA needs a prior that decodes a latent, and {type(problem.prior).__name__} "
                 "does not. Use prior=ds or prior=gan, or give it sample_latent and decode."
             )

@@ -29,7 +29,8 @@ def write_state(path: Path, kind: str, version: int, state: Mapping[str, Any]) -
 
     def pack(value: Any, name: str) -> Any:
         if isinstance(value, Tensor):
-            name += "'" * sum(taken.rstrip("'") == name for taken in tensors)
+            while name in tensors:
+                name += "'"
             tensors[name] = value.detach().to(
                 "cpu", memory_format=torch.contiguous_format, copy=True
             )

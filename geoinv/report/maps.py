@@ -38,7 +38,7 @@ class Maps:
             total = np.tensordot(weights, np.nan_to_num(values), 1)
             return total / np.tensordot(weights, ~np.isnan(values), 1)
 
-    def _figure(self, rows: int, columns: int) -> tuple[Figure, Any]:
+    def panels(self, rows: int, columns: int) -> tuple[Figure, Any]:
         left, right, bottom, top = self.extent
         height = _PANEL_INCHES * np.clip((top - bottom) / (right - left), 0.35, 1.3) + 0.35
         figure = Figure((_PANEL_INCHES * columns + 1, height * rows), layout="constrained")
@@ -68,21 +68,36 @@ class Maps:
                 inside, [0.5], colors=_MARK, linewidths=1, origin="lower", extent=self.extent
             )
 
+    def _draw_probability(self, axes: Any, name: str, code: float, prefix: str, title: str) -> Any:
+        values = self._plane(prefix + name)
+        share = self._mean(np.where(np.isnan(values), np.nan, values == code), prefix)
+        image = self._draw(axes, share, title, cmap="Blues", vmin=0, vmax=1)
+        if f"true_{name}" in self.posterior:
+            self._outline(axes, self._plane(f"true_{name}") == code)
+        return image
+
+    def draw_posterior(self, axes: Any, name: str, title: str) -> tuple[Any, str]:
+        """One map of the field or a forecast; returns the image and what it shows."""
+        if name == "field" and "facies" in self.posterior.attrs:
+            code = self.posterior.attrs["facies"][-1]
+            return self._draw_probability(
+                axes, name, code, "", title
+            ), f"probability of facies {code}"
+        if is_indicator(self.posterior[name]):
+            return self._draw_probability(axes, name, 1, "", title), "probability"
+        return self._draw(axes, self._mean(self._plane(name), ""), title), "mean"
+
     def _probabilities(self, name: str, codes: list[float], labels: list[str]) -> Figure:
-        figure, rows = self._figure(len(codes), 2)
+        figure, rows = self.panels(len(codes), 2)
         for row, code, label in zip(rows, codes, labels, strict=True):
             for axes, prefix in zip(row, ("prior_", ""), strict=True):
-                values = self._plane(prefix + name)
-                share = self._mean(np.where(np.isnan(values), np.nan, values == code), prefix)
                 title = f"{label}: {'prior' if prefix else 'posterior'}"
-                image = self._draw(axes, share, title, cmap="Blues", vmin=0, vmax=1)
-                if f"true_{name}" in self.posterior:
-                    self._outline(axes, self._plane(f"true_{name}") == code)
+                image = self._draw_probability(axes, name, code, prefix, title)
             figure.colorbar(image, ax=row, label="probability", shrink=0.85)
         return figure
 
     def _moments(self, name: str) -> Figure:
-        figure, rows = self._figure(2, 2)
+        figure, rows = self.panels(2, 2)
         means = {p: self._mean(self._plane(p + name), p) for p in ("prior_", "")}
         spreads = {
             p: self._mean((self._plane(p + name) - m) ** 2, p) ** 0.5 for p, m in means.items()
@@ -118,7 +133,7 @@ class Maps:
         panels += [(f"Posterior {k}", posterior[k]) for k in chosen]
         if "true_field" in self.posterior:
             panels[0] = "Truth", self._plane("true_field")
-        figure, rows = self._figure(2, _SAMPLES)
+        figure, rows = self.panels(2, _SAMPLES)
         limits = {"vmin": np.nanmin(prior), "vmax": np.nanmax(prior)}
         for axes, (title, values) in zip(rows.flat, panels, strict=True):
             image = self._draw(axes, values, title, cmap="cividis", **limits)

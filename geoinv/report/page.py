@@ -1,20 +1,15 @@
-"""The report as one HTML file with its figures inside."""
+"""The report of one inversion."""
 
-import base64
-import io
-import warnings
 from collections.abc import Iterator, Mapping
-from importlib.resources import files
 from typing import Any
 
-import jinja2
 import xarray as xr
-from matplotlib.figure import Figure
 
 from geoinv.analysis.assessment import verdict
 from geoinv.core.grid import AXES
 from geoinv.core.observations import Observations
 from geoinv.report.charts import MOST_SERIES, convergence_figure, fit_figure
+from geoinv.report.html import Section, render
 from geoinv.report.maps import Maps
 
 _MEANINGS = {
@@ -28,16 +23,13 @@ _MEANINGS = {
     "latent_spread": "Spread of the latent as a share of the prior's",
     "rhat": "Largest split R-hat of the latent and the likelihood; converged chains are below 1.2",
     "effective_sample_size": "Smallest effective sample size of the same quantities",
+    "temperature": "The power of the likelihood that SMC reached; 1 is the posterior",
+    "log_evidence": "Log probability density of the data under the prior, at that temperature",
+    "log_evidence_spread": "Its standard deviation between the repeats",
+    "tempering_factor": "The factor on the errors that gives enough effective members",
+    "weight_power": "The power of the weights that gives enough effective members",
     "effective_members": "One over the sum of squared weights",
 }
-
-
-def _embedded(figure: Figure) -> str:
-    picture = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(picture, format="png", dpi=100)
-    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -52,7 +44,7 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[
 
 def _sections(
     posterior: xr.Dataset, summary: dict[str, Any], observations: Observations, forecasts: list[str]
-) -> Iterator[tuple[str, str, Figure]]:
+) -> Iterator[Section]:
     maps = Maps(posterior) if posterior["field"].dims[1:] == AXES else None
     outline = " The red line is the truth." if "true_field" in posterior else ""
     if maps:
@@ -77,17 +69,14 @@ def _sections(
 def render_report(
     posterior: xr.Dataset, summary: dict[str, Any], observations: Observations, forecasts: list[str]
 ) -> str:
-    template = files("geoinv.report").joinpath("report.html.j2").read_text(encoding="utf-8")
     scores = summary["scores"]
-    return jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+    return render(
+        "inversion",
+        _sections(posterior, summary, observations, forecasts),
         summary=summary,
         members=posterior.sizes["member"],
         observations=len(observations),
         verdict=verdict(scores),
-        sections=[
-            (title, text, _embedded(figure))
-            for title, text, figure in _sections(posterior, summary, observations, forecasts)
-        ],
         scores=[
             (name, value, scores.get(f"prior_{name}"), _MEANINGS.get(name, ""))
             for name, value in scores.items()

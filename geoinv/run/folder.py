@@ -9,15 +9,21 @@ from filelock import FileLock, Timeout
 from geoinv.core.errors import InputError
 from geoinv.io.state import CHECKPOINT
 
-RECORD, SUMMARY = "run.json", "summary.json"
+RECORD, SUMMARY, FINISHED = "run.json", "summary.json", "finished"
 _RESULTS = (
     "posterior.nc", "realizations.nc", "predictions.nc", SUMMARY, "report.html",
     "generator.safetensors", "generator.json", "history.json", "samples/step_*.png", CHECKPOINT,
 )  # fmt: skip
 
 
+def run_folder(folder: Path, number: int) -> Path:
+    """Of one run within a multirun or a ranking."""
+    return folder / "runs" / str(number)
+
+
 def results_in(folder: Path) -> list[Path]:
-    return [path for pattern in _RESULTS for path in sorted(folder.glob(pattern))]
+    inner = [f"runs/[0-9]*/{name}" for name in (*_RESULTS, FINISHED)]
+    return [path for pattern in (*_RESULTS, *inner) for path in sorted(folder.glob(pattern))]
 
 
 def check_output(folder: Path, *, overwrite: bool, resume: bool) -> None:
@@ -28,8 +34,8 @@ def check_output(folder: Path, *, overwrite: bool, resume: bool) -> None:
         raise InputError("Choose either overwrite or resume.")
     if (found := results_in(folder)) and not (overwrite or resume):
         raise InputError(
-            f"{folder} already holds a result ({found[0].name}). Choose another output, resume "
-            "it, or replace it with overwrite=true."
+            f"{folder} already holds a result ({found[0].relative_to(folder)}). Choose another "
+            "output, resume it, or replace it with overwrite=true."
         )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from geoinv.analysis.assessment import score_posterior, verdict
+from geoinv.analysis.prior_check import beyond_the_prior
 from geoinv.core.errors import GeoinvWarning, positive, whole_number
 from geoinv.core.problem import Evaluator, Method, Problem, State
 from geoinv.io.atomic import write_json, write_text
@@ -17,11 +18,17 @@ from geoinv.run.driver import Job, Step, drive
 from geoinv.run.ensembles import digest
 from geoinv.run.folder import SUMMARY, claim
 from geoinv.run.posterior import Posterior, check_problem, posterior_dataset
+from geoinv.run.snapshots import snapshot, snapshots_passed
 
 
 def check_inversion(
-    problem: Problem, method: Method, max_minutes: float | None, max_forward_runs: int | None
+    problem: Problem,
+    method: Method,
+    max_minutes: float | None = None,
+    max_forward_runs: int | None = None,
+    snapshots: int = 0,
 ) -> Evaluator:
+    whole_number("snapshots", snapshots, 0)
     if max_minutes is not None:
         positive("max_minutes", max_minutes)
     if max_forward_runs is not None:
@@ -31,17 +38,28 @@ def check_inversion(
     return Evaluator(problem)
 
 
-def _job(evaluator: Evaluator, method: Method, seed: int) -> Job:
-    """The method's steps, with the tally of forward runs carried in the state."""
-    observed = evaluator.problem.observations
+def _job(evaluator: Evaluator, method: Method, seed: int, snapshots: int) -> Job:
+    """The method's steps, with the tally of forward runs and the snapshots carried in the state."""
+    problem, observed = evaluator.problem, evaluator.problem.observations
 
-    def wrap(state: State, diagnostics: dict[str, float]) -> Step:
-        runs = {"forward_runs": evaluator.tally["runs"]}
-        return {"method": state, "tally": evaluator.tally}, diagnostics | runs
+    def wrap(
+        state: State, diagnostics: dict[str, float], curve: list[State], before: float
+    ) -> Step:
+        runs, done = {"forward_runs": evaluator.tally["runs"]}, method.progress(state)
+        if done < 1 and snapshots_passed(snapshots, done) > snapshots_passed(snapshots, before):
+            curve = [*curve, runs | snapshot(problem, method, state)]
+        return {"method": state, "tally": evaluator.tally, "snapshots": curve}, diagnostics | runs
+
+    def start() -> Step:
+        state, diagnostics = method.start(evaluator, seed)
+        if doubt := beyond_the_prior(state["prior_predicted"], observed):
+            warnings.warn(doubt, GeoinvWarning, stacklevel=4)
+        return wrap(state, diagnostics, [], 0.0)
 
     def step(state: State) -> Step:
         evaluator.tally = {**state["tally"], "failures": list(state["tally"]["failures"])}
-        return wrap(*method.step(evaluator, state["method"]))
+        before = method.progress(state["method"])
+        return wrap(*method.step(evaluator, state["method"]), state["snapshots"], before)
 
     identity = {
         "method": type(method).__name__,
@@ -52,7 +70,7 @@ def _job(evaluator: Evaluator, method: Method, seed: int) -> Job:
     }
     return Job(
         type(method).__name__, identity, evaluator.problem.device,
-        start=lambda: wrap(*method.start(evaluator, seed)),
+        start=start,
         step=step,
         progress=lambda state: method.progress(state["method"]),
     )  # fmt: skip
@@ -69,6 +87,7 @@ def invert(
     progress: bool = False,
     max_minutes: float | None = None,
     max_forward_runs: int | None = None,
+    snapshots: int = 0,
     settings: Mapping[str, Any] | None = None,
 ) -> Posterior:
     """Condition the prior on the observations.
@@ -78,10 +97,12 @@ def invert(
         resume: continue from the folder's checkpoint, if it has one.
         max_minutes, max_forward_runs: stop after the step that uses up this call's budget, and
             give the result so far, marked unfinished.
+        snapshots: how often to score the result so far, for `summary["snapshots"]`.
         settings: plain values to list in the report; by default the method's.
     """
-    evaluator = check_inversion(problem, method, max_minutes, max_forward_runs)
-    job, began = _job(evaluator, method, whole_number("seed", seed, 0)), time.monotonic()
+    evaluator = check_inversion(problem, method, max_minutes, max_forward_runs, snapshots)
+    job = _job(evaluator, method, whole_number("seed", seed, 0), snapshots)
+    began = time.monotonic()
 
     def over_budget() -> bool:
         late = time.monotonic() - began >= 60 * (max_minutes or math.inf)
@@ -100,6 +121,7 @@ def invert(
             )
         if tally["failed"]:
             notes.append(f"{tally['failed']} of {tally['runs']} forward runs failed.")
+        doubt = beyond_the_prior(outcome.prior.predicted, problem.observations)
         scores = (
             score_posterior(dataset, list(problem.forecasts), evaluator.errors) | outcome.scores
         )
@@ -111,10 +133,11 @@ def invert(
             "seconds": run["seconds"] + time.monotonic() - stepped,
             "scores": scores,
             "verdict": [sentence for _, sentence in verdict(scores)],
-            "warnings": notes,
+            "warnings": [doubt, *notes] if doubt else notes,
             "failed_runs": tally["failed"],
             "failures": tally["failures"],
             "history": run["history"],
+            "snapshots": state["snapshots"],
             "settings": dict(settings or job.identity),
         }
         if folder:

@@ -7,27 +7,14 @@ import time
 import numpy as np
 import pytest
 import xarray as xr
+from support import COARSE, HEADS_TABLE
 
 import geoinv
 from geoinv.cli.config import load_config
 from geoinv.cli.main import main
 
-# The pumping test on cells of 20 m.
-COARSE = [f"experiment.grid.{key}" for key in ("nx=32", "ny=32", "dx=20", "dy=20")]
 SMALL = [*COARSE, "training_image=image.npy", "prior.proportions=free"]
 QUICK = [*SMALL, "method.members=16", "method.assimilations=6"]
-TABLE = "name,x,y,time,head,std\nW,442.5,317.5,900,-1.2,0.05\nE,357.5,317.5,150,-0.1,0.05\n"
-
-
-@pytest.fixture(autouse=True)
-def workspace(tmp_path, monkeypatch, channels):
-    monkeypatch.chdir(tmp_path)
-    np.save("image.npy", channels[:, ::2, ::2])
-    np.save("tiny.npy", np.eye(6))
-    np.save("three.npy", np.arange(32 * 32).reshape(1, 1, 32, 32) % 3)
-    (tmp_path / "heads.csv").write_text(TABLE)
-    (tmp_path / "far.csv").write_text(TABLE.replace("357.5", "9357.5"))
-    (tmp_path / "junk.png").write_text("not a picture")
 
 
 def test_simulate_then_forward_in_awkward_folders(tmp_path):
@@ -60,7 +47,9 @@ def test_forward_reproduces_modflow(reference):
     [
         QUICK,
         [*COARSE, "prior=gan", "method.members=16", "method.assimilations=3"],
-        [*COARSE, "prior=gan", "method=dream", "method.chains=4", "method.iterations=60"],
+        [*COARSE, "method=dream", "method.chains=4", "method.iterations=60"],
+        [*SMALL, "method=popex", "method.runs=200", "method.prior_runs=64", "method.members=32"],
+        [*SMALL, "method=smc", "method.particles=16", "method.repeats=2", "method.runs=400"],
     ],
 )
 def test_invert_writes_the_fixed_interface(tmp_path, capsys, arguments):
@@ -87,7 +76,7 @@ def test_invert_writes_the_fixed_interface(tmp_path, capsys, arguments):
         ("invert members=3", "Did you mean method.members"),
         ("invert +colour=red", "no key colour"),
         ("invert +method.colour=red", "method: there is no key colour"),
-        ("invert method=magic", "Choose dream or esmda"),
+        ("invert method=magic", "Choose from dream, esmda, popex, smc"),
         ("simulate method=esmda", "no key method"),
         ("simulate prior.generator=x", "no key prior.generator"),
         ("invert method.members=many", "members must be a whole number"),
@@ -102,7 +91,10 @@ def test_invert_writes_the_fixed_interface(tmp_path, capsys, arguments):
         ("invert observations=absent.csv", "absent.csv does not exist"),
         ("invert training_image=tiny.npy", "too small"),
         ("invert training_image=junk.png", "junk.png is damaged"),
-        ("invert training_image=image.npy prior.proportions=free method=dream", "prior=gan"),
+        (
+            "invert training_image=image.npy prior=ds prior.proportions=free method=dream",
+            "prior=gan",
+        ),
         ("invert prior=gan prior.generator=heads.csv", "not a geoinv generator"),
         ("simulate prior=gan training_image=tiny.npy", "geoinv train training_image=tiny.npy"),
         ("forward fields=three.npy", "the grid needs"),
@@ -143,10 +135,10 @@ def test_a_killed_inversion_resumes_from_another_directory(tmp_path, monkeypatch
     kill_after_checkpoint(arguments, tmp_path / "killed")
     assert not (tmp_path / "killed" / "summary.json").exists()
     monkeypatch.chdir("killed")
-    (tmp_path / "heads.csv").write_text(TABLE.replace("442.5", "441"))
+    (tmp_path / "heads.csv").write_text(HEADS_TABLE.replace("442.5", "441"))
     assert main(["resume", "."]) == 2
     assert "heads.csv has changed" in capsys.readouterr().err
-    (tmp_path / "heads.csv").write_text(TABLE)
+    (tmp_path / "heads.csv").write_text(HEADS_TABLE)
     assert main(["resume", "."]) == 0
     xr.testing.assert_identical(*(xr.load_dataset(f"{f}/posterior.nc") for f in (".", "../whole")))
 
@@ -175,6 +167,8 @@ def test_a_shipped_generator_stands_in_only_for_an_image_like_its_own(reference,
     [
         ("invert", "method=esmda", geoinv.ESMDA),
         ("invert", "method=dream", geoinv.DREAM),
+        ("invert", "method=popex", geoinv.PoPEx),
+        ("invert", "method=smc", geoinv.SMC),
         ("invert", "prior=ds", geoinv.DirectSampling),
         ("invert", "forward=flow", geoinv.Heads),
         ("train", "trainer=cpu", geoinv.TrainingSettings),

@@ -101,7 +101,7 @@ def small_model(**options):
 def test_a_member_depends_on_neither_batch_nor_threads(request):
     fields = 10 ** np.random.default_rng(0).uniform(-6, -2, (37, 1, 16, 20))
     together = small_model(device="cpu")(fields).values
-    request.getfixturevalue("one_thread")
+    request.getfixturevalue("other_thread_count")
     alone = small_model(device="cpu")(fields[20:23]).values
     torch.testing.assert_close(alone, together[20:23], rtol=1e-12, atol=0)
 

@@ -1,40 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from scipy import ndimage
+from support import DIRECT_SAMPLING_CASES as CASES
+from support import smooth, three_facies
 
 import geoinv
-from geoinv import DirectSampling, Grid, InputError, Variable, member_keys
+from geoinv import DirectSampling, Grid, InputError, member_keys
 from geoinv.analysis import geology
 from geoinv.priors.direct_sampling import pyramid
-
-
-def smooth(shape, seed=0):
-    return ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), 2.5)
-
-
-def three_facies(shape):
-    values = smooth(shape)
-    return np.array([7, 2, 40])[np.digitize(values, np.quantile(values, [0.4, 0.7]))]
-
-
-POINTS = {"x": [2.5, 9.5, 14.5], "y": [3.5, 8.5, 1.5], "z": [0.5] * 3}
-CASES = {
-    "facies": lambda: (three_facies((1, 70, 64)), Grid(21, 18), {"passes": 2}),
-    "continuous": lambda: (smooth((1, 40, 50)), Grid(17, 12), {"threshold": 0.1}),
-    "no pyramid": lambda: (three_facies((1, 40, 40)), Grid(15, 9), {"pyramid_levels": 0}),
-    "3-D": lambda: (three_facies((8, 32, 32)), Grid(15, 10, 4), {"radius": (4, 4, 1)}),
-    "everything": lambda: (
-        {"a": three_facies((1, 40, 40)), "b": smooth((1, 40, 40)), "c": smooth((1, 40, 40), 1)},
-        Grid(16, 12),
-        {
-            "auxiliary": {"c": smooth((1, 12, 16), 2)},
-            "hard_data": POINTS | {"a": [7, 40, np.nan], "b": [np.nan, 0.01, 0.02]},
-            "mask": np.tri(12, 16, 14),
-            "variables": {"b": Variable(threshold=0.2, weight=2)},
-        },
-    ),
-}
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -65,7 +38,7 @@ def test_latent_and_proportions_agree_between_implementations(channels):
 def test_a_member_depends_on_neither_batch_nor_threads(channels, request):
     prior, keys = DirectSampling(channels, Grid(48, 40), proportions="free"), member_keys(4, 9)
     together = prior.sample(keys)
-    request.getfixturevalue("one_thread")
+    request.getfixturevalue("other_thread_count")
     assert torch.equal(prior.sample(keys[5:7]), together[5:7])
     assert not torch.equal(together[0], together[1])
 

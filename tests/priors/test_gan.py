@@ -34,7 +34,7 @@ def test_any_grid_size_works_and_members_ignore_the_batch(generator, device, req
     with torch.device("meta"):
         prior = GAN(generator, Grid(75, 33), device=device)
         fields = prior.sample(keys)
-    request.getfixturevalue("one_thread")
+    request.getfixturevalue("other_thread_count")
     assert fields.shape == (20, 1, 33, 75)
     assert torch.equal(prior.sample(keys[17:]), fields[17:])
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 import xarray as xr
 from filelock import FileLock
-from support import WhiteNoise, linear_problem
+from support import WhiteNoise, chain_problem, linear_problem
 
 import geoinv
 from geoinv import DREAM, ESMDA, InputError, invert
@@ -34,6 +34,21 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, method, at_call
     xr.testing.assert_equal(geoinv.read_posterior(tmp_path).dataset, unbroken.dataset)
     assert resumed.summary["forward_runs"] == unbroken.summary["forward_runs"]
     assert len(calls) == {"ESMDA": 6 + 1, "DREAM": 63 + 5}[type(method).__name__]
+
+
+@pytest.mark.parametrize("method", [geoinv.SMC(particles=32, repeats=2), geoinv.PoPEx(runs=500)])
+@pytest.mark.parametrize("at_call", [2, 6])
+def test_samplers_of_facies_resume_to_the_same_result(tmp_path, method, at_call):
+    problem = chain_problem()[0]
+    broken = replace(problem, forward=interrupting(problem.forward, at_call)[0])
+    with pytest.raises(KeyboardInterrupt):
+        invert(broken, method, output=tmp_path)
+    resumed, unbroken = (
+        invert(problem, method, output=tmp_path, resume=True),
+        invert(problem, method),
+    )
+    xr.testing.assert_identical(resumed.dataset, unbroken.dataset)
+    assert resumed.summary["forward_runs"] == unbroken.summary["forward_runs"]
 
 
 def test_simulation_resumes(tmp_path):

@@ -298,7 +298,7 @@ class KernelFactor:
         current.fill(0)
         previous.fill(0)
         shares, sums = np.zeros((3, MEMBERS), dtype), np.empty((2, MEMBERS))
-        shares[0], earlier = 1, np.inf
+        shares[0], earlier = 1, np.full(MEMBERS, np.inf)
         while True:
             with _without_denormals():
                 _lanczos_pass(

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import check_backend, in_batches, resolve_device, uses_kernel
+from geoinv.core.devices import Result, check_backend, in_batches, resolve_device, uses_kernel
 from geoinv.core.errors import InputError, number, one_of, positive, whole_number
 from geoinv.core.grid import Grid
 from geoinv.priors.direct_sampling.bank import TOP
+from geoinv.priors.direct_sampling.blocks import Blocks, Realisations
 from geoinv.priors.direct_sampling.latent import PyramidLatent
 from geoinv.priors.direct_sampling.layout import plan_levels
 from geoinv.priors.direct_sampling.proportions import control_proportions
@@ -109,6 +110,7 @@ class DirectSampling:
         self._latent = PyramidLatent(
             self._simulator, positive("latent_fraction", latent_fraction, 1)
         )
+        self._blocks = Blocks(self._simulator, self._hard)
         if proportions == "auto":
             proportions = "image" if self.facies and not auxiliary else "free"
         if proportions != "free":
@@ -154,18 +156,20 @@ class DirectSampling:
         target = [proportions[code] / sum(shares) for code in self.facies]
         return torch.tensor(target, dtype=torch.float32, device=self.device)
 
-    def _batched(self, work: Callable[[slice], Tensor], members: int) -> Tensor:
+    def _in_batches(self, work: Callable[[slice], Result], members: int) -> list[Result]:
         cells = _CELLS_PER_KERNEL_BATCH if self._kernel else _CELLS_PER_TENSOR_BATCH
         size = min(max(1, cells // self.grid.size), 256)
         if self._kernel:
             size = min(size, -(-members // torch.get_num_threads()))
-        return torch.cat(in_batches(work, members, size, threaded=self._kernel))
+        return in_batches(work, members, size, threaded=self._kernel)
 
     def _coarsest(self, keys: Tensor, hard: list[Tensor | None]) -> Tensor:
-        simulator = self._simulator
-        return self._batched(
-            lambda part: simulator.descend(keys[part], Given(hard), simulator.top)[0], len(keys)
-        )
+        simulator, top = self._simulator, self._simulator.top
+
+        def work(part: slice) -> Tensor:
+            return simulator.descend(keys[part], Given(hard), top)[0][top]
+
+        return torch.cat(self._in_batches(work, len(keys)))
 
     def _simulate(self, keys: Tensor, known: Tensor | None = None, **coarsest: Tensor) -> Tensor:
         keys = keys.to(self.device)
@@ -178,7 +182,7 @@ class DirectSampling:
             top = {role: planes[part] for role, planes in coarsest.items()}
             return self._simulator.simulate(keys[part], Given(hard, **top))
 
-        return self._batched(work, len(keys))
+        return torch.cat(self._in_batches(work, len(keys)))
 
     def sample(self, keys: Tensor) -> Tensor:
         """The primary variable, one field for each key."""
@@ -191,6 +195,31 @@ class DirectSampling:
     def sample_given(self, keys: Tensor, known: Tensor) -> Tensor:
         """Fields that also honour `known`, `(member, z, y, x)` with NaN where unknown."""
         return self._simulate(keys, known)[:, 0]
+
+    def sample_state(self, keys: Tensor) -> Realisations:
+        """The fields of `sample` under `field`, with what `resimulate` needs beside them."""
+        keys = keys.to(self.device)
+        parts = self._in_batches(lambda part: self._blocks.sample(keys[part]), len(keys))
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    def resimulate(
+        self, state: Realisations, keys: Tensor, low: Tensor, high: Tensor
+    ) -> Realisations:
+        """Draw the cells from `low` up to `high`, `(member, 3)` in `(z, y, x)`, given the rest.
+
+        A block grows to whole cells of the pyramid's levels, and a little beyond.
+        """
+        rooms = self._blocks.rooms(low, high)
+        moved = {name: values.clone() for name, values in state.items()}
+        # The largest blocks first, so that the threads end together.
+        groups = [(room, (rooms == room).nonzero()[:, 0]) for room in rooms.unique().tolist()[::-1]]
+
+        def work(part: slice) -> None:
+            room, rows = groups[part.start]
+            self._blocks.resimulate(moved, rows, keys[rows], low[rows], high[rows], room)
+
+        in_batches(work, len(groups), 1, threaded=self._kernel)
+        return moved
 
     def sample_given_pyramid(self, keys: Tensor, values: Tensor) -> Tensor:
         """Fields whose coarsest level holds `values`, `(member, plane, z, y, x)`; NaN is unknown.

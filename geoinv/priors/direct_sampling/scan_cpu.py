@@ -174,7 +174,7 @@ def _simulate_member(
 
                     index = (z * ny + y) * nx + x
                     first_lane = shuffles[index] % LANES
-                    turn = np.int64(np.uint32(shuffles[index] // LANES) % np.uint32(rows_scanned))
+                    turn = shuffles[index] // LANES % rows_scanned
                     first_term, limit = ends[last - 1] if last else 0, 0
                     screened = ends[last] - first_term > _TERMS_WORTH_SCREENING
                     screened &= not planes[last].categorical

@@ -122,47 +122,61 @@ class Simulator:
         """How many planes each simulated variable has at a level."""
         return [image[depth].shape[1] for image in self.images]
 
-    def descend(self, keys: Tensor, given: Given, last: int) -> tuple[Tensor, Tensor]:
-        """Simulate down to level `last`; returns its planes and chosen candidates."""
-        data = {
+    def thinned(self, hard: list[Tensor | None]) -> dict[int, list[Tensor]]:
+        """The hard data at every level, for the variables that have any."""
+        return {
             v: self._thinned(self.codings[v].encode(values))
-            for v, values in enumerate(given.hard)
+            for v, values in enumerate(hard)
             if values is not None
         }
-        above: tuple[Tensor, ...] = ()
+
+    def guides(
+        self, depth: int, parents: Tensor | None, auxiliary: list[Tensor], hard: dict[int, Tensor]
+    ) -> dict[str, Tensor]:
+        """By the names that the level knows them under."""
+        above = () if parents is None else parents.split(self.planes(depth + 1), dim=1)
+        return (
+            {f"parent {v}": planes for v, planes in enumerate(above)}
+            | {f"auxiliary {a}": values for a, values in enumerate(auxiliary)}
+            | {f"hard {v}": values for v, values in hard.items()}
+        )
+
+    def descend(self, keys: Tensor, given: Given, last: int) -> tuple[dict[int, Tensor], Tensor]:
+        """Simulate down to level `last`; returns each level's planes, and its chosen candidates."""
+        data, filled = self.thinned(given.hard), dict[int, Tensor]()
         for depth in range(self.top, last - 1, -1):
             shape, counts = self.layout.shapes[depth], self.planes(depth)
             start = torch.full((len(keys), sum(counts), *shape), torch.nan, device=keys.device)
-            guides = {
-                f"parent {v}": pyramid.expand(planes, self.layout.axes[depth], shape)
-                for v, planes in enumerate(above)
-            }
-            guides |= {f"auxiliary {a}": values[depth] for a, values in enumerate(self.auxiliary)}
-            if depth == self.top and given.pyramid is not None:
+            parents, pull = None, {}
+            if depth < self.top:
+                parents = pyramid.expand(filled[depth + 1], self.layout.axes[depth], shape)
+            elif given.pyramid is not None:
                 start[:, : counts[0]] = given.pyramid
-            if depth == self.top and given.pull is not None:
-                guides["pyramid"] = given.pull
-            for v, values in data.items():
-                guides[f"hard {v}"] = values[depth]
-                if depth == 0:
-                    start[:, v : v + 1] = values[0]
-            filled, chosen = self.levels[depth].simulate(
+            elif given.pull is not None:
+                pull = {"pyramid": given.pull}
+            hard = {v: levels[depth] for v, levels in data.items()}
+            if depth == 0:
+                for v, values in hard.items():
+                    start[:, v : v + 1] = values
+            guides = self.guides(depth, parents, [levels[depth] for levels in self.auxiliary], hard)
+            filled[depth], chosen = self.levels[depth].simulate(
                 random.derive(keys, "level", depth),
                 start,
                 self.active[depth],
-                guides,
-                extra_passes=int("pyramid" in guides),
+                pull | guides,
+                extra_passes=len(pull),
             )
-            above = filled.split(counts, dim=1)
         return filled, chosen
 
-    def simulate(self, keys: Tensor, given: Given) -> Tensor:
+    def fields(self, chosen: Tensor, given: Given) -> Tensor:
         """Every simulated variable, with the training image's own unrounded values."""
-        _, chosen = self.descend(keys, given, last=0)
         source = self.levels[0].bank.image_index(chosen).clamp_min(0)
         fields = []
         for coding, data in zip(self.codings, given.hard, strict=True):
-            field = coding.image.flatten()[source].view(len(keys), 1, *self.layout.shapes[0])
+            field = coding.image.flatten()[source].view(len(chosen), 1, *self.layout.shapes[0])
             field = field if data is None else torch.where(data.isnan(), field, data)
             fields.append(field.masked_fill(~self.active[0], torch.nan))
         return torch.cat(fields, dim=1)
+
+    def simulate(self, keys: Tensor, given: Given) -> Tensor:
+        return self.fields(self.descend(keys, given, last=0)[1], given)

@@ -1,0 +1,2 @@
+output: null # null: a new folder under outputs/
+overwrite: false

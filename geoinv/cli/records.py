@@ -1,0 +1,38 @@
+"""`run.json`: how a command was started, so that it can be resumed."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from geoinv.core.errors import InputError
+from geoinv.io.atomic import write_json
+from geoinv.io.state import check_format_version
+from geoinv.run.folder import RECORD
+
+FORMAT_VERSION = 1
+Record = dict[str, Any]
+"""`command`, the working `directory`, the digests of the `inputs`, and the `config`."""
+
+
+def write_record(folder: Path, record: Record) -> None:
+    write_json(folder / RECORD, {"format_version": FORMAT_VERSION, **record})
+
+
+def read_record(folder: Path) -> Record:
+    path = folder / RECORD
+    if not path.is_file():
+        raise InputError(f"{folder} holds no run to resume: it has no {RECORD}.")
+    try:
+        record = json.loads(path.read_text(encoding="utf-8-sig"))
+        check_format_version(path, record["format_version"], FORMAT_VERSION)
+        # JSON has turned the facies codes into text.
+        prior = record["config"].get("prior", {})
+        if isinstance(prior.get("proportions"), dict):
+            prior["proportions"] = {
+                int(code): share for code, share in prior["proportions"].items()
+            }
+        return {key: record[key] for key in ("command", "directory", "inputs", "config")}
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged: {error!r}. Start the run again.") from None

@@ -1,0 +1,200 @@
+"""Posterior population expansion (Jäggli, Straubhaar and Renard 2018; Juda et al. 2023).
+
+`Q` is each facies' frequency by cell in prior draws, and `P` the same weighted by likelihood.
+"""
+
+import bisect
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from geoinv.core import random
+from geoinv.core.errors import PairingError, RunError, number, one_of, whole_number
+from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
+from geoinv.core.protocols import ConditionalPrior
+from geoinv.inversion.facies_store import FaciesBits
+from geoinv.inversion.popex_guidance import draw_points, log_prior
+from geoinv.inversion.weights import SMALLEST_POWER, effective_size, largest_power, thin
+
+_MODELS_IN_P, _MODELS_FOR_PAIRS, _MOST_FACIES = 256, 1024, 256
+
+
+@dataclass(frozen=True)
+class PoPEx:
+    """
+    Attributes:
+        runs: how many models to draw and run.
+        prior_runs: how many of them come first, without guidance.
+        batch: models drawn from one state of the maps.
+        points: the most conditioning points that a model gets.
+        guide_members: the likelihood in `P` is tempered until this many models count. 1 is the
+            exact likelihood of the papers.
+        weights: `tempered` flattens the likelihood, `corrected` the whole weight, until
+            `effective_members` models count. `exact` does neither.
+        max_tempering: the largest factor on the errors that `tempered` may use.
+        members: the most models to keep in the result. They are run once more.
+    """
+
+    runs: int = 8000
+    prior_runs: int = 128
+    batch: int = 64
+    points: int = 10
+    guide_members: float = 10
+    weights: str = "tempered"
+    effective_members: float = 20
+    max_tempering: float | None = None
+    members: int = 256
+
+    def __post_init__(self) -> None:
+        for name in ("batch", "points", "members"):
+            whole_number(name, getattr(self, name))
+        whole_number("runs", self.runs, whole_number("prior_runs", self.prior_runs, 2))
+        for name in ("guide_members", "effective_members"):
+            number(name, getattr(self, name), 1, self.runs)
+        one_of("weights", self.weights, ("tempered", "corrected", "exact"))
+        if self.max_tempering is not None:
+            number("max_tempering", self.max_tempering, 1)
+
+    def check(self, problem: Problem) -> None:
+        prior = problem.prior
+        if not isinstance(prior, ConditionalPrior):
+            raise PairingError(
+                f"PoPEx needs a prior that conditions on points, and {type(prior).__name__} does "
+                "not. Use prior=ds with method=popex, or this prior with method=smc."
+            )
+        if not 0 < len(getattr(prior, "facies", None) or ()) <= _MOST_FACIES:
+            raise PairingError(
+                "PoPEx needs a prior of facies, and this one is continuous. Use method=smc or "
+                "method=esmda."
+            )
+
+    @staticmethod
+    def _store(evaluator: Evaluator, state: State) -> FaciesBits:
+        prior: Any = evaluator.problem.prior
+        return FaciesBits(prior.facies, ~state["prior_fields"][0].isnan())
+
+    @staticmethod
+    def _ranks(store: FaciesBits, state: State, models: Tensor) -> Tensor:
+        chunks = state["packed"]
+        starts = [0, *itertools.accumulate(map(len, chunks))]
+        places = [(bisect.bisect(starts, model) - 1, model) for model in models.tolist()]
+        return store.unpack(torch.stack([chunks[k][model - starts[k]] for k, model in places]))
+
+    def _added(
+        self, evaluator: Evaluator, state: State, fields: Tensor, new: dict[str, Tensor]
+    ) -> tuple[State, dict[str, float]]:
+        store, predicted = self._store(evaluator, state), new["predicted"]
+        ranks, unguided = store.ranks(fields), (new["cells"] < 0).all(1)
+        columns = {
+            "fit": evaluator.errors.log_fit(predicted),
+            "cells": new["cells"].int(),
+            "ranks": new["ranks"].to(torch.uint8),
+            "log_chance": new["log_chance"],
+        }
+        state = state | {
+            "packed": [*state["packed"], store.pack(ranks)],
+            "prior_counts": state["prior_counts"] + store.frequencies(ranks, unguided),
+            **{n: torch.cat([state.get(n, v[:0]), v]) for n, v in columns.items()},
+        }
+        best = (-2 * state["fit"].max() / predicted.shape[1]).sqrt()
+        typical = evaluator.errors.misfit(predicted).nanmedian()
+        return state, {"misfit": float(typical), "best_misfit": float(best)}
+
+    def start(self, evaluator: Evaluator, seed: int) -> tuple[State, dict[str, float]]:
+        keys = random.member_keys(seed, self.prior_runs, evaluator.problem.device)
+        fields = evaluator.problem.prior.sample(keys)
+        predicted = evaluator.predict(fields)
+        ran, none = ~predicted[:, 0].isnan(), keys.new_zeros(len(keys), self.points)
+        if not ran.any():
+            raise RunError("Every prior model failed to run.")
+        state = {"seed": seed, "packed": [], "prior_counts": 0}
+        state |= {"prior_fields": fields[ran], "prior_predicted": predicted[ran]}
+        new = {"cells": none - 1, "ranks": none, "log_chance": none[:, 0].double()}
+        return self._added(evaluator, state, fields, new | {"predicted": predicted})
+
+    @staticmethod
+    def _prior_map(state: State) -> Tensor:
+        """`Q`. A facies that no prior draw had in a cell is rare there, not impossible."""
+        counts = state["prior_counts"].clamp_min(0.5)
+        return counts / counts.sum(1, keepdim=True)
+
+    def _posterior_map(self, store: FaciesBits, state: State, key: Tensor) -> Tensor:
+        fit = state["fit"]
+        power = largest_power(
+            lambda power: float(effective_size(power * fit)) >= self.guide_members,
+            SMALLEST_POWER,
+            1.0,
+        )
+        offset = float(random.uniform(random.derive(key, "thin"), 1))
+        models, weights = thin((power * fit).softmax(0), _MODELS_IN_P, offset)
+        shares = store.frequencies(self._ranks(store, state, models), weights)
+        return shares / shares.sum(1, keepdim=True)
+
+    def step(self, evaluator: Evaluator, state: State) -> tuple[State, dict[str, float]]:
+        prior: Any = evaluator.problem.prior
+        store, done, device = self._store(evaluator, state), len(state["fit"]), state["fit"].device
+        members = torch.arange(done, min(done + self.batch, self.runs), device=device)
+        keys = random.member_keys(state["seed"], done + len(members), device)[done:]
+        maps = self._posterior_map(store, state, keys[0]), self._prior_map(state)
+        cells, ranks, log_chance = draw_points(keys, *maps, self.points)
+        used, known = cells >= 0, store.codes.new_full((len(keys), store.active.numel()), torch.nan)
+        places = store.active.flatten().nonzero()[:, 0][cells[used]]
+        known[used.nonzero()[:, 0], places] = store.codes[ranks[used]]
+        fields = prior.sample_given(keys, known.view(-1, *store.active.shape))
+        new = {"cells": cells, "ranks": ranks, "log_chance": log_chance}
+        new["predicted"] = evaluator.predict(fields, members)
+        return self._added(evaluator, state, fields, new)
+
+    def progress(self, state: State) -> float:
+        return len(state["fit"]) / self.runs
+
+    def _log_weights(self, store: FaciesBits, state: State) -> tuple[Tensor, float]:
+        """With the power that flattened them."""
+        unguided = (state["cells"] < 0).all(1).nonzero()[:_MODELS_FOR_PAIRS, 0]
+        draws = torch.cat([self._ranks(store, state, part) for part in unguided.split(128)])
+        under_prior = log_prior(
+            state["cells"], state["ranks"], self._prior_map(state), draws, store.active.nonzero()
+        )
+        fit, ratio = state["fit"], under_prior - state["log_chance"]
+
+        def flattened(power: float) -> Tensor:
+            return power * (fit + ratio) if self.weights == "corrected" else power * fit + ratio
+
+        lowest = 1.0 if self.weights == "exact" else SMALLEST_POWER
+        if self.weights == "tempered" and self.max_tempering:
+            lowest = self.max_tempering**-2
+        power = largest_power(
+            lambda power: float(effective_size(flattened(power))) >= self.effective_members,
+            lowest,
+            1.0,
+        )
+        return flattened(power), power
+
+    def result(self, evaluator: Evaluator, state: State) -> Outcome:
+        store = self._store(evaluator, state)
+        log_weights, power = self._log_weights(store, state)
+        offset = float(
+            random.uniform(random.derive(random.member_keys(state["seed"], 1), "keep"), 1)
+        )
+        models, weights = thin(log_weights.softmax(0), self.members, offset)
+        fields = store.fields(self._ranks(store, state, models))
+        predicted = evaluator.predict(fields, models)
+        ran, scores, notes = ~predicted[:, 0].isnan(), {}, []
+        if self.weights != "exact":
+            name = "tempering_factor" if self.weights == "tempered" else "weight_power"
+            scores[name] = power**-0.5 if self.weights == "tempered" else power
+        if power < 1:
+            notes.append(
+                f"Too few models fit the data, so they are weighted as if the errors were "
+                f"{power**-0.5:,.1f} times as large as stated. More runs narrow the result."
+            )
+        return Outcome(
+            Ensemble(state["prior_fields"], state["prior_predicted"]),
+            Ensemble(fields[ran], predicted[ran]),
+            weights[ran],
+            scores,
+            notes,
+        )

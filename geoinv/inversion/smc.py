@@ -1,0 +1,214 @@
+"""Adaptive tempered sequential Monte Carlo (Zhou, Johansen and Aston 2016).
+
+The temperature is the power of the likelihood: it rises from 0, the prior, to 1, the posterior.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from geoinv.core import random
+from geoinv.core.errors import InputError, RunError, number, whole_number
+from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
+from geoinv.inversion.prior_moves import prior_moves
+from geoinv.inversion.smc_moves import evaluated, metropolis, select
+from geoinv.inversion.weights import SMALLEST_POWER, effective_size, largest_power, systematic
+
+_RESAMPLE_BELOW = 0.5
+_WANTED_ACCEPTANCE, _ADAPTATION_RATE = 0.45, 3.0
+_FIRST_SIZE = 0.15
+_DOUBTFUL_SPREAD = 2.0
+
+
+@dataclass(frozen=True)
+class SMC:
+    """
+    Attributes:
+        runs: the budget of forward runs, which is never exceeded.
+        particles: in all repeats together.
+        repeats: populations that share the temperatures but never exchange particles. They give
+            the evidence its spread, and keep alternative fits alive.
+        moves: for each particle at each temperature.
+        conditional_ess: the share of the effective sample size that a rise in temperature keeps.
+        draws: fields to keep from each particle, `moves` apart, at the last temperature.
+    """
+
+    runs: int = 16_000
+    particles: int = 96
+    repeats: int = 12
+    moves: int = 5
+    conditional_ess: float = 0.85
+    draws: int = 2
+
+    def __post_init__(self) -> None:
+        for name in ("repeats", "moves", "draws"):
+            whole_number(name, getattr(self, name))
+        whole_number("particles", self.particles, 2 * self.repeats)
+        whole_number("runs", self.runs, self.particles * (1 + self.moves))
+        number("conditional_ess", self.conditional_ess, 0.05, 0.9999)
+        if self.particles % self.repeats:
+            raise InputError(
+                f"particles ({self.particles}) must be a multiple of repeats ({self.repeats})."
+            )
+
+    def check(self, problem: Problem) -> None:
+        prior_moves(problem.prior)
+
+    def start(self, evaluator: Evaluator, seed: int) -> tuple[State, dict[str, float]]:
+        moves, device = prior_moves(evaluator.problem.prior), evaluator.problem.device
+        keys = random.member_keys(seed, self.particles, device)
+        particles = evaluated(
+            evaluator, moves.start(keys), torch.arange(self.particles, device=device)
+        )
+        ran = particles["fit"].isfinite()
+        if not ran.view(self.repeats, -1).any(1).all():
+            raise RunError("Every prior model of one repeat failed to run. Use more particles.")
+        zeros = torch.zeros_like(particles["fit"])
+        state = {
+            "step": 0,
+            "runs": self.particles,
+            "step_runs": 0,
+            "keys": keys,
+            "particles": particles,
+            "log_weights": zeros.masked_fill(~ran, -torch.inf).view(self.repeats, -1),
+            "sizes": zeros.new_full((moves.sites,), _FIRST_SIZE),
+            "temperatures": [0.0],
+            "evidence": ran.view(1, self.repeats, -1).double().mean(2).log(),
+            "draws": [],
+            "prior_fields": particles["field"][ran],
+            "prior_predicted": particles["predicted"][ran],
+        }
+        return state, self._diagnostics(evaluator, state)
+
+    def _diagnostics(self, evaluator: Evaluator, state: State) -> dict[str, float]:
+        return {
+            "misfit": float(evaluator.errors.misfit(state["particles"]["predicted"]).nanmedian())
+        }
+
+    def _room(self, state: State) -> int:
+        """Steps that the budget is sure to cover, if all but the last cost what the latest did."""
+        spare = self.runs - state["runs"] - self.particles * self.moves
+        return 0 if spare < 0 else 1 + spare // max(state["step_runs"], self.particles)
+
+    def _warmed(self, state: State) -> State:
+        """Raise the temperature as far as the conditional effective sample size allows."""
+        before, temperature = state["log_weights"].log_softmax(1), state["temperatures"][-1]
+        fit = state["particles"]["fit"].view_as(before)
+
+        def enough(rise: float) -> bool:
+            first, second = ((before + k * rise * fit).logsumexp(1) for k in (1, 2))
+            return float((2 * first - second).exp().mean()) >= self.conditional_ess
+
+        rise = largest_power(enough, SMALLEST_POWER, 1 - temperature)
+        after = before + rise * fit
+        evidence = state["evidence"][-1] + after.logsumexp(1)
+        return state | {
+            "log_weights": after,
+            "temperatures": [
+                *state["temperatures"],
+                1.0 if rise == 1 - temperature else temperature + rise,
+            ],
+            "evidence": torch.cat([state["evidence"], evidence[None]]),
+        }
+
+    def _resampled(self, state: State, *, always: bool) -> State:
+        weights, keys = state["log_weights"], state["keys"][: self.repeats]
+        needed = (effective_size(weights) < _RESAMPLE_BELOW * weights.shape[1])[:, None] | always
+        needed |= weights.isinf().any(1, keepdim=True)
+        own = torch.arange(self.particles, device=weights.device).view_as(weights)
+        offsets = random.uniform(random.derive(keys, "resample", state["step"]), 1)
+        rows = torch.where(needed, own.gather(1, systematic(weights, offsets)), own)
+        return state | {
+            "particles": select(state["particles"], rows.flatten()),
+            "log_weights": weights.masked_fill(needed, 0.0),
+        }
+
+    def _moved(self, evaluator: Evaluator, state: State) -> tuple[State, float]:
+        """With the share of real changes that were accepted."""
+        moves, sizes = prior_moves(evaluator.problem.prior), state["sizes"]
+        keys = [random.derive(state["keys"], "move", state["step"], k) for k in range(self.moves)]
+        particles, tried, taken = metropolis(
+            evaluator,
+            moves,
+            state["particles"],
+            torch.stack(keys, 1),
+            sizes,
+            state["temperatures"][-1],
+        )
+        surplus, runs = (taken - _WANTED_ACCEPTANCE * tried) / (tried + 4), int(tried.sum())
+        changes = {
+            "particles": particles,
+            "sizes": (sizes * (_ADAPTATION_RATE * surplus).exp()).clamp(moves.smallest, 1),
+            "runs": state["runs"] + runs,
+            "step_runs": runs,
+        }
+        return state | changes, float(taken.sum()) / max(runs, 1)
+
+    def step(self, evaluator: Evaluator, state: State) -> tuple[State, dict[str, float]]:
+        state = state | {"step": state["step"] + 1}
+        if not state["draws"]:
+            state = self._warmed(state)
+        last = (
+            bool(state["draws"])
+            or state["temperatures"][-1] == 1
+            or self._room(state) <= self.draws
+        )
+        state, acceptance = self._moved(
+            evaluator, self._resampled(state, always=last and not state["draws"])
+        )
+        if last or not self._room(state):
+            state = state | {"draws": [*state["draws"], self._draw(state)]}
+        own = {"temperature": state["temperatures"][-1], "acceptance": acceptance}
+        return state, self._diagnostics(evaluator, state) | own
+
+    @staticmethod
+    def _draw(state: State) -> dict[str, Tensor]:
+        kept = {name: state["particles"][name] for name in ("field", "predicted")}
+        return kept | {"weight": state["log_weights"].softmax(1).flatten()}
+
+    def progress(self, state: State) -> float:
+        if len(state["draws"]) == self.draws or not self._room(state):
+            return 1.0
+        return state["runs"] / self.runs
+
+    def result(self, evaluator: Evaluator, state: State) -> Outcome:
+        draws = state["draws"] or [self._draw(state)]
+        fields, predicted, weights = (torch.cat([d[name] for d in draws]) for name in draws[0])
+        temperatures = weights.new_tensor(state["temperatures"])
+        evidence = state["evidence"] + temperatures[:, None] * evaluator.errors.log_peak
+        reached = state["temperatures"][-1]
+        scores = {
+            "temperature": reached,
+            "log_evidence": float(evidence[-1].logsumexp(0)) - math.log(self.repeats),
+        }
+        notes = []
+        if reached < 1:
+            wider = (
+                f"errors {reached**-0.5:,.1f} times as large as stated" if reached else "no data"
+            )
+            notes.append(
+                f"The budget ended at temperature {reached:.2g}, before 1. The models and the "
+                f"evidence are those for {wider}. More runs go further."
+            )
+        if self.repeats > 1:
+            scores["log_evidence_spread"] = spread = float(evidence[-1].std())
+            if spread > _DOUBTFUL_SPREAD:
+                notes.append(
+                    f"The log evidence varies by {spread:,.1f} between repeats, so they have found "
+                    f"different fits. Read the result as {self.repeats} alternatives, and its "
+                    "probabilities as rough."
+                )
+        alive = weights > 0
+        return Outcome(
+            Ensemble(state["prior_fields"], state["prior_predicted"]),
+            Ensemble(fields[alive], predicted[alive]),
+            weights[alive],
+            scores,
+            notes,
+            {
+                "temperature": (("stage",), temperatures),
+                "log_evidence": (("stage", "repeat"), evidence),
+            },
+        )

@@ -1,0 +1,31 @@
+"""What every page shares: escaping, and figures inside the file."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+Section = tuple[str, str, Figure]
+"""A title, a line of text and a figure."""
+
+
+def _embedded(figure: Figure) -> str:
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(picture, format="png", dpi=100)
+    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+
+
+def render(template: str, sections: Iterable[Section], **values: Any) -> str:
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("geoinv.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    drawn = [(title, text, _embedded(figure)) for title, text, figure in sections]
+    return pages.get_template(f"{template}.html.j2").render(sections=drawn, **values)
