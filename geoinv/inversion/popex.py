@@ -42,7 +42,7 @@ class PoPEx:
     prior_runs: int = 128
     batch: int = 64
     points: int = 10
-    guide_members: float = 10
+    guide_members: float = 40
     weights: str = "tempered"
     effective_members: float = 20
     max_tempering: float | None = None
@@ -52,8 +52,8 @@ class PoPEx:
         for name in ("batch", "points", "members"):
             whole_number(name, getattr(self, name))
         whole_number("runs", self.runs, whole_number("prior_runs", self.prior_runs, 2))
-        for name in ("guide_members", "effective_members"):
-            number(name, getattr(self, name), 1, self.runs)
+        number("guide_members", self.guide_members, 1)
+        number("effective_members", self.effective_members, 1, self.runs)
         one_of("weights", self.weights, ("tempered", "corrected", "exact"))
         if self.max_tempering is not None:
             number("max_tempering", self.max_tempering, 1)
@@ -123,8 +123,9 @@ class PoPEx:
 
     def _posterior_map(self, store: FaciesBits, state: State, key: Tensor) -> Tensor:
         fit = state["fit"]
+        wanted = min(self.guide_members, len(fit) / 2)
         power = largest_power(
-            lambda power: float(effective_size(power * fit)) >= self.guide_members,
+            lambda power: float(effective_size(power * fit)) >= wanted,
             SMALLEST_POWER,
             1.0,
         )
