@@ -1,6 +1,7 @@
 defaults:
   - _self_
   - common
+  - table
   - experiment: pumping_test
   - prior: ds
   - forward: flow

@@ -1,5 +1,6 @@
 defaults:
   - common
+  - table
   - experiment: pumping_test
   - prior: ds
   - forward: flow

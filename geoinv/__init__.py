@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from geoinv.inversion.esmda import ESMDA
     from geoinv.inversion.popex import PoPEx
     from geoinv.inversion.smc import SMC
+    from geoinv.io.boreholes import read_boreholes
+    from geoinv.io.exports import write_grid
     from geoinv.io.generators import read_generator
     from geoinv.io.grids import read_grid
     from geoinv.io.observations import read_observations
@@ -39,6 +41,12 @@ if TYPE_CHECKING:
     from geoinv.run.posterior import Posterior, read_posterior
     from geoinv.run.ranking import rank
     from geoinv.run.training import train
+    from geoinv.simulators.executors import Executor
+    from geoinv.simulators.external import External
+    from geoinv.simulators.modflow.exporting import export_modflow6
+    from geoinv.simulators.modflow.importing import import_modflow6
+    from geoinv.simulators.modflow.model import Modflow6
+    from geoinv.simulators.modflow.simulation import Modflow6Simulation
     from geoinv.training.settings import TrainingSettings
 
 _HOMES = {
@@ -60,6 +68,8 @@ _HOMES = {
     "inversion.esmda": ("ESMDA",),
     "inversion.popex": ("PoPEx",),
     "inversion.smc": ("SMC",),
+    "io.boreholes": ("read_boreholes",),
+    "io.exports": ("write_grid",),
     "io.generators": ("read_generator",),
     "io.grids": ("read_grid",),
     "io.observations": ("read_observations",),
@@ -73,6 +83,12 @@ _HOMES = {
     "run.posterior": ("Posterior", "read_posterior"),
     "run.ranking": ("rank",),
     "run.training": ("train",),
+    "simulators.executors": ("Executor",),
+    "simulators.external": ("External",),
+    "simulators.modflow.exporting": ("export_modflow6",),
+    "simulators.modflow.importing": ("import_modflow6",),
+    "simulators.modflow.model": ("Modflow6",),
+    "simulators.modflow.simulation": ("Modflow6Simulation",),
     "training.settings": ("TrainingSettings",),
 }
 
@@ -85,12 +101,16 @@ __all__ = [
     "CaptureZone",
     "ContinuousProperties",
     "DirectSampling",
+    "Executor",
+    "External",
     "FaciesProperties",
     "FlowSolver",
     "GeoinvWarning",
     "Grid",
     "Heads",
     "InputError",
+    "Modflow6",
+    "Modflow6Simulation",
     "Observations",
     "PoPEx",
     "Posterior",
@@ -105,11 +125,14 @@ __all__ = [
     "compare",
     "cross_validate",
     "crps",
+    "export_modflow6",
+    "import_modflow6",
     "invert",
     "member_keys",
     "normal",
     "predict",
     "rank",
+    "read_boreholes",
     "read_generator",
     "read_grid",
     "read_observations",
@@ -118,6 +141,7 @@ __all__ = [
     "time_steps",
     "train",
     "training_image",
+    "write_grid",
 ]
 
 

@@ -2,7 +2,8 @@
 
     python scripts/benchmark_calibration.py OUTPUT [METHOD ...]
 
-It takes hours. Finished inversions in OUTPUT are kept, and unfinished ones resumed.
+The case is the pumping test with its boundaries drawn in, to 96 × 64 cells. It takes over an hour.
+Finished inversions in OUTPUT are kept, and unfinished ones resumed.
 """
 
 import sys
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from pumping_case import experiment, well_field_brier_ratio
+from pumping_case import experiment
 
 import geoinv
 from geoinv.analysis.scores import quantiles
@@ -19,13 +20,14 @@ from geoinv.cli.main import main as run_command
 
 TRUTHS = range(101, 111)
 METHODS = ("esmda", "dream", "popex", "smc")
-UNMONITORED = np.s_[:, 0, 14::20, 14::20]
+SMALLER = [f"experiment.grid.{key}" for key in ("nx=96", "ny=64", "x0=120", "y0=160")]
+UNMONITORED = np.s_[:, 0, 7::10, 8::16]
 
 
 def inversion(folder: Path, method: str, truth: int) -> geoinv.Posterior:
     start = ["invert", f"method={method}", f"experiment.synthetic.seed={truth}", f"output={folder}"]
     if not (folder / "summary.json").exists():
-        status = run_command(["resume", str(folder)] if folder.exists() else start)
+        status = run_command(["resume", str(folder)] if folder.exists() else start + SMALLER)
         if status:
             sys.exit(status)
     return geoinv.read_posterior(folder)
@@ -33,7 +35,7 @@ def inversion(folder: Path, method: str, truth: int) -> geoinv.Posterior:
 
 def unfitted_forecasts(fields: np.ndarray, zones: np.ndarray) -> dict[str, np.ndarray]:
     """Steady heads under the capture zone's pumping; the zone's area and its extent in x and y."""
-    case = experiment()
+    case = experiment(SMALLER)
     solver = geoinv.FlowSolver(case.forecasts("auto")["capture_zone"].aquifer)
     heads = solver.steady(case.properties(torch.tensor(fields)).conductivity).numpy()
     sizes = [zones.sum((1, 2, 3)), zones.any((1, 2)).sum(1), zones.any((1, 3)).sum(1)]
@@ -56,8 +58,7 @@ def figures(posterior: geoinv.Posterior) -> dict[str, float]:
         "runs": posterior.summary["forward_runs"],
         "crps": scores["crps"],
         "misfit": scores["misfit"],
-        "well field": well_field_brier_ratio(data),
-        "whole grid": scores["facies_brier"] / scores["prior_facies_brier"],
+        "facies": scores["facies_brier"] / scores["prior_facies_brier"],
         "zone": scores["capture_zone_brier"] / scores["prior_capture_zone_brier"],
         **covered,
         "sure cells": sure.sum(),

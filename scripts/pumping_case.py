@@ -1,6 +1,7 @@
 """The pumping test of the shipped experiment, for the benchmarks."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,9 @@ from geoinv.cli.inputs import Inputs
 WELL_FIELD = np.s_[..., 43:84, 28:111]
 
 
-def experiment() -> Experiment:
-    return Experiment(load_config("invert", [])["experiment"], Inputs(Path()), torch.device("cpu"))
+def experiment(overrides: Sequence[str] = ()) -> Experiment:
+    section = load_config("invert", list(overrides))["experiment"]
+    return Experiment(section, Inputs(Path()), torch.device("cpu"))
 
 
 def well_field_brier_ratio(posterior: xr.Dataset) -> float:

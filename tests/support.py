@@ -7,7 +7,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
 import geoinv
-from geoinv import Grid, Variable
+from geoinv import Aquifer, Grid, Variable, Well, time_steps
 
 ROCKS = geoinv.FaciesProperties({0: geoinv.Rock(1e-4, 5e-4, 0.4), 1: geoinv.Rock(1e-2, 5e-5, 0.3)})
 # The pumping test on cells of 20 m.
@@ -144,3 +144,23 @@ DIRECT_SAMPLING_CASES = {
         },
     ),
 }
+
+
+def reference_flow(name, case):
+    """The aquifer, conductivity, storage and time steps of one of the MODFLOW 6 references."""
+    if name == "closed_aquifer":
+        cells = zip(case["well_cell"], case["well_rate"], strict=True)
+        wells = [Well(x + 0.5, y + 0.5, rate) for (_, y, x), rate in cells]
+        aquifer = Aquifer(Grid(50, 50, dz=5), initial_head=8, wells=wells)
+        return aquifer, case["conductivity"], 0.03, time_steps(500, 100, 1.02)
+    if name == "layered_3d":
+        fixed, well = np.full((20, 30), np.nan), Well(21.5 * 8, 4.5 * 5, -2e-3, z=3)
+        fixed[:, 0], fixed[:, -1] = 10, 9
+        aquifer = Aquifer(
+            Grid(30, 20, 6, 8, 5, 2), fixed_head=fixed, initial_head=9.5, wells=[well]
+        )
+        return aquifer, case["conductivity"], case["specific_storage"], time_steps(3600, 20, 1.2)
+    grid, well = Grid(128, 128, dx=5, dy=5, dz=10), Well(442.5, 317.5, -0.08)
+    rocks = ROCKS(torch.tensor(case["facies"])[None, None])
+    aquifer = Aquifer(grid, fixed_head=ring((128, 128)), wells=[well])
+    return aquifer, rocks.conductivity[0].numpy(), rocks.specific_storage[0].numpy(), [100] * 72

@@ -25,9 +25,10 @@ def test_links_lead_somewhere_and_commands_use_real_keys(page):
     text = page.read_text()
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()
-    pattern = r"^(?:\.venv/bin/)?geoinv (simulate|forward|invert|rank|train)((?: \S+=\S+)*)"
+    pattern = r"^(?:\.venv/bin/)?geoinv (simulate|forward|invert|rank|train|export)((?: \S+=\S+)*)"
     for command, arguments in re.findall(pattern, text, re.M):
-        assert "seed" in load_config(command, arguments.split())
+        keys = [word for word in arguments.split() if not word.startswith("case=")]
+        assert "seed" in load_config(command, keys)
 
 
 @pytest.mark.parametrize(
@@ -39,6 +40,8 @@ def test_links_lead_somewhere_and_commands_use_real_keys(page):
         ("dream", "invert", "method=dream"),
         ("popex", "invert", "method=popex"),
         ("smc", "invert", "method=smc"),
+        ("external", "invert", "forward=external"),
+        ("modflow", "invert", "forward=modflow6"),
         ("gan", "train", "trainer=cpu"),
     ],
 )

@@ -1,6 +1,7 @@
 # The pumping test of Juda, Straubhaar and Renard (2023), section 3. Metres and seconds.
 grid: {nx: 128, ny: 128, nz: 1, dx: 5, dy: 5, dz: 10, x0: 0, y0: 0, z0: 0}
 active: null # a grid file that is non-zero inside the aquifer
+modflow6: null # the folder of a MODFLOW 6 simulation, in place of the grid, flow and time steps
 
 facies:
   matrix: {code: 0, conductivity: 1.0e-4, specific_storage: 5.0e-4, porosity: 0.4}

@@ -12,11 +12,15 @@ _STANDARD_ERRORS = 2
 
 def rank_by_evidence(posteriors: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:
     """A row for each, best first, at the highest temperature that all of them reached."""
-    temperature = min(float(posterior["temperature"][-1]) for posterior in posteriors.values())
+    temperature = min(
+        float(posterior["stage_temperature"][-1]) for posterior in posteriors.values()
+    )
     rows: list[dict[str, Any]] = []
     for name, posterior in posteriors.items():
         paths = posterior["log_evidence"].to_numpy().T
-        repeats = np.array([np.interp(temperature, posterior["temperature"], p) for p in paths])
+        repeats = np.array(
+            [np.interp(temperature, posterior["stage_temperature"], p) for p in paths]
+        )
         rows.append(
             {
                 "name": name,

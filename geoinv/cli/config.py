@@ -2,17 +2,21 @@
 
 import difflib
 import inspect
+import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import yaml
 from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from geoinv.cli.cases import case_path, read_case
 from geoinv.core.errors import InputError
 from geoinv.core.shipped import shipped_folder
 
@@ -22,8 +26,16 @@ Config = dict[str, Any]
 # Hydra's grammar rejects, or interprets, many characters that are ordinary in a path.
 PATH_KEYS = (
     "output", "training_image", "observations", "fields", "hard_data", "truth", "warm_start",
-    "prior.generator", "experiment.active",
+    "prior.generator", "experiment.active", "experiment.modflow6", "forward.folder",
+    "forward.program", "table.locations", "case", "run",
 )  # fmt: skip
+
+
+def split_paths(text: str) -> list[str]:
+    """Names between commas, unless the whole text names a file."""
+    if os.path.lexists(Path(text).expanduser()):
+        return [text]
+    return [name.strip() for name in text.removeprefix("[").removesuffix("]").split(",")]
 
 
 def _keys(config: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
@@ -41,6 +53,7 @@ def _unknown_key(command: str, key: str, config: Config) -> InputError:
 
 
 def _compose(command: str, overrides: list[str]) -> Config:
+    command = "invert" if command == "check" else command
     with initialize_config_dir(str(shipped_folder("conf")), version_base="1.3"):
         config: Any = OmegaConf.to_container(
             compose(command, overrides), resolve=True, throw_on_missing=True
@@ -48,33 +61,82 @@ def _compose(command: str, overrides: list[str]) -> Config:
     return config
 
 
-def load_config(command: str, arguments: list[str]) -> Config:
-    paths, overrides, groups = {}, [], []
+def _check_choice(group: str, value: str) -> None:
+    choices = sorted(path.stem for path in (shipped_folder("conf") / group).glob("*.yaml"))
+    if value not in choices:
+        several = " To run several, add --multirun." * ("," in value)
+        raise InputError(
+            f"There is no {group} {value!r}. Choose from {', '.join(choices)}.{several}"
+        )
+
+
+def _sorted_out(arguments: list[str]) -> tuple[dict[str, Any], dict[str, str], list[str]]:
+    """Paths, the choices in groups, and other overrides."""
+    paths, groups, overrides = {}, {}, []
     for argument in arguments:
         key, equals, value = argument.partition("=")
         if not equals and not key.startswith("~"):
             raise InputError(f"Settings are written KEY=VALUE, and {argument!r} is not.")
         if key.lstrip("+~").startswith("hydra"):
             raise InputError(f"{key} has no effect here. To choose the folder, use output=DIR.")
-        if key in PATH_KEYS:
+        if key in PATH_KEYS and not (key == "table.locations" and value.startswith("{")):
             if not value:
                 raise InputError(f"{key} is empty. Give a path, or leave the key out.")
             paths[key] = None if value == "null" else value
-        elif key.isidentifier() and (folder := shipped_folder("conf") / key).is_dir():
-            choices = sorted(path.stem for path in folder.glob("*.yaml"))
-            if value not in choices:
-                several = " To run several, add --multirun." * ("," in value)
-                raise InputError(
-                    f"There is no {key} {value!r}. Choose from {', '.join(choices)}.{several}"
-                )
-            groups.append(argument)
+        elif key.isidentifier() and (shipped_folder("conf") / key).is_dir():
+            _check_choice(key, value)
+            groups[key] = value
         else:
             overrides.append(argument)
+    return paths, groups, overrides
 
-    defaults = _compose(command, [])
-    for key, _, _ in (group.partition("=") for group in groups):
-        if key not in defaults:
-            raise _unknown_key(command, key, defaults)
+
+def _with_case(command: str, path: Path, groups: dict[str, str], defaults: Config) -> list[str]:
+    """The overrides that choose the groups and add the case. The command line's choices win."""
+    choices, settings = read_case(path)
+    with naming(str(path)):
+        for group, value in choices.items():
+            _check_choice(group, value)
+        for key in settings.keys() - defaults.keys():
+            if not any(
+                key in _compose(other, [])
+                for other in ("invert", "rank", "forward", "train", "export")
+            ):
+                raise _unknown_key("invert", str(key), _compose("invert", []))
+    for group, value in groups.items():
+        if choices.get(group, value) != value:
+            settings.pop(group, None)
+    if command != "invert":
+        settings.pop("output", None)
+    own = {key: value for key, value in settings.items() if key in defaults}
+    ConfigStore.instance().store("file", own, group="user_case", package="_global_")
+    chosen = [
+        f"{group}={value}" for group, value in (choices | groups).items() if group in defaults
+    ]
+    return [*chosen, "+user_case=file"]
+
+
+def _from_working_directory(key: str, path: str) -> str:
+    """Beside a case, whose own paths start from its folder. Built-in names stay as they are."""
+    names = split_paths(path) if key == "training_image" else [path]
+    may_be_a_name = key in ("training_image", "prior.generator", "forward.program")
+    return ",".join(
+        name
+        if may_be_a_name and not Path(name).exists()
+        else str(Path(name).expanduser().absolute())
+        for name in names
+    )
+
+
+def load_config(command: str, arguments: list[str]) -> Config:
+    (paths, choices, overrides), defaults = _sorted_out(arguments), _compose(command, [])
+    for key in choices.keys() - defaults.keys():
+        raise _unknown_key(command, key, defaults)
+    groups = [f"{group}={value}" for group, value in choices.items()]
+    if paths.get("case") and "case" in defaults:
+        paths["case"] = str(case_path(paths["case"]))
+        groups = _with_case(command, Path(paths["case"]), choices, defaults)
+        paths = {key: path and _from_working_directory(key, path) for key, path in paths.items()}
     try:
         config = _compose(command, groups + overrides)
     except (HydraException, OmegaConfBaseException) as error:

@@ -1,5 +1,6 @@
 """The `experiment` section as a grid, properties, aquifers and a monitoring network."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from geoinv.cli.config import build, entries, naming
+from geoinv.cli.config import build, entries, load_config, naming
 from geoinv.cli.inputs import Inputs
 from geoinv.core.errors import InputError, number, one_of, positive, whole_number
 from geoinv.core.grid import Grid
@@ -18,7 +19,14 @@ from geoinv.forward.flow.heads import Heads
 from geoinv.forward.flow.timeline import time_steps
 from geoinv.forward.particles.capture import CaptureZone
 from geoinv.forward.properties import ContinuousProperties, FaciesProperties, Properties, Rock
+from geoinv.simulators.modflow.importing import Imported, import_modflow6
+from geoinv.simulators.modflow.readings import reading_times
+from geoinv.simulators.modflow.simulation import Modflow6Simulation
 
+_KEYS = (
+    "grid", "active", "modflow6", "facies", "continuous", "flow", "time_steps", "capture_zone",
+    "monitoring", "synthetic",
+)  # fmt: skip
 # Each side's cells, and the axis along which its head may vary.
 _SIDES: dict[str, tuple[Any, int]] = {
     "bottom": (np.s_[:1], 2),
@@ -42,9 +50,15 @@ def _side_heads(grid: Grid, sides: Mapping[str, Any] | None) -> np.ndarray:
 
 
 def _coded_rock(
-    code: int, conductivity: Any, specific_storage: float = 1e-5, porosity: float = 0.3
+    code: int,
+    conductivity: Any,
+    specific_storage: float = 1e-5,
+    porosity: float = 0.3,
+    uncertainty: Any = None,
 ) -> tuple[int, Rock]:
-    return whole_number("code", code, -(2**24)), Rock(conductivity, specific_storage, porosity)
+    return whole_number("code", code, -(2**24)), Rock(
+        conductivity, specific_storage, porosity, uncertainty
+    )
 
 
 def _step_lengths(
@@ -93,19 +107,48 @@ class Experiment:
     device: torch.device
 
     def __post_init__(self) -> None:
-        known = "grid active facies continuous flow time_steps capture_zone monitoring synthetic"
         for key in entries(self.section):
-            one_of("A key of experiment", key, known.split())
+            one_of("A key of experiment", key, _KEYS)
+
+    @cached_property
+    def simulation(self) -> Modflow6Simulation | None:
+        """It stands for the grid, the mask, the flow and the time steps."""
+        if self.section.get("modflow6") is None:
+            return None
+        with naming("experiment.modflow6"):
+            simulation = Modflow6Simulation(self.inputs.path(self.section["modflow6"]))
+            for path in simulation.folder.files():
+                self.inputs.file(path)
+        return simulation
 
     @cached_property
     def grid(self) -> Grid:
+        if self.simulation:
+            return self.simulation.grid
         return build(Grid, "experiment.grid", self.section.get("grid"))
 
     @cached_property
     def active(self) -> np.ndarray | None:
+        if self.simulation:
+            return self.simulation.active
         with naming("experiment.active"):
             values = self.inputs.array(self.section.get("active"))
-            return None if values is None else np.nan_to_num(self.grid.array("it", values)) != 0
+            return None if values is None else self.grid.mask("it", values)
+
+    def located(self, table: Any) -> Any:
+        return self.simulation.located(table) if self.simulation else table
+
+    @property
+    def facies_codes(self) -> dict[str, int]:
+        with naming("experiment.facies"):
+            facies = entries(self.section.get("facies"))
+            return {name: entries(rock).get("code", 0) for name, rock in facies.items()}
+
+    @property
+    def member_properties(self) -> Properties:
+        """With a simulation's own anisotropy."""
+        simulation = self.simulation
+        return simulation.keeping_anisotropy(self.properties) if simulation else self.properties
 
     @cached_property
     def properties(self) -> Properties:
@@ -143,31 +186,49 @@ class Experiment:
             correlation_time=correlation_time,
         )
 
-    def heads(self, observations: Observations, options: dict[str, Any]) -> Heads:
-        properties, steps = self.properties, self.section.get("time_steps")
-        aquifer = build(self._aquifer, "experiment.flow", self.section.get("flow"))
-        if steps is not None:
-            steps = build(_step_lengths, "experiment.time_steps", steps)
-        options = {key: value for key, value in options.items() if key != "name"}
-        return build(
-            Heads,
-            "forward",
-            options,
-            aquifer,
-            properties,
-            observations,
-            steps=steps,
-            device=self.device,
-        )
+    @cached_property
+    def _imported(self) -> Imported | None:
+        with naming("experiment.modflow6"):
+            return import_modflow6(self.simulation) if self.simulation else None
 
-    def forecasts(self, backend: str) -> dict[str, CaptureZone]:
-        if self.section.get("capture_zone") is None:
+    @cached_property
+    def aquifer(self) -> Aquifer:
+        if self._imported:
+            return self._imported.aquifer
+        return build(self._aquifer, "experiment.flow", self.section.get("flow"))
+
+    @cached_property
+    def steps(self) -> Any:
+        if self._imported:
+            return self._imported.steps
+        steps = self.section.get("time_steps")
+        return None if steps is None else build(_step_lengths, "experiment.time_steps", steps)
+
+    def heads(self, observations: Observations, options: dict[str, Any]) -> Heads:
+        if self.simulation:
+            with naming("observations"):
+                reading_times(self.simulation, observations)
+            if self.steps is None:
+                observations = copy.copy(observations)
+                observations.time = observations.time * np.nan
+        parts = self.aquifer, self.member_properties, observations
+        return build(Heads, "forward", options, *parts, steps=self.steps, device=self.device)
+
+    def forecasts(self, backend: str, *, built_in: bool = True) -> dict[str, CaptureZone]:
+        """The pumping test's own capture zone means nothing in another model."""
+        wanted = self.section.get("capture_zone")
+        foreign = self.simulation or not built_in
+        if wanted is None or (
+            foreign and wanted == load_config("invert", [])["experiment"]["capture_zone"]
+        ):
             return {}
+        if self.simulation and not self.simulation.geometry.is_regular:
+            raise InputError("experiment.capture_zone needs a regular grid. Set it to null.")
 
         def zone(duration: float, fixed_head: Any, wells: Any, recharge: Any = 0) -> CaptureZone:
             aquifer = self._aquifer(fixed_head, recharge, wells)
             return CaptureZone(
-                aquifer, self.properties, duration, device=self.device, backend=backend
+                aquifer, self.member_properties, duration, device=self.device, backend=backend
             )
 
         return {

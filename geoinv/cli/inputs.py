@@ -1,7 +1,7 @@
 """The files that a command reads, remembered so that resuming can tell if they changed."""
 
 import hashlib
-import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,8 @@ from geoinv.core.errors import InputError
 from geoinv.io.grids import read_grid
 from geoinv.io.text import existing_file
 
-
-def split_paths(text: str) -> list[str]:
-    """Names between commas, unless the whole text names a file."""
-    if os.path.lexists(Path(text).expanduser()):
-        return [text]
-    return [name.strip() for name in text.removeprefix("[").removesuffix("]").split(",")]
+Work = Callable[[Path], list[str]]
+"""What a command does once its inputs are read: it runs in the output folder, and returns lines."""
 
 
 class Inputs:
@@ -25,6 +21,15 @@ class Inputs:
     def __init__(self, base: Path) -> None:
         self.base = base
         self.digests: dict[str, str] = {}
+
+    @classmethod
+    def of(cls, config: Mapping[str, Any]) -> "Inputs":
+        """From the case file's folder, or else the working directory."""
+        if not config.get("case"):
+            return cls(Path.cwd())
+        inputs = cls(Path(config["case"]).parent)
+        inputs.file(config["case"])
+        return inputs
 
     def path(self, name: Any) -> Path:
         return self.base / Path(str(name)).expanduser()

@@ -7,9 +7,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from geoinv.cli.commands import PREPARE, Work
+from geoinv.cli.commands import PREPARE
 from geoinv.cli.config import Config, load_config
-from geoinv.cli.inputs import Inputs
+from geoinv.cli.inputs import Inputs, Work
 from geoinv.cli.records import Record, read_record, write_record
 from geoinv.core.devices import resolve_device
 from geoinv.core.errors import InputError, flag, whole_number
@@ -47,7 +47,7 @@ def check_inputs_survive(folder: Path, names: Iterable[str]) -> None:
 
 def launch(command: str, config: Config) -> None:
     folder, overwrite = output_folder(command, config)
-    record, work = plan(command, config, Inputs(Path.cwd()))
+    record, work = plan(command, config, Inputs.of(config))
     check_inputs_survive(folder, record["inputs"])
     with claim(folder, overwrite=overwrite, resume=False):
         write_record(folder, record)

@@ -1,5 +1,6 @@
 """The `geoinv` command. It imports little, so that help and mistakes are answered at once."""
 
+import shlex
 import signal
 import sys
 import warnings
@@ -9,19 +10,22 @@ from typing import Any
 
 from geoinv.core.errors import GeoinvWarning, InputError, RunError
 
-COMMANDS = ("simulate", "forward", "invert", "rank", "train")
+COMMANDS = ("simulate", "forward", "invert", "rank", "train", "check", "export")
 _USAGE = """\
 usage: geoinv COMMAND [KEY=VALUE ...]
 
-  simulate    draw realisations from a prior         prior= training_image= hard_data= members=
-  forward     predict heads for given fields         fields= observations=
-  invert      condition a prior on observations      prior= method= training_image= observations=
-  rank        rank training images by the data       training_image=A,B,C observations= hard_data=
-  train       train a generator on a training image  training_image= trainer=
-  resume DIR  continue an interrupted run
+  init DIR     write a case with sample data, to replace with your own
+  check        validate a case and estimate its time  case=
+  invert       condition a prior on observations      case= prior= method= observations=
+  rank         rank training images by the data       training_image=A,B,C observations=
+  simulate     draw realisations from a prior         prior= training_image= hard_data= members=
+  forward      predict for given fields               fields= observations=
+  train        train a generator on a training image  training_image= trainer=
+  export       write a member for another program     run= member= format=
+  resume DIR   continue an interrupted run
   compare DIR DIR ...  set finished inversions side by side
 
-All take output=DIR, seed= and device=, and run without any file of yours:
+Those with keys take case=, output=DIR, seed= and device=, and run without any file of yours:
 
   geoinv invert output=run
 
@@ -61,7 +65,17 @@ def _compare(arguments: list[str]) -> None:
     print(*summary["verdict"], f"Report: {folder / 'report.html'}", sep="\n")
 
 
-_ON_FOLDERS = {"resume": _resume, "compare": _compare}
+def _init(arguments: list[str]) -> None:
+    if len(arguments) != 1:
+        raise InputError("Say where: geoinv init DIR")
+    from geoinv.cli.sample_case import init
+
+    folder = Path(arguments[0]).expanduser().absolute()
+    init(folder)
+    print(f"Case: {folder / 'case.yaml'}\nNext: geoinv check {shlex.quote(f'case={folder}')}")
+
+
+_ON_FOLDERS = {"init": _init, "resume": _resume, "compare": _compare}
 
 
 def _run(arguments: list[str]) -> None:

@@ -1,6 +1,7 @@
 """The `prior` section and the training image as objects."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from geoinv.analysis import geology
@@ -11,11 +12,12 @@ from geoinv.core.errors import GeoinvWarning, InputError, one_of
 from geoinv.core.grid import Grid
 from geoinv.core.protocols import Prior
 from geoinv.core.random import member_keys
+from geoinv.io.boreholes import read_boreholes
 from geoinv.io.generators import FILE_NAME, read_generator, shipped_generators
 from geoinv.io.grids import read_grid
-from geoinv.io.observations import read_points
 from geoinv.priors.direct_sampling.prior import DirectSampling
 from geoinv.priors.direct_sampling.variables import Variable
+from geoinv.priors.gan.model import GeologyModel
 from geoinv.priors.gan.prior import GAN
 from geoinv.priors.images import facies_codes, named_arrays
 from geoinv.priors.objects import BUILT_IN_IMAGES, training_image
@@ -42,20 +44,27 @@ def load_image(config: Config, inputs: Inputs, *, layered: bool = False) -> dict
         return named_arrays(read_grid(inputs.file(name)))
 
 
-def _hard_data(config: Config, inputs: Inputs, variables: list[str]) -> Any:
+def load_hard_data(
+    config: Config, experiment: Experiment, variables: Sequence[str], *, categorical: bool
+) -> Any:
     if config["hard_data"] is None:
         return None
+    simulation = experiment.simulation
     with naming("hard_data"):
-        return read_points(inputs.file(config["hard_data"]), variables)
+        table = read_boreholes(
+            experiment.inputs.file(config["hard_data"]), experiment.grid, variables=variables,
+            facies=experiment.facies_codes if categorical else None, categorical=categorical,
+            levels=simulation.geometry.levels if simulation else None,
+        )  # fmt: skip
+        return experiment.located(table)
 
 
-def read_boreholes(config: Config, inputs: Inputs) -> Any:
-    """The hard data of the image's primary variable, in the column `value`."""
-    primary = next(
-        n for n in load_image(config, inputs) if n not in entries(config["prior"].get("auxiliary"))
-    )
-    table = _hard_data(config, inputs, [primary])
-    return table.assign(value=table[primary]) if primary in table else table
+def primary_hard_data(config: Config, experiment: Experiment, prior: Any) -> Any:
+    """Those of the prior's primary variable, in the column `value`."""
+    names = list(load_image(config, experiment.inputs)) if isinstance(prior, DirectSampling) else []
+    names = [name for name in names if name not in entries(config["prior"].get("auxiliary"))]
+    table = load_hard_data(config, experiment, names, categorical=bool(prior.facies))
+    return table.assign(value=table[names[0]]) if names and names[0] in table else table
 
 
 def _direct_sampling(config: Config, options: Config, experiment: Experiment) -> Prior:
@@ -67,10 +76,13 @@ def _direct_sampling(config: Config, options: Config, experiment: Experiment) ->
     options["variables"] = {
         name: build(Variable, f"prior.variables.{name}", given) for name, given in variables.items()
     }
+    primary = next((name for name in image if name not in files), next(iter(image)))
+    kind = options["variables"].get(primary, Variable()).categorical
+    categorical = config["hard_data"] is not None and bool(facies_codes(image[primary], kind))
     return build(
         DirectSampling, "prior", options, image, experiment.grid,
-        hard_data=_hard_data(config, inputs, list(image)), mask=experiment.active,
-        device=experiment.device,
+        hard_data=load_hard_data(config, experiment, list(image), categorical=categorical),
+        mask=experiment.active, device=experiment.device,
     )  # fmt: skip
 
 
@@ -108,9 +120,11 @@ def _gan(config: Config, options: Config, experiment: Experiment) -> Prior:
             path = inputs.path(source)
             source = inputs.file(path / FILE_NAME if path.is_dir() else path)
         generator = read_generator(source)
+    categorical = bool(GeologyModel.from_state(generator).codec.facies)
     return build(
         GAN, "prior", options, generator, experiment.grid,
-        hard_data=_hard_data(config, inputs, []), mask=experiment.active, device=experiment.device,
+        hard_data=load_hard_data(config, experiment, [], categorical=categorical),
+        mask=experiment.active, device=experiment.device,
     )  # fmt: skip
 
 

@@ -12,8 +12,8 @@ import hydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
-from geoinv.cli.config import PATH_KEYS, load_config
-from geoinv.cli.inputs import Inputs, split_paths
+from geoinv.cli.config import PATH_KEYS, load_config, split_paths
+from geoinv.cli.inputs import Inputs
 from geoinv.cli.launch import check_inputs_survive, output_folder, plan, resume_run
 from geoinv.cli.records import write_record
 from geoinv.core.errors import GeoinvWarning, InputError, PairingError, RunError
@@ -107,7 +107,7 @@ def sweep(command: str, arguments: list[str]) -> None:
     for job, config in zip(jobs, configs, strict=True):
         name = " ".join(word for word, among in zip(job, choices, strict=True) if len(among) > 1)
         try:
-            records.append(plan(command, config, Inputs(Path.cwd()))[0])
+            records.append(plan(command, config, Inputs.of(config))[0])
         except PairingError as error:
             skipped.append(f"Skipped {name}: {error}")
         except InputError as error:

@@ -99,6 +99,10 @@ class Grid:
         index = np.floor(self.positions(x, y, z, labels)).astype(np.int64)
         return np.ravel_multi_index(tuple(index.T), self.shape, mode="clip")
 
+    def mask(self, name: str, values: Any) -> np.ndarray:
+        """True where `values` are non-zero and not NaN; everywhere if they are None."""
+        return np.nan_to_num(self.array(name, 1 if values is None else values)) != 0
+
     def array(self, name: str, values: Any) -> np.ndarray:
         """A number, a `(y, x)` map or a `(z, y, x)` block as a float array of the grid's shape."""
         try:

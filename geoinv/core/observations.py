@@ -25,6 +25,7 @@ class Observations:
     Args:
         std: of the errors, in the values' unit. Give this or `covariance`.
         x, y, z, time: where and when; NaN where that does not apply.
+        quantity: what was measured, such as `head` or `concentration`.
         correlation_time: errors in one series correlate as `exp(-lag / correlation_time)`.
         covariance: `(observation, observation)`, for any other correlation.
     """
@@ -39,6 +40,7 @@ class Observations:
         y: Any = np.nan,
         z: Any = np.nan,
         time: Any = np.nan,
+        quantity: Any = "head",
         correlation_time: float = 0.0,
         covariance: Any = None,
     ) -> None:
@@ -52,8 +54,10 @@ class Observations:
             _column(*pair, count) for pair in zip("xyz", (x, y, z), strict=True)
         )
         self.time = _column("time", time, count)
-        names = np.broadcast_to(np.asarray("" if name is None else name, dtype=object), (count,))
-        self.name = [str(each) for each in names]
+        self.name, self.quantity = (
+            [str(each) for each in np.broadcast_to(np.asarray(texts, dtype=object), (count,))]
+            for texts in ("" if name is None else name, quantity)
+        )
         self._covariance = None if covariance is None else np.asarray(covariance, dtype=float)
         if self._covariance is not None:
             matrix = self._covariance
@@ -77,9 +81,10 @@ class Observations:
         if "value" not in table or "std" not in table or np.isnan(np.asarray(table["std"])).all():
             raise InputError(
                 "The observations need a value and a std, the standard deviation of their error. "
-                "Add a std column."
+                "Add a std column, or set table.std."
             )
-        given = {key: table[key] for key in ("name", "x", "y", "z", "time") if key in table}
+        columns = ("name", "x", "y", "z", "time", "quantity")
+        given = {key: table[key] for key in columns if key in table}
         return cls(table["value"], table["std"], correlation_time=correlation_time, **given)
 
     def __len__(self) -> int:
@@ -95,11 +100,11 @@ class Observations:
         return grid.positions(self.x, self.y, self.z, self.labels())
 
     def series(self) -> list[np.ndarray]:
-        """The rows that share a name and a place, each in order of time."""
-        groups: dict[tuple[str, bytes], list[int]] = {}
+        """The rows that share a name, a quantity and a place, each in order of time."""
+        groups: dict[tuple[str, str, bytes], list[int]] = {}
         places = np.nan_to_num(np.column_stack([self.x, self.y, self.z]))
         for row, (name, place) in enumerate(zip(self.name, places, strict=True)):
-            groups.setdefault((name, place.tobytes()), []).append(row)
+            groups.setdefault((name, self.quantity[row], place.tobytes()), []).append(row)
         return [np.array(r)[np.argsort(self.time[r], kind="stable")] for r in groups.values()]
 
     def error_model(self, device: torch.device) -> "ErrorModel":

@@ -1,7 +1,7 @@
 """An inverse problem, and what a method sees of it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from geoinv.core.devices import as_tensor
 from geoinv.core.errors import InputError, RunError, number
 from geoinv.core.observations import Observations
+from geoinv.core.parameters import Parameters, WithParameters
 from geoinv.core.protocols import Forward, Predictions, Prior
 
 State = dict[str, Any]
@@ -47,9 +48,22 @@ class Problem:
         return torch.device(getattr(self.prior, "device", "cpu"))
 
 
-def run_model(model: Forward, fields: Tensor) -> Predictions:
+def with_parameters(problem: Problem) -> Problem:
+    """The problem that methods solve: any uncertain parameters are part of its prior."""
+    if not (uncertain := getattr(problem.forward, "uncertain", None)):
+        return problem
+    prior = WithParameters(problem.prior, uncertain)
+    return replace(
+        problem,
+        prior=prior,
+        forward=lambda values: run_model(problem.forward, *prior.unpack(values)),
+    )
+
+
+def run_model(model: Any, fields: Tensor, parameters: Parameters | None = None) -> Predictions:
     """Call any forward model. A member with a value that is not finite has failed."""
-    result = model(fields)
+    takes_them = parameters and getattr(model, "uncertain", None)
+    result = model(fields, parameters) if takes_them else model(fields)
     result = result if isinstance(result, Predictions) else Predictions(result)
     values = as_tensor(result.values, fields.device)
     if values.shape[:1] != fields.shape[:1]:
@@ -70,7 +84,8 @@ class Evaluator:
     _MOST_LISTED = 1000
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.errors = problem, problem.observations.error_model(problem.device)
+        self.problem = with_parameters(problem)
+        self.errors = problem.observations.error_model(problem.device)
         self.tally: State = {"runs": 0, "failed": 0, "failures": []}
         self.runs_here = 0  # Since this evaluator was made; the tally also counts earlier ones.
 
@@ -139,6 +154,9 @@ class Method(Protocol):
 
     def step(self, evaluator: Evaluator, state: State) -> tuple[State, dict[str, float]]:
         """The next state, and diagnostics that include the members' median `misfit`."""
+
+    def planned_runs(self) -> int:
+        """About how many forward runs it makes."""
 
     def progress(self, state: State) -> float:
         """The share of the work done; 1 when finished."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import InputError, one_of, positive, whole_number
+from geoinv.core.errors import InputError, number, one_of, positive, whole_number
+from geoinv.core.parameters import Parameters
 
 
 class Hydraulics(NamedTuple):
@@ -21,6 +22,12 @@ class Hydraulics(NamedTuple):
 Properties = Callable[[Tensor], Hydraulics]
 
 
+def hydraulics(properties: Any, fields: Tensor, parameters: Parameters | None) -> Hydraulics:
+    if parameters and getattr(properties, "uncertain", None):
+        return properties(fields, {n: v.to(fields.device) for n, v in parameters.items()})
+    return properties(fields)
+
+
 def _along_axes(name: str, value: float | Sequence[float]) -> list[float]:
     """One number, or three for x, y and z, as a list in `(z, y, x)` order."""
     values = list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
@@ -31,13 +38,25 @@ def _along_axes(name: str, value: float | Sequence[float]) -> list[float]:
 
 @dataclass(frozen=True)
 class Rock:
-    """`conductivity` (m/s) is one number, or three for x, y and z; `specific_storage` is in 1/m."""
+    """`conductivity` (m/s) is one number, or three for x, y and z; `specific_storage` is in 1/m.
+
+    `uncertainty` makes any of the three log-normal, with the given value as its median:
+    `{"conductivity": 3}` puts 95% of the prior within a factor of 3.
+    """
 
     conductivity: float | Sequence[float]
     specific_storage: float = 1e-5
     porosity: float = 0.3
+    uncertainty: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.uncertainty, Mapping | None):
+            raise InputError(
+                f"uncertainty must be as {{conductivity: 3}}, not {self.uncertainty!r}."
+            )
+        for name, factor in (self.uncertainty or {}).items():
+            one_of("An uncertain property", name, Hydraulics._fields)
+            number(f"The uncertainty factor of {name}", factor, 1)
         _along_axes("conductivity", self.conductivity)
         positive("specific_storage", self.specific_storage)
         positive("porosity", self.porosity, 1)
@@ -56,9 +75,28 @@ class FaciesProperties:
         ]
         isotropic = all(len(set(row[:3])) == 1 for row in rows)
         self._rows = [row[2:] if isotropic else row for row in rows]
+        self.uncertain = {
+            f"facies{code}_{name}": (row[2 + Hydraulics._fields.index(name)], float(factor))
+            for code, row in zip(self.facies, rows, strict=True)
+            for name, factor in (rocks[code].uncertainty or {}).items()
+        }
 
-    def __call__(self, fields: Tensor) -> Hydraulics:
-        codes, rows = self.facies, self._rows
+    def _member_rows(self, parameters: Parameters) -> list[list[Any]]:
+        """Conductivity along x is the parameter, and the other axes keep their ratio to it."""
+        rows = []
+        for code, row in zip(self.facies, self._rows, strict=True):
+            names = ["conductivity"] * (len(row) - 2) + ["specific_storage", "porosity"]
+            own: list[Any] = list(row)
+            for k, key in enumerate(f"facies{code}_{name}" for name in names):
+                if key in parameters:
+                    scaled = parameters[key].view(-1, 1, 1, 1) * (row[k] / self.uncertain[key][0])
+                    own[k] = scaled.clamp_max(1) if k == len(row) - 1 else scaled
+            rows.append(own)
+        return rows
+
+    def __call__(self, fields: Tensor, parameters: Parameters | None = None) -> Hydraulics:
+        """Without `parameters`, uncertain properties take their medians."""
+        codes, rows = self.facies, self._member_rows(parameters or {})
         values = fields if fields.is_floating_point() else fields.double()
         values = torch.where(values.clamp(codes[0], codes[-1]) == values, values, torch.nan)
         mixed = [values.double() * 0 + value for value in rows[0]] if len(codes) == 1 else []
@@ -66,7 +104,10 @@ class FaciesProperties:
             share = (values - codes[k - 1]).div_(codes[k] - codes[k - 1]).double()
             rest = 1 - share
             between = [
-                (rest * a).add_(share, alpha=b) for a, b in zip(*rows[k - 1 : k + 1], strict=True)
+                (rest * a).addcmul_(share, b)
+                if torch.is_tensor(b)
+                else (rest * a).add_(share, alpha=b)
+                for a, b in zip(rows[k - 1], rows[k], strict=True)
             ]
             pairs = zip(between, mixed, strict=True)
             mixed = between if k == 1 else [torch.where(share > 0, *pair) for pair in pairs]

@@ -231,6 +231,11 @@ class DREAM:
         own = {"acceptance": acceptance, "likelihood_power": self._power(state)}
         return state, self._diagnostics(evaluator, state) | own
 
+    def planned_runs(self) -> int:
+        return _PRIOR_MEMBERS + self.chains * (
+            self.iterations * (2 * self.tries - 1) + 1 + self.draws
+        )
+
     def progress(self, state: State) -> float:
         return state["iteration"] / self.iterations
 

@@ -21,7 +21,7 @@ from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
 from geoinv.core.protocols import LatentPrior
 from geoinv.inversion.ensemble_update import DistanceTaper, tame_outliers, update
 
-_FEWEST_MEMBERS, _MEMBERS_PER_SINGULAR_VALUE = 4, 5
+_FEWEST_MEMBERS, _MEMBERS_PER_SINGULAR_VALUE, _SHARE_KEPT = 4, 5, 0.75
 
 
 @dataclass(frozen=True)
@@ -133,16 +133,22 @@ class ESMDA:
             taper=taper,
         )
         moved = self._evaluated(evaluator, state | {"step": state["step"] + 1, "latent": latent})
+        failed = moved["predicted"][:, 0].isnan()
+        # Dropping members at every step would soon leave none.
+        undone = failed & ((~failed).sum() < _SHARE_KEPT * self.members)
         if self.guard:
             # With a linear model only the added noise can raise a misfit, and by no more than this.
             count = len(errors.value)
             margin = (inflation / count) ** 0.5 * (min(rank, count) ** 0.5 + 3)
-            worse = errors.misfit(moved["predicted"]) > errors.misfit(state["predicted"]) + margin
-            for name in ("latent", "fields", "predicted"):
-                undo = worse.view(-1, *[1] * (moved[name].ndim - 1))
-                moved[name] = torch.where(undo, state[name], moved[name])
+            undone |= errors.misfit(moved["predicted"]) > errors.misfit(state["predicted"]) + margin
+        for name in ("latent", "fields", "predicted"):
+            undo = undone.view(-1, *[1] * (moved[name].ndim - 1))
+            moved[name] = torch.where(undo, state[name], moved[name])
         state = self._survivors(moved)
         return state, self._diagnostics(evaluator, state)
+
+    def planned_runs(self) -> int:
+        return self.members * (self.assimilations + 1)
 
     def progress(self, state: State) -> float:
         return (state["step"] + 1) / (self.assimilations + 1)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from geoinv.core import random
 from geoinv.core.errors import PairingError, RunError, number, one_of, whole_number
+from geoinv.core.parameters import WithParameters
 from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
 from geoinv.core.protocols import ConditionalPrior
 from geoinv.inversion.facies_store import FaciesBits
@@ -20,6 +21,13 @@ from geoinv.inversion.popex_guidance import draw_points, log_prior
 from geoinv.inversion.weights import SMALLEST_POWER, effective_size, largest_power, thin
 
 _MODELS_IN_P, _MODELS_FOR_PAIRS, _MOST_FACIES = 256, 1024, 256
+
+
+def _apart(prior: Any, members: Tensor) -> tuple[Tensor, Tensor]:
+    """The fields, and the scores of any uncertain parameters."""
+    if isinstance(prior, WithParameters):
+        return prior.split(members)
+    return members, members.new_empty(len(members), 0)
 
 
 @dataclass(frozen=True)
@@ -74,7 +82,7 @@ class PoPEx:
     @staticmethod
     def _store(evaluator: Evaluator, state: State) -> FaciesBits:
         prior: Any = evaluator.problem.prior
-        return FaciesBits(prior.facies, ~state["prior_fields"][0].isnan())
+        return FaciesBits(prior.facies, ~_apart(prior, state["prior_fields"])[0][0].isnan())
 
     @staticmethod
     def _ranks(store: FaciesBits, state: State, models: Tensor) -> Tensor:
@@ -87,12 +95,14 @@ class PoPEx:
         self, evaluator: Evaluator, state: State, fields: Tensor, new: dict[str, Tensor]
     ) -> tuple[State, dict[str, float]]:
         store, predicted = self._store(evaluator, state), new["predicted"]
+        fields, scores = _apart(evaluator.problem.prior, fields)
         ranks, unguided = store.ranks(fields), (new["cells"] < 0).all(1)
         columns = {
             "fit": evaluator.errors.log_fit(predicted),
             "cells": new["cells"].int(),
             "ranks": new["ranks"].to(torch.uint8),
             "log_chance": new["log_chance"],
+            "parameters": scores,
         }
         state = state | {
             "packed": [*state["packed"], store.pack(ranks)],
@@ -149,6 +159,9 @@ class PoPEx:
         new["predicted"] = evaluator.predict(fields, members)
         return self._added(evaluator, state, fields, new)
 
+    def planned_runs(self) -> int:
+        return self.runs + self.members
+
     def progress(self, state: State) -> float:
         return len(state["fit"]) / self.runs
 
@@ -182,6 +195,8 @@ class PoPEx:
         )
         models, weights = thin(log_weights.softmax(0), self.members, offset)
         fields = store.fields(self._ranks(store, state, models))
+        if isinstance(prior := evaluator.problem.prior, WithParameters):
+            fields = prior.join(fields, state["parameters"][models])
         predicted = evaluator.predict(fields, models)
         ran, scores, notes = ~predicted[:, 0].isnan(), {}, []
         if self.weights != "exact":

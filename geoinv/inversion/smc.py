@@ -168,6 +168,9 @@ class SMC:
         kept = {name: state["particles"][name] for name in ("field", "predicted")}
         return kept | {"weight": state["log_weights"].softmax(1).flatten()}
 
+    def planned_runs(self) -> int:
+        return self.runs
+
     def progress(self, state: State) -> float:
         if len(state["draws"]) == self.draws or not self._room(state):
             return 1.0
@@ -208,7 +211,7 @@ class SMC:
             scores,
             notes,
             {
-                "temperature": (("stage",), temperatures),
+                "stage_temperature": (("stage",), temperatures),
                 "log_evidence": (("stage", "repeat"), evidence),
             },
         )

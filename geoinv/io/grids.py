@@ -111,6 +111,16 @@ def read_grid(path: str | Path, shape: Sequence[int] | None = None) -> xr.Datase
     return xr.Dataset({n: (AXES, _compact(v)) for n, v in variables.items()}, grid.coordinates())
 
 
+def read_parameters(path: Path) -> dict[str, np.ndarray]:
+    """Each member's uncertain parameters, if the file is a posterior that has any."""
+    dataset = open_netcdf(path) if _format(path) == "netcdf" else xr.Dataset()
+    if "parameters" not in dataset or dataset["parameters"].dims != ("member", "parameter"):
+        return {}
+    return dict(
+        zip(dataset["parameter"].values.tolist(), dataset["parameters"].values.T, strict=True)
+    )
+
+
 def read_fields(path: str | Path) -> np.ndarray:
     """An ensemble `(member, z, y, x)` from NumPy or NetCDF; any other grid is one member."""
     path = existing_file(path)

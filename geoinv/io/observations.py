@@ -1,152 +1,196 @@
-"""Reading observations and point data."""
+"""Reading observations."""
 
-import warnings
+import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geoinv.core.errors import GeoinvWarning, InputError
-from geoinv.io.gslib import blank_no_data
-from geoinv.io.tables import Table, read_table, split_heading
-from geoinv.io.text import existing_file
+from geoinv.core.errors import InputError, flag, number, positive
+from geoinv.io.columns import METRES, PLACE, Columns, name_and_unit, role_of, roles_in
+from geoinv.io.tables import Table, only_table
+from geoinv.io.times import elapsed_seconds
+from geoinv.io.wells import one_row_for_each_reading, places_of
 
-_SYNONYMS = {
-    "name": "name well well_name well_id id piezometer borehole station site label obsnme",
-    "x": "x easting east x_coord",
-    "y": "y northing north y_coord",
-    "z": "z elevation z_coord",
-    "time": "time t elapsed elapsed_time",
-    "value": "value head heads hydraulic_head water_level observed facies code",
-    "std": "std sd stdev std_dev sigma error standard_deviation uncertainty",
+_QUANTITIES = {
+    "head": "head heads hydraulic_head water_level groundwater_level gwl",
+    "concentration": "concentration conc",
+    "drawdown": "drawdown drawdowns dd s absenkung rabattement abatimiento",
 }
-_METRES = {"": 1, "m": 1, "masl": 1, "cm": 0.01, "mm": 0.001, "km": 1000, "ft": 0.3048}
-_METRES |= {"m asl": 1, "m a.s.l.": 1, "metres": 1, "meters": 1, "feet": 0.3048}
-_SECONDS = {"": 1, "s": 1, "sec": 1, "seconds": 1, "min": 60, "minutes": 60, "h": 3600}
-_SECONDS |= {"hr": 3600, "hours": 3600, "d": 86400, "day": 86400, "days": 86400}
-_UNITS = {unit for unit in (*_METRES, *_SECONDS) if unit}
+_SYNONYMS = PLACE | {
+    "time": "time t elapsed elapsed_time",
+    "date": "date datetime date_time date/time timestamp datum",
+    "value": f"value observed reading facies code concentration conc {_QUANTITIES['head']}",
+    "std": "std sd stdev std_dev sigma error standard_deviation uncertainty",
+    "quantity": "quantity variable",
+}
+_NOT_HEAD = re.compile(
+    r"draw[ _-]?down|absenk|rabatte|abatim|depth|(?<![a-z])(dtw|m?bgl|btoc)\b", re.I
+)
 
 
-def _role_and_unit(heading: str) -> tuple[str | None, str]:
-    name, unit = split_heading(heading)
-    stem, _, suffix = name.rpartition("_")
-    if stem and not unit and suffix in _UNITS:
-        name, unit = stem, suffix
-    return next((role for role, names in _SYNONYMS.items() if name in names.split()), None), unit
+def _has_places(headings: list[str], _: list[str]) -> bool:
+    return {"x", "y"} <= roles_in(headings, _SYNONYMS)
 
 
-def _open(path: str | Path) -> tuple[Table, dict[str, int], list[int]]:
-    """The table, the column of each role, and the other named columns."""
-    table = read_table(
-        existing_file(path),
-        lambda names: {"x", "y"} <= {_role_and_unit(name)[0] for name in names},
-        "x and y",
-    )
-    roles: dict[str, int] = {}
-    others = []
-    for column, heading in enumerate(table.headings):
-        role = _role_and_unit(heading)[0]
-        if role in roles and role != "name":
-            raise InputError(
-                f"{table.path}: both {table.headings[roles[role]]!r} and {heading!r} could be the "
-                f"{role} column. Remove or rename one."
-            )
-        if role and (role not in roles or split_heading(heading)[0] == "name"):
-            roles[role] = column
-        elif heading and not role:
-            others.append(column)
-    for line, cells in table.rows:
-        if cells[0].lower().rstrip(":") in ("total", "totals", "sum", "mean", "average"):
-            raise InputError(f"{table.path}, line {line} looks like a summary row. Remove it.")
-    return table, roles, others
-
-
-def _in_si_units(table: Table, role: str, column: int) -> np.ndarray:
-    unit, factors = (
-        _role_and_unit(table.headings[column])[1],
-        _SECONDS if role == "time" else _METRES,
-    )
-    # Any quantity may be called value, but a head in "m bgl" is a depth.
-    generic = role == "std" or split_heading(table.headings[column])[0] in ("value", "observed")
-    if unit not in factors and not generic:
-        raise InputError(
-            f"{table.path}: the unit of {table.headings[column]!r} is not one of "
-            f"{', '.join(filter(None, factors))}."
+def _names_wells(headings: list[str], below: list[str]) -> bool:
+    """Without coordinates: a name column, or a time column beside one column for each well."""
+    roles = [role_of(heading, _SYNONYMS) for heading in headings]
+    clocks = [cell for role, cell in zip(roles, below, strict=False) if role in ("time", "date")]
+    if clocks and sum(map(bool, headings)) > len(clocks):
+        return bool(re.search(r"\d", clocks[0])) or role_of(clocks[0], _SYNONYMS) in (
+            "x",
+            "y",
+            "z",
+            "std",
         )
-    return blank_no_data(table.numbers(column)) * factors.get(unit, 1)
+    return {"name", "value"} <= set(roles)
 
 
-def _complete_rows(table: Table, frame: pd.DataFrame, values: list[str]) -> pd.DataFrame:
-    """Drop, and report, rows without a value; refuse those with a value but a gap elsewhere."""
-    lines = np.array([line for line, _ in table.rows])
-    measured = frame[values].notna().any(axis=1).to_numpy()
-    if not measured.any():
-        raise InputError(f"{table.path} has no row with a value.")
-    for role in ("x", "y", "z", "time", "std"):
-        blank = frame[role].isna().to_numpy() if role in frame else np.ones(len(frame), bool)
-        if (gaps := blank & measured).any() and (role in ("x", "y") or not blank.all()):
-            raise InputError(f"{table.path}, line {lines[gaps][0]} has no {role}. Fill it in.")
-    if not measured.all():
-        warnings.warn(
-            f"{table.path}: skipped {(~measured).sum()} row(s) without a value, the first on "
-            f"line {lines[~measured][0]}.",
-            GeoinvWarning,
-            stacklevel=3,
-        )
-    return frame[measured].reset_index(drop=True)
-
-
-def read_observations(path: str | Path, *, values_needed: bool = True) -> pd.DataFrame:
-    """A table with `name, x, y, time, value, std`, and `z` where given, in the file's row order.
-
-    Units in headings, as in `time (min)`, are converted to metres and seconds. A `time` or `std`
-    that the file lacks is NaN. Rows without a value are skipped with a warning, unless
-    `values_needed` is false.
-    """
-    table, roles, others = _open(path)
-    if values_needed and "value" not in roles:
-        if any("drawdown" in heading.lower() for heading in table.headings):
-            raise InputError(
-                f"{table.path} holds drawdown, not head. Add a head column: the initial head "
-                "minus the drawdown."
-            )
-        if len(others) != 1:
-            raise InputError(f"{table.path} needs a column named value or head. Rename yours.")
-        roles["value"] = others.pop()
-    if "time" not in roles:
-        for heading in (table.headings[column] for column in others):
+def _columns(table: Table, values_needed: bool) -> Columns:
+    roles = roles_in(table.headings, _SYNONYMS)
+    if "name" not in roles and not {"x", "y"} <= roles:
+        table = one_row_for_each_reading(table, _SYNONYMS)
+    columns = Columns.of(table, _SYNONYMS)
+    others = {column: table.headings[column] for column in columns.others}
+    if not {"time", "date"} & set(columns.roles):
+        for heading in others.values():
             if "time" in heading.lower() or "date" in heading.lower():
                 raise InputError(
-                    f"{table.path}: {heading!r} is not understood. Give the time since the start "
-                    "of the simulation in a column named time."
+                    f"{table.path}: {heading!r} is not understood. Name it time or date."
                 )
-    if "value" in roles and "std" in roles:
-        unit, std_unit = (_role_and_unit(table.headings[roles[r]])[1] for r in ("value", "std"))
-        if _METRES.get(unit, 1) != 1 and not std_unit:
-            raise InputError(f"{table.path}: the values are in {unit}, so give the std a unit too.")
-    columns = {
-        role: _in_si_units(table, role, roles[role]) if role in roles else np.nan
-        for role in ("x", "y", "z", "time", "value", "std")
-        if role != "z" or role in roles
+    if values_needed and "value" not in columns.roles:
+        candidates = [k for k, h in others.items() if role_of(h, _QUANTITIES)] or list(others)
+        if len(candidates) != 1:
+            raise InputError(f"{table.path} needs a column named value or head. Rename yours.")
+        columns.roles["value"] = candidates[0]
+    return columns
+
+
+def _quantities(columns: Columns, declared: str | None) -> list[str | None]:
+    """Of each row; None where nothing says."""
+    table, heading = columns.table, columns.heading("value") if "value" in columns.roles else ""
+    named = role_of(heading, _QUANTITIES)
+    if declared is not None:
+        declared = role_of(str(declared), _QUANTITIES) or str(declared).lower()
+        if named not in (None, declared):
+            raise InputError(f"{table.path} has a column {heading!r}, but quantity is {declared}.")
+    rows = (
+        table.text(columns.roles["quantity"])
+        if "quantity" in columns.roles
+        else [""] * len(table.rows)
+    )
+    kinds = [role_of(text, _QUANTITIES) or text.lower() or named or declared for text in rows]
+    hint = _NOT_HEAD.search(f"{heading} {table.title} {table.sheet or ''} {table.path.stem}")
+    if hint and heading and None in kinds:
+        raise InputError(
+            f"{table.path} mentions {hint[0]!r}, so its values may not be heads. Say what they "
+            "are, as table.quantity=head or drawdown. Depths to water must be made heads first."
+        )
+    return kinds
+
+
+def _values(columns: Columns, kinds: list[str | None], std: float | None) -> dict[str, np.ndarray]:
+    name, unit = name_and_unit(columns.heading("value")) if "value" in columns.roles else ("", "")
+    # Any quantity may be called value, but a head in "m bgl" is a depth.
+    lengths = bool({"head", "drawdown"} & set(kinds)) or (
+        None in kinds and name not in ("value", "observed")
+    )
+    unitless_std = "std" in columns.roles and not name_and_unit(columns.heading("std"))[1]
+    if unitless_std and METRES.get(unit, 1) != 1:
+        raise InputError(
+            f"{columns.table.path}: the values are in {unit}, so give the std a unit too."
+        )
+    errors = columns.numbers("std", any_unit=True)
+    if (bad := errors <= 0).any():
+        raise InputError(
+            f"{columns.table.path}, line {columns.lines[bad][0]}: std must be positive."
+        )
+    if std is not None:
+        errors = np.where(np.isnan(errors), positive("std", std), errors)
+    return {"value": columns.numbers("value", any_unit=not lengths), "std": errors}
+
+
+def _heads_before(path: Path, names: list[str], initial_head: Any) -> np.ndarray:
+    if initial_head is None:
+        raise InputError(
+            f"{path} holds drawdown, not head. Give the head before pumping, as "
+            "table.initial_head=NUMBER or {WELL:NUMBER,...}."
+        )
+    given = (
+        initial_head if isinstance(initial_head, Mapping) else dict.fromkeys(names, initial_head)
+    )
+    heads = {str(name).casefold(): head for name, head in given.items()}
+    return np.array([number(f"The initial head of {n}", heads.get(n.casefold())) for n in names])
+
+
+def read_observations(
+    path: str | Path,
+    *,
+    std: float | None = None,
+    locations: Any = None,
+    start: Any = None,
+    day_first: bool | None = None,
+    quantity: str | None = None,
+    initial_head: Any = None,
+    sheet: str | None = None,
+    values_needed: bool = True,
+) -> pd.DataFrame:
+    """A table with `name, x, y, time, value, std`, in the file's row order, in metres and seconds.
+
+    It also has `z` where given, and `quantity` if that is not always head. A `time` or `std` that
+    the file lacks is NaN. Rows without a value are skipped with a warning.
+
+    Args:
+        std: for readings that have none.
+        locations: for a file without coordinates, a file of them, or `{name: (x, y)}`.
+        start: the date and time at which the simulation starts, for a file with dates.
+        day_first: how to read 01/02/2024, if the other dates do not settle it.
+        quantity: what the values are, if the file does not say.
+        initial_head: one number or one for each name, from which drawdown is subtracted.
+        sheet: of a workbook that has several tables.
+        values_needed: false keeps every row that has a place.
+    """
+    table = only_table(path, (_has_places, _names_wells), "x and y", sheet, readings=_is_readings)
+    columns = _columns(table, values_needed)
+    table, roles = columns.table, columns.roles
+    names = table.text(roles["name"]) if "name" in roles else []
+    if {"x", "y"} <= set(roles):
+        points = np.column_stack([columns.numbers(axis) for axis in "xyz"])
+    else:
+        points = places_of(columns, names, locations)
+        points[:, 2] = columns.numbers("z") if "z" in roles else points[:, 2]
+    frame = pd.DataFrame(points, columns=list("xyz"))
+    if "z" not in roles and frame["z"].isna().all():
+        del frame["z"]
+    names = names or [
+        f"P{k + 1}" for k in frame.groupby(list(frame), sort=False, dropna=False).ngroup()
+    ]
+    kinds = _quantities(columns, quantity)
+    frame["time"] = elapsed_seconds(
+        columns, start, day_first if day_first is None else flag("day_first", day_first)
+    )
+    frame = frame.assign(**_values(columns, kinds, std))
+    if (lowered := np.flatnonzero([kind == "drawdown" for kind in kinds])).size and values_needed:
+        before = _heads_before(table.path, [names[row] for row in lowered], initial_head)
+        frame.loc[lowered, "value"] = before - frame["value"][lowered]
+    measured = frame[["value"] if values_needed else ["x", "y"]].notna().any(axis=1).to_numpy()
+    needed = {
+        role: frame[role].to_numpy()
+        for role in frame
+        if role in ("x", "y") or (role != "value" and frame[role].notna().any())
     }
-    frame = pd.DataFrame(columns)
-    if (bad := (frame["std"] <= 0).to_numpy()).any():
-        raise InputError(f"{table.path}, line {table.rows[bad.argmax()][0]}: std must be positive.")
-    places = frame.groupby([axis for axis in "xyz" if axis in frame], sort=False, dropna=False)
-    names = table.text(roles["name"]) if "name" in roles else [f"P{k + 1}" for k in places.ngroup()]
     frame.insert(0, "name", names)
-    return _complete_rows(table, frame, ["value"] if values_needed else ["x", "y"])
+    if set(kinds) - {None, "head", "drawdown"}:
+        frame["quantity"] = ["head" if kind in (None, "drawdown") else kind for kind in kinds]
+    return frame[columns.rows_to_keep(measured, needed)].reset_index(drop=True)
 
 
-def read_points(path: str | Path, variables: list[str]) -> pd.DataFrame:
-    """Hard data: `x, y`, perhaps `z`, and the columns named after `variables`, or else `value`."""
-    table, roles, _ = _open(path)
-    wanted = {name.lower(): name for name in variables}
-    named = {wanted[h.lower()]: k for k, h in enumerate(table.headings) if h.lower() in wanted}
-    if not named:
-        return read_observations(path)
-    if roles.get("value", -1) not in (-1, *named.values()):
-        named["value"] = roles["value"]
-    frame = {axis: _in_si_units(table, axis, roles[axis]) for axis in "xyz" if axis in roles}
-    frame |= {name: blank_no_data(table.numbers(column)) for name, column in named.items()}
-    return _complete_rows(table, pd.DataFrame(frame), list(named))
+def _is_readings(table: Table) -> bool:
+    """Beside other sheets, one that only lists the wells' places is not the readings."""
+    roles = roles_in(table.headings, _SYNONYMS)
+    return bool(roles & {"value", "time", "date"}) or any(
+        role_of(h, _QUANTITIES) for h in table.headings
+    )

@@ -34,7 +34,7 @@ def result_dataset(
 ) -> xr.Dataset:
     coordinates: dict[str, Any] = dict(grid.coordinates()) if grid else {}
     if observations is not None:
-        for column in ("name", "x", "y", "z", "time"):
+        for column in ("name", "x", "y", "z", "time", "quantity"):
             coordinates[f"observation_{column}"] = "observation", getattr(observations, column)
     given = {name: value for name, value in attributes.items() if value is not None}
     if grid:

@@ -1,22 +1,29 @@
-"""Finding the table in a delimited text file."""
+"""Finding the table in a delimited text file or a workbook."""
 
 import csv
 import io
+import itertools
 import re
 import unicodedata
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from geoinv.core.errors import InputError
-from geoinv.io.text import parse_number, read_text
+from geoinv.core.errors import InputError, one_of
+from geoinv.io.spreadsheets import Rows, is_workbook, read_sheets
+from geoinv.io.text import existing_file, parse_number, read_text
 
 _HEADER_SEARCH_ROWS = 100
 _BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
-_Rows = list[tuple[int, list[str]]]
+IsHeader = Callable[[list[str], list[str]], bool]
+"""Given a row, and the next that is not empty."""
+
+
+def is_blank(cell: str) -> bool:
+    return cell.lower() in _BLANKS
 
 
 def split_heading(heading: str) -> tuple[str, str]:
@@ -29,11 +36,13 @@ def split_heading(heading: str) -> tuple[str, str]:
 
 @dataclass(frozen=True)
 class Table:
-    """`rows` holds each data row's line number and cells."""
+    """`rows` holds each data row's line number and cells, and `title` the text above the header."""
 
     path: Path
     headings: list[str]
-    rows: _Rows
+    rows: Rows
+    title: str = ""
+    sheet: str | None = None
 
     def text(self, column: int) -> list[str]:
         return [unicodedata.normalize("NFC", cells[column]) for _, cells in self.rows]
@@ -46,7 +55,7 @@ class Table:
         return {marks[0] for marks in valid if len(marks) == 1}
 
     def _number(self, line: int, column: int, cell: str) -> float:
-        if cell.lower() in _BLANKS:
+        if is_blank(cell):
             return np.nan
         readings = {mark: parse_number(cell, mark) for mark in ".,"}
         values = {value for value in readings.values() if value is not None}
@@ -69,7 +78,7 @@ class Table:
         return np.array([self._number(line, column, cells[column]) for line, cells in self.rows])
 
 
-def _split(text: str, delimiter: str | None) -> _Rows:
+def _split(text: str, delimiter: str | None) -> Rows:
     if delimiter is None:
         lines = enumerate(text.split("\n"), start=1)
         words = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
@@ -78,7 +87,7 @@ def _split(text: str, delimiter: str | None) -> _Rows:
     return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
 
 
-def _gslib_points(text: str) -> _Rows:
+def _gslib_points(text: str) -> Rows:
     """A GSLIB point set as a header row and data rows; nothing if the text is not one."""
     rows = [row for row in _split(text, None)[1:] if row[1]]
     if not rows or len(rows[0][1]) != 1 or not rows[0][1][0].isdecimal():
@@ -87,25 +96,75 @@ def _gslib_points(text: str) -> _Rows:
     return [(rows[0][0], [" ".join(cells) for _, cells in rows[1 : count + 1]]), *rows[count + 1 :]]
 
 
-def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str) -> Table:
-    """The table under the first row whose column names satisfy `is_header`."""
-    text = read_text(path)
+def _header_place(rows: Rows, is_header: IsHeader) -> int | None:
+    filled = [k for k, (_, cells) in enumerate(rows[:_HEADER_SEARCH_ROWS]) if any(cells)]
+    below = [rows[k][1] for k in filled[1:]]
+    return next(
+        (k for k, cells in zip(filled, [*below, []], strict=False) if is_header(rows[k][1], cells)),
+        None,
+    )
+
+
+def _under(path: Path, rows: Rows, at: int) -> Table:
+    title = " ".join(cell for _, cells in rows[:at] for cell in cells)
+    return replace(_table(path, rows[at][1], rows[at + 1 :]), title=title)
+
+
+def _first_table(path: Path, text: str, tests: Sequence[IsHeader]) -> list[Table]:
     start = "\n".join(text.split("\n", _HEADER_SEARCH_ROWS)[:_HEADER_SEARCH_ROWS])
     splitters = [
         *((lambda t, d=d: _split(t, d)) for d in (",", ";", "\t", "|", None)),
         _gslib_points,
     ]
     try:
-        for split in splitters:
-            for at, (_, headings) in enumerate(split(start)):
-                if is_header([split_heading(heading)[0] for heading in headings]):
-                    return _table(path, headings, split(text)[at + 1 :])
+        for is_header, split in itertools.product(tests, splitters):
+            if (at := _header_place(split(start), is_header)) is not None:
+                return [_under(path, split(text), at)]
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}. Check for an unclosed quote.") from None
-    raise InputError(f"{path} has no header row with the columns {wanted}. Add or rename them.")
+    return []
 
 
-def _table(path: Path, headings: list[str], rows: _Rows) -> Table:
+def find_tables(path: str | Path, *tests: IsHeader, sheet: str | None = None) -> list[Table]:
+    """In a text file or in each sheet, the table under a header that passes the earliest test."""
+    path, tables = existing_file(path), []
+    if not is_workbook(path):
+        return _first_table(path, read_text(path), tests)
+    sheets = read_sheets(path)
+    for name in sheets if sheet is None else [one_of(f"The sheet of {path}", str(sheet), sheets)]:
+        width = max((len(cells) for _, cells in sheets[name]), default=0)
+        rows = [
+            (line, cells + [""] * (width - len(cells)))
+            for line, cells in sheets[name]
+            if any(cells)
+        ]
+        places = [at for test in tests if (at := _header_place(rows, test)) is not None]
+        tables += [replace(_under(path, rows, at), sheet=name) for at in places[:1]]
+    return tables
+
+
+def only_table(
+    path: str | Path,
+    tests: Sequence[IsHeader],
+    wanted: str,
+    sheet: str | None = None,
+    readings: Callable[[Table], bool] = lambda _: True,
+) -> Table:
+    """Of several sheets' tables, those that hold `readings` come first."""
+    tables = find_tables(path, *tests, sheet=sheet)
+    tables = list(filter(readings, tables)) or tables
+    if not tables:
+        raise InputError(f"{path} has no header row with the columns {wanted}. Add or rename them.")
+    if len(tables) > 1:
+        names = ", ".join(repr(table.sheet) for table in tables)
+        raise InputError(
+            f"{path} has such a table on each of the sheets {names}. "
+            "Say which sheet, or save it alone."
+        )
+    return tables[0]
+
+
+def _table(path: Path, headings: list[str], rows: Rows) -> Table:
     headings = headings[headings[0] == "#" :]
     width = max(k for k, heading in enumerate(headings, start=1) if heading)
     kept = []

@@ -53,7 +53,7 @@ def facies_codes(values: np.ndarray, categorical: bool | None) -> tuple[int, ...
 
 
 def active_cells(grid: Grid, mask: Any) -> np.ndarray:
-    active = np.nan_to_num(grid.array("mask", 1 if mask is None else mask)) != 0
+    active = grid.mask("mask", mask)
     if not active.any():
         raise InputError("The mask leaves no cell to simulate.")
     return active

@@ -58,10 +58,27 @@ def fit_figure(posterior: xr.Dataset, observations: Observations) -> Figure:
             axes = figure.add_subplot(lines, columns, place)
             shown = [band[:, rows] for band in bands]
             _panel(axes, observations.time[rows], shown, observations.value[rows], len(rows) > 1)
-            axes.set_title(observations.name[rows[0]][:40], fontsize=10, parse_math=False)
+            quantity = f", {observations.quantity[rows[0]]}" * (len(set(observations.quantity)) > 1)
+            axes.set_title(
+                observations.name[rows[0]][:40] + quantity, fontsize=10, parse_math=False
+            )
         figure.supxlabel("time", fontsize=10)
     handles = figure.axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def parameter_figure(posterior: xr.Dataset) -> Figure:
+    names, levels = posterior["parameter"].to_numpy(), [0.05, 0.25, 0.5, 0.75, 0.95]
+    figure = Figure((9, 0.85 * len(names) + 0.3), layout="constrained")
+    before = quantiles(posterior["prior_parameters"], levels).numpy()
+    after = quantiles(posterior["parameters"], levels, posterior["weight"]).numpy()
+    for k, axes in enumerate(figure.subplots(len(names), squeeze=False)[:, 0]):
+        for row, (values, colour) in enumerate(((after, _POSTERIOR), (before, "#a1a1aa"))):
+            axes.hlines([row, row], values[:2, k], values[:2:-1, k], color=colour, lw=[1.5, 7])
+            axes.plot(values[2, k], row, "|", color="k", ms=11)
+        axes.set(xscale="log", ylim=(-0.7, 1.7), yticks=[0, 1], yticklabels=["posterior", "prior"])
+        axes.set_ylabel(names[k], rotation=0, ha="right", va="center", parse_math=False)
     return figure
 
 

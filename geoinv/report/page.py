@@ -8,7 +8,7 @@ import xarray as xr
 from geoinv.analysis.assessment import verdict
 from geoinv.core.grid import AXES
 from geoinv.core.observations import Observations
-from geoinv.report.charts import MOST_SERIES, convergence_figure, fit_figure
+from geoinv.report.charts import MOST_SERIES, convergence_figure, fit_figure, parameter_figure
 from geoinv.report.html import Section, render
 from geoinv.report.maps import Maps
 
@@ -54,6 +54,9 @@ def _sections(
         yield "Geology", text + outline * kind + maps.caption, maps.geology()
         text = "Single models. Each should look like the geology that you expect."
         yield "Sample realisations", text + maps.caption, maps.samples()
+    if "parameters" in posterior:
+        text = "The median, the middle half and the 5–95% range of each."
+        yield "Uncertain properties", text, parameter_figure(posterior)
     text = "The data should lie in the posterior band. The prior band may run off the scale."
     if len(observations.series()) > MOST_SERIES:
         text += f" Of time series, the {MOST_SERIES} that fit worst are shown."

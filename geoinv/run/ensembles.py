@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from geoinv.core.protocols import Forward, Prior
 from geoinv.io.results import labelled, result_dataset, write_result
 from geoinv.io.state import CHECKPOINT
 from geoinv.run.driver import Job, Step, drive
-from geoinv.run.folder import claim
+from geoinv.run.folder import claim, workspaces
 
 _MEMBERS_PER_STEP = 64
 _MOST_VALUES = 2**31
@@ -115,6 +115,7 @@ def predict(
     fields: Any,
     observations: Observations | None = None,
     *,
+    parameters: Mapping[str, Any] | None = None,
     output: str | Path | None = None,
     overwrite: bool = False,
     resume: bool = False,
@@ -122,24 +123,34 @@ def predict(
 ) -> xr.Dataset:
     """`predicted(member, observation)` for fields `(member, z, y, x)`; `observations` label it.
 
-    A failed member is NaN, with its reason in `failure(member)`.
+    A failed member is NaN, with its reason in `failure(member)`. `parameters` gives each member's
+    value of any uncertain one, by name; the others take their medians.
     """
     fields = as_tensor(fields)
     if hasattr(forward, "check_fields"):
         forward.check_fields(fields)
+    given = {name: as_tensor(values).double() for name, values in (parameters or {}).items()}
+    for name, values in given.items():
+        if name not in getattr(forward, "uncertain", ()) or values.shape != (len(fields),):
+            raise InputError(
+                f"{name} must be uncertain in this model, with a value for each member."
+            )
 
     def work(part: slice) -> dict[str, Any]:
-        result = run_model(forward, fields[part])
+        result = run_model(forward, fields[part], {n: v[part] for n, v in given.items()})
         reasons = [result.failures.get(row, "") for row in range(len(result.values))]
         return {"values": result.values.cpu(), "reasons": reasons}
 
-    with claim(output, overwrite=overwrite, resume=resume) as folder:
-        identity = {"fields": digest(fields.cpu().numpy())}
+    with claim(output, overwrite=overwrite, resume=resume) as folder, workspaces(folder, [forward]):
+        identity = {"fields": digest(*(each.cpu().numpy() for each in (fields, *given.values())))}
         batches = _collect("forward", identity, len(fields), work, folder, progress)
         values = torch.cat([batch["values"] for batch in batches])
         reasons = [reason for batch in batches for reason in batch["reasons"]]
         if failed := sum(map(bool, reasons)):
-            message = f"{failed} member(s) failed; the variable 'failure' says why."
+            message = (
+                f"{failed} member(s) failed; the variable 'failure' says why. The first failed "
+                f"because {next(filter(None, reasons))}."
+            )
             warnings.warn(message, GeoinvWarning, stacklevel=2)
         dimensions, array = labelled("predicted", values, "member")
         variables = {

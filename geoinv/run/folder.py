@@ -1,8 +1,10 @@
 """The output folder: one run at a time, and no result lost unasked."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -13,6 +15,8 @@ RECORD, SUMMARY, FINISHED = "run.json", "summary.json", "finished"
 _RESULTS = (
     "posterior.nc", "realizations.nc", "predictions.nc", SUMMARY, "report.html",
     "generator.safetensors", "generator.json", "history.json", "samples/step_*.png", CHECKPOINT,
+    "simulations/[0-9]*/ledger*", "simulations/[0-9]*/failed/*", "layout.png", "member_*.gslib",
+    "member_*.vtk", "summary.gslib", "summary.vtk", "member_*/mfsim.nam",
 )  # fmt: skip
 
 
@@ -64,7 +68,18 @@ def claim(output: str | Path | None, *, overwrite: bool, resume: bool) -> Iterat
         check_output(folder, overwrite=overwrite, resume=resume)
         if overwrite:
             for path in (*results_in(folder), folder / RECORD):
-                path.unlink(missing_ok=True)
+                shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
         yield folder
     finally:
         lock.release()
+
+
+@contextmanager
+def workspaces(folder: Path | None, models: Sequence[Any]) -> Iterator[None]:
+    """Give each model that runs a program its own place in the folder."""
+    with ExitStack() as stack:
+        for number, model in enumerate(models, start=1):
+            if hasattr(model, "working_in"):
+                place = folder / "simulations" / str(number) if folder else None
+                stack.enter_context(model.working_in(place))
+        yield

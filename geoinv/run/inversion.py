@@ -16,7 +16,7 @@ from geoinv.io.atomic import write_json, write_text
 from geoinv.io.results import FORMAT_VERSION, write_result
 from geoinv.run.driver import Job, Step, drive
 from geoinv.run.ensembles import digest
-from geoinv.run.folder import SUMMARY, claim
+from geoinv.run.folder import SUMMARY, claim, workspaces
 from geoinv.run.posterior import Posterior, check_problem, posterior_dataset
 from geoinv.run.snapshots import snapshot, snapshots_passed
 
@@ -38,9 +38,9 @@ def check_inversion(
     return Evaluator(problem)
 
 
-def _job(evaluator: Evaluator, method: Method, seed: int, snapshots: int) -> Job:
+def _job(problem: Problem, evaluator: Evaluator, method: Method, seed: int, snapshots: int) -> Job:
     """The method's steps, with the tally of forward runs and the snapshots carried in the state."""
-    problem, observed = evaluator.problem, evaluator.problem.observations
+    observed = problem.observations
 
     def wrap(
         state: State, diagnostics: dict[str, float], curve: list[State], before: float
@@ -63,7 +63,8 @@ def _job(evaluator: Evaluator, method: Method, seed: int, snapshots: int) -> Job
 
     identity = {
         "method": type(method).__name__,
-        "prior": type(evaluator.problem.prior).__name__,
+        "prior": type(problem.prior).__name__,
+        "forward model": getattr(problem.forward, "identity", None),
         "seed": seed,
         "set of observations": digest(observed.value, observed.std),
         **(asdict(method) if is_dataclass(method) and not isinstance(method, type) else {}),
@@ -101,14 +102,15 @@ def invert(
         settings: plain values to list in the report; by default the method's.
     """
     evaluator = check_inversion(problem, method, max_minutes, max_forward_runs, snapshots)
-    job = _job(evaluator, method, whole_number("seed", seed, 0), snapshots)
+    job = _job(problem, evaluator, method, whole_number("seed", seed, 0), snapshots)
     began = time.monotonic()
 
     def over_budget() -> bool:
         late = time.monotonic() - began >= 60 * (max_minutes or math.inf)
         return late or evaluator.runs_here >= (max_forward_runs or math.inf)
 
-    with claim(output, overwrite=overwrite, resume=resume) as folder:
+    models = [problem.forward, *problem.forecasts.values()]
+    with claim(output, overwrite=overwrite, resume=resume) as folder, workspaces(folder, models):
         run = drive(job, folder, show_progress=progress, over_budget=over_budget)
         stepped, state = time.monotonic(), run["state"]
         tally = evaluator.tally = state["tally"]
@@ -120,7 +122,10 @@ def invert(
                 0, f"The budget ended at {done:.0%} of the work. Resume the run to finish."
             )
         if tally["failed"]:
-            notes.append(f"{tally['failed']} of {tally['runs']} forward runs failed.")
+            notes.append(
+                f"{tally['failed']} of {tally['runs']} forward runs failed; the report lists them. "
+                f"The first failed because {tally['failures'][0]['reason']}."
+            )
         doubt = beyond_the_prior(outcome.prior.predicted, problem.observations)
         scores = (
             score_posterior(dataset, list(problem.forecasts), evaluator.errors) | outcome.scores

@@ -11,12 +11,16 @@ from torch import Tensor
 
 from geoinv.core.devices import as_tensor
 from geoinv.core.errors import InputError
+from geoinv.core.parameters import Parameters, WithParameters
 from geoinv.core.problem import Outcome, Problem, run_model
 from geoinv.io.results import labelled, read_result, result_dataset
 from geoinv.io.text import existing_file, read_text
 from geoinv.run.folder import SUMMARY
 
-_RESERVED = ("field", "weight", "predicted", "observed", "std", "member", "x", "y", "z")
+_RESERVED = (
+    "field", "weight", "predicted", "observed", "std", "member", "x", "y", "z", "parameter",
+    "parameters", "geology", "stage_temperature", "log_evidence",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -91,18 +95,24 @@ def posterior_dataset(
         "observed": ("observation", observations.value),
         "std": ("observation", observations.std),
     }
-    groups: list[tuple[str, str | None, Tensor]] = []
+    groups: list[tuple[str, str | None, Tensor, Parameters]] = []
+    uncertain = getattr(problem.forward, "uncertain", None)
     for prefix, ensemble in (("", outcome.posterior), ("prior_", outcome.prior)):
-        predicted = ensemble.predicted.cpu().numpy()
+        predicted, fields, parameters = ensemble.predicted.cpu().numpy(), ensemble.fields, {}
         variables[f"{prefix}predicted"] = (f"{prefix}member", "observation"), predicted
-        groups.append((prefix, f"{prefix}member", ensemble.fields))
+        if uncertain:
+            fields, given = WithParameters(problem.prior, uncertain).unpack(fields)
+            parameters, table = dict(given), torch.stack(list(given.values()), dim=1).cpu().numpy()
+            variables[f"{prefix}parameters"] = (f"{prefix}member", "parameter"), table
+            variables["parameter"] = "parameter", list(uncertain)
+        groups.append((prefix, f"{prefix}member", fields, parameters))
     if (truth := true_field(problem)) is not None:
-        groups.append(("true_", None, truth.to(outcome.prior.fields.dtype)))
+        groups.append(("true_", None, truth.to(outcome.prior.fields.dtype), {}))
     notes = []
-    for prefix, member, fields in groups:
+    for prefix, member, fields, given in groups:
         variables[f"{prefix}field"] = labelled("field", fields, member)
         for name, model in problem.forecasts.items():
-            forecast = run_model(model, fields)
+            forecast = run_model(model, fields, given)
             variables[prefix + name] = labelled(name, forecast.values, member)
             if forecast.failures:
                 notes.append(f"{prefix}{name} failed for {len(forecast.failures)} member(s).")

@@ -15,7 +15,7 @@ from geoinv.analysis.validation import borehole_folds
 def test_evidence_is_compared_at_a_temperature_that_all_reached():
     def path(temperatures, slopes):
         evidence = ("stage", "repeat"), np.outer(temperatures, slopes)
-        return xr.Dataset({"temperature": ("stage", temperatures), "log_evidence": evidence})
+        return xr.Dataset({"stage_temperature": ("stage", temperatures), "log_evidence": evidence})
 
     ranking = rank_by_evidence(
         {"early": path([0, 0.1], [-30, -30]), "late": path([0, 1], [-9, -11])}

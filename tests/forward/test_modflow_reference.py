@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import ROCKS, ring
+from support import ROCKS, reference_flow, ring
 
 import geoinv
 from geoinv import Aquifer, FlowSolver, Grid, Well, time_steps
@@ -46,25 +46,11 @@ def test_steady_heads_and_capture_zones(pumping, backend, device):
     np.testing.assert_allclose(times[ours & theirs], pumping["travel_time"][ours & theirs], 1e-4)
 
 
-def test_closed_aquifer(reference, backend, device):
-    case = np.load(reference / "modflow6" / "closed_aquifer.npz")
-    cells = zip(case["well_cell"], case["well_rate"], strict=True)
-    wells = [Well(x + 0.5, y + 0.5, rate) for (_, y, x), rate in cells]
-    aquifer = Aquifer(Grid(50, 50, dz=5), initial_head=8, wells=wells)
+@pytest.mark.parametrize("name", ["closed_aquifer", "layered_3d"])
+def test_whole_fields_of_heads(reference, name, backend, device):
+    case = np.load(reference / "modflow6" / f"{name}.npz")
+    aquifer, conductivity, storage, steps = reference_flow(name, case)
     heads = FlowSolver(aquifer, backend=backend, device=device).transient(
-        case["conductivity"][None], 0.03, case["time"], steps=time_steps(500, 100, 1.02)
+        conductivity[None], storage, case["time"], steps=steps
     )
-    assert np.abs(heads[0].cpu().numpy() - case["head"]).max() < TOLERANCE
-
-
-def test_layered_3d(reference, backend, device):
-    case = np.load(reference / "modflow6" / "layered_3d.npz")
-    fixed = np.full((20, 30), np.nan)
-    fixed[:, 0], fixed[:, -1] = 10, 9
-    well = Well(21.5 * 8, 4.5 * 5, -2e-3, z=3)
-    aquifer = Aquifer(Grid(30, 20, 6, 8, 5, 2), fixed_head=fixed, initial_head=9.5, wells=[well])
-    heads = FlowSolver(aquifer, backend=backend, device=device).transient(
-        case["conductivity"][None], case["specific_storage"], case["time"],
-        steps=time_steps(3600, 20, 1.2),
-    )  # fmt: skip
     assert np.abs(heads[0].cpu().numpy() - case["head"]).max() < TOLERANCE

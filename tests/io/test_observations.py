@@ -1,3 +1,6 @@
+import datetime as dt
+
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -16,9 +19,9 @@ EXPECTED = pd.DataFrame(
 )
 
 
-def read(tmp_path, text, encoding="utf-8"):
+def read(tmp_path, text, encoding="utf-8", **options):
     (tmp_path / "o.csv").write_bytes(text.encode(encoding))
-    return read_observations(tmp_path / "o.csv")
+    return read_observations(tmp_path / "o.csv", **options)
 
 
 @pytest.mark.parametrize(
@@ -51,7 +54,7 @@ def test_rows_without_a_value_are_skipped_and_counted(tmp_path):
         (CLEAN.replace("head", "drawdown"), "drawdown, not head"),
         (CLEAN.replace("-0.25", "dry"), "line 2: 'dry' in column 'head'"),
         (CLEAN.replace("120,", ","), "line 3 has no time"),
-        (CLEAN.replace("time", "date"), "'date' is not understood"),
+        (CLEAN.replace("time", "date"), "'60' is not a date"),
         (CLEAN.replace("1.5", "1,5"), "line 2 has 7 cells"),
         (CLEAN.replace("std", "value"), "both 'head' and 'value'"),
         (CLEAN.replace("0.01", "0"), "line 2: std must be positive"),
@@ -75,3 +78,105 @@ def test_reference_tables(reference):
     assert logs["value"].tolist() == [2, 2, 1, 0, 1, 0, 0]
     samples = read_observations(reference / "points" / "walker_lake_samples.sgems")
     assert (len(samples), *samples[["x", "y", "z", "value"]].iloc[0]) == (100, 211, 48, 0, 2)
+
+
+PLACES = {"NA": (1.5, 2), "brü 07": (1200.5, 4)}
+START = "2024-03-02 09:00"
+
+
+def dated(first, second, heading="date"):
+    return (
+        CLEAN.replace("time", heading).replace(",60,", f",{first},").replace(",120,", f",{second},")
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (dated("2024-03-02T09:01:00", "2024/3/2 9:02"), {"start": START}),
+        (dated("02.03.2024 09:01", "2.3.24 09:02", "Time"), {"start": START}),
+        (dated("3/2/2024 9:01 AM", "3/2/2024 9:02 AM"), {"start": START, "day_first": False}),
+        (dated("14/03/2024 0:00", "14/03/2024 00:01"), {"start": "13/03/2024 23:59"}),
+        (dated("2 Mar 2024 9:01", "02-Mar-24 9:02"), {"start": dt.datetime(2024, 3, 2, 9)}),
+        (dated("2024-03-02 09:01Z", "2024-03-02 10:02+01:00"), {"start": START + "Z"}),
+        (dated("2024-03-02,09:01", "2024-03-02,09:02:00", "Date,Time"), {"start": START}),
+        (dated("0:01:00", "00:02:00", "Elapsed"), {}),
+        ("well;t (min);head\nNA;1;-0,25\nBrü 07;2;1,125", {"locations": PLACES, "std": 0.01}),
+        (
+            CLEAN.replace("head", "Drawdown (m)")
+            .replace("-0.25", "2.25")
+            .replace("1.125", "-0.125"),
+            {"initial_head": {"NA": 2, "Brü 07": 1}},
+        ),
+    ],
+)
+def test_dates_locations_and_drawdown_read_alike(tmp_path, text, options):
+    pd.testing.assert_frame_equal(read(tmp_path, text, **options), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("Time, as logged\ntime,NA,Brü 07\n60,-0.25,\n120,,1.125", {"locations": PLACES}),
+        ("t (min);NA [cm];Brü 07 [cm]\nx;1,5;1200,5\ny;2;4\n1;-25;-\n2;;112,5", {}),
+    ],
+)
+def test_one_column_for_each_well(tmp_path, text, options):
+    with pytest.warns(GeoinvWarning, match="skipped 2 row"):
+        pd.testing.assert_frame_equal(read(tmp_path, text, std=0.01, **options), EXPECTED)
+
+
+def test_a_workbook_with_a_sheet_of_places(tmp_path):
+    book, day = openpyxl.Workbook(), dt.datetime(2024, 3, 2)
+    sheets = {
+        "Notes": [["Pumping test, 1,5 km north"]],
+        "Wells": [["Well", "Easting", "Northing"], ["NA", 1.5, 2], ["Brü 07", "1200,5", 4]],
+        "Levels": [
+            ["Spring"], [], [None, "Well", "Date", "Time", "Water level (m)"],
+            [None, "NA", day, dt.time(9, 1), "-0,25"], [],
+            [None, "Brü 07", day, dt.time(9, 2), 1.125],
+        ],
+    }  # fmt: skip
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path := tmp_path / "o.xlsx")
+    pd.testing.assert_frame_equal(read_observations(path, start=START, std=0.01), EXPECTED)
+    book.copy_worksheet(sheet)
+    book.save(path)
+    with pytest.raises(InputError, match="'Levels', 'Levels Copy'"):
+        read_observations(path, start=START)
+    path.write_bytes(path.read_bytes()[:900])
+    with pytest.raises(InputError, match="not a readable"):
+        read_observations(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "cause"),
+    [
+        (dated("2024-03-02", "2024-03-03"), {}, "when the simulation starts"),
+        (dated("03/04/2024", "03/05/2024"), {"start": START}, "day or the month first"),
+        (dated("2024-03-01", "2024-03-03"), {"start": START}, "line 2: .* before the start"),
+        (dated("2024-03-03 00:00Z", "2024-03-04"), {"start": START}, "time zone"),
+        (dated("4 March", "5 March"), {"start": START}, "is not a date"),
+        (dated("09:01", "09:02", "time"), {}, "time of day or an elapsed"),
+        ("Drawdown in m\ntime,NA\n60,0.2", {"locations": PLACES}, "mentions 'Drawdown'"),
+        ("time,NA drawdown\n60,0.2", {"locations": {"NA drawdown": (1, 1)}}, "mentions"),
+        ("x,y,depth to water\n1,2,3", {}, "mentions 'depth'"),
+        ("x,y,s (m)\n1,2,3", {}, "drawdown, not head"),
+        ("x,y,quantity,value\n1,2,Drawdown,3", {}, "drawdown, not head"),
+        ("time,NA,B\n60,0.2,0.1", {"locations": PLACES}, "'B' has no location"),
+        ("time,NA\n60,0.2", {}, "where the wells are"),
+        ("time,A (m),B (ft)\n60,0.2,1", {}, "all in one unit"),
+    ],
+)
+def test_ambiguity_is_named(tmp_path, text, options, cause):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, text, **options)
+
+
+def test_concentrations_are_marked(tmp_path):
+    assert read(tmp_path, "x,y,Conc (mg/l)\n1,2,3")["quantity"].tolist() == ["concentration"]
+    both = read(tmp_path, "x,y,quantity,value\n1,2,Head,3\n1,2,conc,4")
+    assert both["quantity"].tolist() == ["head", "concentration"]

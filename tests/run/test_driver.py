@@ -83,3 +83,21 @@ def test_a_result_is_replaced_only_on_request_and_other_files_stay(tmp_path):
 def test_two_runs_cannot_share_a_folder(tmp_path):
     with FileLock(tmp_path / ".lock"), pytest.raises(InputError, match="Another run"):
         geoinv.simulate(WhiteNoise(3), 2, output=tmp_path)
+
+
+def test_a_full_disk_leaves_a_checkpoint_to_resume_from(tmp_path):
+    resource, method = pytest.importorskip("resource"), ESMDA(200, 5)
+    invert(PROBLEM, method, output=tmp_path, max_forward_runs=400)
+    before, limits = (
+        (tmp_path / "checkpoint.safetensors").read_bytes(),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            invert(PROBLEM, method, output=tmp_path, resume=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (tmp_path / "checkpoint.safetensors").read_bytes() == before
+    resumed = invert(PROBLEM, method, output=tmp_path, resume=True)
+    xr.testing.assert_identical(resumed.dataset, invert(PROBLEM, method).dataset)

@@ -66,7 +66,7 @@ class Aquifer:
         initial_head: Any = 0.0,
     ) -> None:
         self.grid, self.wells = grid, tuple(wells)
-        self.active = np.nan_to_num(grid.array("active", active)) != 0
+        self.active = grid.mask("active", active)
         self.fixed_head = np.where(self.active, grid.array("fixed_head", fixed_head), np.nan)
         self.free = self.active & np.isnan(self.fixed_head)
         if not self.free.any():

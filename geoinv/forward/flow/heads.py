@@ -1,6 +1,5 @@
 """Heads at observations, as a forward model."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -10,75 +9,36 @@ from torch import Tensor
 from geoinv.core.devices import as_tensor, in_batches
 from geoinv.core.errors import InputError
 from geoinv.core.observations import Observations
+from geoinv.core.parameters import Parameters
 from geoinv.core.protocols import Predictions
 from geoinv.forward.flow.aquifer import Aquifer
 from geoinv.forward.flow.solver import FlowSolver
-from geoinv.forward.properties import Properties
-
-_CELLS_PER_BATCH = 2**20
-
-
-def _interpolation(aquifer: Aquifer, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """Cells and weights, `(observation, 8)`, linear between the centres of active cells."""
-    grid, labels = aquifer.grid, observations.labels()
-    own = grid.cells(observations.x, observations.y, observations.z, labels)
-    if (outside := ~aquifer.active.flat[own]).any():
-        raise InputError(f"{labels[outside.argmax()]} lies in an inactive cell. Move or remove it.")
-    centred = observations.positions(grid) - 0.5
-    corners = np.floor(centred)[:, None] + list(itertools.product((0, 1), repeat=3))
-    weights = (1 - np.abs(corners - centred[:, None])).prod(-1)
-    cells = np.ravel_multi_index(tuple(corners.astype(int).T), grid.shape, mode="clip").T
-    weights *= aquifer.active.flat[cells]
-    # The head has a cusp at a well, so a reading in its cell takes that cell alone.
-    alone = np.isin(own, aquifer.well_cells)[:, None] | (weights < 1e-12)
-    return np.where(alone, own[:, None], cells), weights / weights.sum(1, keepdims=True)
+from geoinv.forward.gridded import CELLS_PER_BATCH, GriddedModel
+from geoinv.forward.interpolation import interpolation
+from geoinv.forward.properties import Hydraulics, Properties, hydraulics
 
 
-class HydraulicModel:
+class HydraulicModel(GriddedModel):
     """What the forward models on an aquifer share: fields in, failures named."""
 
     def __init__(self, solver: FlowSolver, properties: Properties) -> None:
-        self._solver, self._properties = solver, properties
-        self.aquifer = solver.aquifer
+        super().__init__(solver.aquifer.grid, solver.aquifer.active, properties)
+        self._solver, self.aquifer = solver, solver.aquifer
 
-    def _predict(self, fields: Tensor) -> Tensor:
+    def _predict(self, rocks: Hydraulics) -> Tensor:
         raise NotImplementedError
 
-    def check_fields(self, fields: Tensor) -> None:
-        """Refuse fields `(member, z, y, x)` that have the wrong shape or no properties."""
-        shape = self.aquifer.grid.shape
-        if fields.shape[1:] != shape:
-            raise InputError(
-                f"The fields have shape {(*fields.shape,)}, but the grid needs "
-                f"(member, {', '.join(map(str, shape))})."
-            )
-        if hasattr(self._properties, "check"):
-            active = torch.tensor(self.aquifer.active, device=fields.device)
-            for member in fields.split(max(1, _CELLS_PER_BATCH // active.numel())):
-                self._properties.check(member.double()[:, active])
-
-    def check_prior(self, prior: Any) -> None:
-        """Refuse a prior on another grid, or with values that have no properties."""
-        if getattr(prior, "grid", self.aquifer.grid) != self.aquifer.grid:
-            raise InputError("The prior and the aquifer have different grids. Give both the same.")
-        values = getattr(prior, "facies", None) or getattr(prior, "value_range", None)
-        if values and hasattr(self._properties, "check"):
-            if not prior.facies and hasattr(self._properties, "facies"):
-                raise InputError(
-                    "The prior is continuous, but the properties are given by facies. Set "
-                    "experiment.continuous, or use a training image of facies."
-                )
-            self._properties.check(torch.tensor(values, dtype=torch.float64, device="cpu"))
-
-    def __call__(self, fields: Any) -> Predictions:
+    def __call__(self, fields: Any, parameters: Parameters | None = None) -> Predictions:
         fields = as_tensor(fields, self._solver.device)
         # Whole multiples of the kernel's batch on every thread, in bounded memory.
         unit = 16 * torch.get_num_threads()
-        size = unit * max(1, _CELLS_PER_BATCH // (unit * self.aquifer.grid.size))
-        parts = in_batches(
-            lambda part: self._predict(fields[part]), len(fields), size, threaded=False
-        )
-        values = torch.cat(parts)
+        size = unit * max(1, CELLS_PER_BATCH // (unit * self.aquifer.grid.size))
+
+        def work(part: slice) -> Tensor:
+            own = {name: values[part] for name, values in (parameters or {}).items()}
+            return self._predict(hydraulics(self._properties, fields[part], own))
+
+        values = torch.cat(in_batches(work, len(fields), size, threaded=False))
         failed = values.flatten(1).isnan().any(1).nonzero()[:, 0].tolist()
         reason = "its properties are not positive and finite, or the flow solver did not converge"
         return Predictions(values, dict.fromkeys(failed, reason))
@@ -103,7 +63,12 @@ class Heads(HydraulicModel):
         device: torch.device | str = "auto",
         backend: str = "auto",
     ) -> None:
-        cells, weights = _interpolation(aquifer, observations)
+        if others := set(observations.quantity) - {"head"}:
+            raise InputError(f"The built-in solver gives heads, not {others.pop()}. Use MODFLOW 6.")
+        cells, weights = interpolation(
+            aquifer.grid, aquifer.active, aquifer.well_cells, observations.positions(aquifer.grid),
+            observations.labels(),
+        )  # fmt: skip
         solver = FlowSolver(aquifer, tolerance=tolerance, device=device, backend=backend)
         super().__init__(solver, properties)
         timeless = np.isnan(observations.time)
@@ -125,8 +90,8 @@ class Heads(HydraulicModel):
         self._places = torch.tensor(cells if self._steady else places, device=solver.device)
         self._weights = torch.tensor(weights, device=solver.device)
 
-    def _predict(self, fields: Tensor) -> Tensor:
-        conductivity, storage, _ = self._properties(fields)
+    def _predict(self, rocks: Hydraulics) -> Tensor:
+        conductivity, storage, _ = rocks
         if self._steady:
             heads = self._solver.steady(conductivity)
         else:

@@ -25,6 +25,13 @@ def _finite_series(name: str, values: Any) -> np.ndarray:
     return series
 
 
+def step_rates(nodes: np.ndarray, schedule: np.ndarray) -> np.ndarray:
+    """The mean rate between the times `nodes`, for `(change, 2)` start times and rates."""
+    knots = np.append(schedule[:, 0], max(nodes[-1], schedule[-1, 0]) + 1)
+    volume = np.concatenate([[0.0], (np.diff(knots) * schedule[:, 1]).cumsum()])
+    return np.diff(np.interp(nodes, knots, volume)) / np.diff(nodes)
+
+
 class Timeline:
     """Gives modes at `times`: exactly, or by backward Euler over `steps` as MODFLOW does.
 
@@ -63,10 +70,7 @@ class Timeline:
         self.shift = 2 / np.sqrt(max(shortest, 1e-6 * self._nodes[-1]) * self._nodes[-1])
 
     def rates(self, schedule: np.ndarray) -> np.ndarray:
-        """The mean rate in each step, for `(change, 2)` start times and rates."""
-        knots = np.append(schedule[:, 0], max(self._nodes[-1], schedule[-1, 0]) + 1)
-        volume = np.concatenate([[0.0], (np.diff(knots) * schedule[:, 1]).cumsum()])
-        return np.diff(np.interp(self._nodes, knots, volume)) / np.diff(self._nodes)
+        return step_rates(self._nodes, schedule)
 
     def response(self, decay: Tensor, rates: Tensor) -> Tensor:
         """Modes `(member, mode, time)` with `decay` rates `(member, mode)`."""

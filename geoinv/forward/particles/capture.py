@@ -11,7 +11,7 @@ from geoinv.forward.flow.aquifer import Aquifer
 from geoinv.forward.flow.heads import HydraulicModel
 from geoinv.forward.flow.solver import FlowSolver
 from geoinv.forward.particles.pollock_torch import track_torch
-from geoinv.forward.properties import Properties
+from geoinv.forward.properties import Hydraulics, Properties
 
 
 class CaptureZone(HydraulicModel):
@@ -43,8 +43,10 @@ class CaptureZone(HydraulicModel):
 
     def travel_times(self, fields: Any) -> Tensor:
         """Seconds to a pumping well, `(member, z, y, x)`; inf beyond `duration`, NaN on failure."""
-        fields, grid = as_tensor(fields, self._solver.device), self.aquifer.grid
-        conductivity, _, porosity = self._properties(fields)
+        return self._travel_times(self._properties(as_tensor(fields, self._solver.device)))
+
+    def _travel_times(self, rocks: Hydraulics) -> Tensor:
+        (conductivity, _, porosity), grid = rocks, self.grid
         flows = self._solver.steady_flows(conductivity).flatten(2)
         pores = porosity.flatten(1) * (grid.dx * grid.dy * grid.dz)
         failed = ((flows[:, 0].isnan() | ~(pores > 0)) & self._active).any(1, keepdim=True)
@@ -54,8 +56,8 @@ class CaptureZone(HydraulicModel):
         strides = (grid.ny * grid.nx, grid.nx, 1)
         pores = torch.where(pores > 0, pores, 1.0)
         times = track(flows.nan_to_num(0.0), pores, self._target, strides, self._duration)
-        return times.masked_fill(failed, torch.nan).view(fields.shape)
+        return times.masked_fill(failed, torch.nan).view(porosity.shape)
 
-    def _predict(self, fields: Tensor) -> Tensor:
-        times = self.travel_times(fields)
+    def _predict(self, rocks: Hydraulics) -> Tensor:
+        times = self._travel_times(rocks)
         return torch.where(times.isnan(), times, times.isfinite()).float()

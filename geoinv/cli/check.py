@@ -1,0 +1,80 @@
+"""`geoinv check`: is the case sound, what does it look like, and how long will it take?"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from geoinv.cli.config import Config
+from geoinv.cli.experiment import Experiment
+from geoinv.cli.inputs import Inputs, Work
+from geoinv.cli.priors import primary_hard_data
+from geoinv.cli.problems import build_method, build_problem
+from geoinv.core.grid import Grid
+from geoinv.run.inversion import check_inversion
+from geoinv.run.trial import try_one_model
+
+
+def _centres(grid: Grid, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    _, y, x = np.unravel_index(cells, grid.shape)
+    return grid.coordinates()["x"][x], grid.coordinates()["y"][y]
+
+
+def _boundaries(experiment: Experiment, forward: Any) -> dict[str, Any]:
+    cells = {}
+    if aquifer := getattr(forward, "aquifer", None):
+        cells = {
+            "fixed head": np.flatnonzero(aquifer.active & ~aquifer.free),
+            "wells": aquifer.well_cells,
+        }
+    elif simulation := experiment.simulation:
+        cells = {"fixed head": simulation.cells_of("chd"), "wells": simulation.cells_of("wel")}
+    return {name: _centres(experiment.grid, own) for name, own in cells.items() if len(own)}
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{max(10, round(seconds, -1)):.0f} seconds"
+
+
+def prepare_check(config: Config, inputs: Inputs, device: torch.device) -> Work:
+    method, experiment = build_method(config), Experiment(config["experiment"], inputs, device)
+    problem = build_problem(config, experiment)
+    check_inversion(
+        problem, method, config["max_minutes"], config["max_forward_runs"], config["snapshots"]
+    )
+    grid, data, marks = (
+        experiment.grid,
+        problem.observations,
+        _boundaries(experiment, problem.forward),
+    )
+    lines = [
+        f"Grid: {grid.nx} × {grid.ny} × {grid.nz} cells.",
+        f"Observations: {len(data)}, in {len(data.series())} series, "
+        f"from {data.value.min():g} to {data.value.max():g}.",
+    ]
+    if not np.isnan(data.time).all():
+        lines.append(f"Times: {np.nanmin(data.time):g} to {np.nanmax(data.time):g} s.")
+    if config["hard_data"] is not None:
+        logs = primary_hard_data(config, experiment, problem.prior)
+        marks["boreholes"] = logs["x"], logs["y"]
+        lines.append(f"Hard data: {len(logs)} points.")
+
+    def work(folder: Path) -> list[str]:
+        from geoinv.report.layout import layout_figure
+
+        trial = try_one_model(problem, method, config["seed"], folder)
+        figure = layout_figure(grid, trial.field.numpy(), marks, data, trial.predicted.numpy())
+        figure.savefig(folder / "layout.png", dpi=100)
+        return [
+            *lines,
+            f"One model ran. {type(method).__name__} makes about {method.planned_runs():,} runs, "
+            f"which should take roughly {_duration(trial.seconds)} here.",
+            *([f"Warning: {trial.doubt}"] if trial.doubt else []),
+            f"Layout: {folder / 'layout.png'}",
+        ]
+
+    return work

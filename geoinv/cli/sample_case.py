@@ -1,0 +1,68 @@
+"""`geoinv init`: a case with made-up data, to run and then replace."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+import torch
+from PIL import Image
+
+from geoinv.analysis.geology import windows
+from geoinv.cli.cases import CASE_FILE
+from geoinv.cli.config import load_config
+from geoinv.cli.experiment import Experiment
+from geoinv.cli.inputs import Inputs
+from geoinv.cli.synthetic import observe
+from geoinv.core.errors import InputError
+from geoinv.core.observations import Observations
+from geoinv.core.shipped import shipped_folder
+from geoinv.priors.objects import training_image
+
+_FILES = (CASE_FILE, "training_image.png", "heads.csv", "boreholes.csv")
+_WELLS = {
+    "PW": (355, 245), "P1": (285, 245), "P2": (435, 255), "P3": (345, 315), "P4": (365, 165),
+    "P5": (175, 295), "P6": (195, 175), "P7": (515, 185),
+}  # fmt: skip
+_MINUTES = (2, 5, 10, 20, 40, 60, 90, 120)
+_IMAGE_SHAPE, _CHANNEL_WIDTH, _STD = (1, 600, 600), 5, 0.02
+
+
+def _write_sample(folder: Path) -> None:
+    shutil.copyfile(shipped_folder("conf") / "sample_case.yaml", folder / CASE_FILE)
+    section = load_config("invert", [f"case={folder}"])["experiment"]
+    experiment = Experiment(section, Inputs(folder), torch.device("cpu"))
+    image, unseen = (
+        training_image(shape=_IMAGE_SHAPE, width=_CHANNEL_WIDTH, seed=s) for s in (0, 1)
+    )
+    Image.fromarray(image[0, ::-1] > 0).save(folder / "training_image.png")
+
+    grid, wells = (
+        experiment.grid,
+        pd.DataFrame(_WELLS, index=["x", "y"]).T.rename_axis("name").reset_index(),
+    )
+    cells = grid.cells(wells["x"], wells["y"], None, list(_WELLS))
+    truth = next(field for field in windows(unseen, grid.shape, 64) if field.flat[cells[0]])
+    readings = wells.merge(pd.DataFrame({"time (min)": _MINUTES}), how="cross")
+    network = Observations.from_table(
+        readings.assign(time=60 * readings["time (min)"], value=0, std=_STD)
+    )
+    heads = observe(experiment.heads(network, {}), network, truth, seed=0).value
+    readings.assign(head=heads.round(3), std=_STD).to_csv(folder / "heads.csv", index=False)
+
+    names = {code: name for name, code in experiment.facies_codes.items()}
+    logs = {"ground": 104, "from": 12, "to": 24, "facies": [names[c] for c in truth.flat[cells]]}
+    wells.assign(**logs).to_csv(folder / "boreholes.csv", index=False)
+
+
+def init(folder: Path) -> None:
+    if taken := [name for name in _FILES if (folder / name).exists()]:
+        raise InputError(f"{folder} already holds {taken[0]}. Choose another folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    with tempfile.TemporaryDirectory() as scratch:
+        _write_sample(Path(scratch))
+        for name in _FILES:
+            shutil.copyfile(Path(scratch, name), folder / name)

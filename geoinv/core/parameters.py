@@ -1,0 +1,123 @@
+"""Uncertain numbers beside the field, such as a facies' conductivity.
+
+A forward model lists them as `uncertain`. Methods never see them apart: each member is one flat
+vector, its cells followed by the parameters' standard normal scores.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from geoinv.core import random
+from geoinv.core.errors import InputError, number, positive
+
+Uncertain = Mapping[str, tuple[float, float]]
+"""Log-normal, by name: the median, and the factor within which 95% of the values lie."""
+
+Parameters = Mapping[str, Tensor]
+"""Float64 `(member,)` by name."""
+
+_NORMAL_95 = 1.959964
+_PARAMETER_MOVES, _SMALLEST_STEP = 0.25, 3e-3
+
+
+def checked_uncertain(given: Any, taken: Collection[str] = ()) -> dict[str, tuple[float, float]]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"parameters must be {{name: [median, factor], ...}}, not {given!r}.")
+    for name, pair in given.items():
+        if not str(name).isidentifier() or name in (*taken, "file", "allow_pickle"):
+            raise InputError(f"A parameter cannot be called {name!r}. Choose another plain name.")
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise InputError(f"The parameter {name} must be [median, factor], not {pair!r}.")
+    return {
+        name: (
+            positive(f"The median of {name}", median),
+            number(f"The factor of {name}", factor, 1),
+        )
+        for name, (median, factor) in given.items()
+    }
+
+
+class WithParameters:
+    """A prior of such vectors, which can do whatever the prior of the fields can."""
+
+    def __init__(self, prior: Any, uncertain: Uncertain) -> None:
+        if not hasattr(prior, "grid"):
+            raise InputError("Uncertain parameters need a prior that has a grid.")
+        self._prior, self._uncertain, self.grid = prior, uncertain, prior.grid
+        for name in ("device", "facies", "independent_latent"):
+            if hasattr(prior, name):
+                setattr(self, name, getattr(prior, name))
+        for name in (
+            "sample_latent",
+            "decode",
+            "decode_relaxed",
+            "sample_given",
+            "sample_state",
+            "resimulate",
+        ):
+            if hasattr(prior, name):
+                setattr(self, name, getattr(self, f"_{name}"))
+
+    def _scores(self, keys: Tensor) -> Tensor:
+        return random.normal(random.derive(keys, "parameters"), len(self._uncertain))
+
+    def join(self, fields: Tensor, scores: Tensor) -> Tensor:
+        fields = fields if fields.is_floating_point() else fields.float()
+        return torch.cat([fields.flatten(1), scores.to(fields)], dim=1)
+
+    def split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        fields, scores = vectors.split([self.grid.size, len(self._uncertain)], dim=1)
+        return fields.unflatten(1, self.grid.shape), scores
+
+    def unpack(self, vectors: Tensor) -> tuple[Tensor, Parameters]:
+        fields, scores = self.split(vectors)
+        pairs = zip(self._uncertain.items(), scores.double().T / _NORMAL_95, strict=True)
+        return fields, {name: median * factor**power for (name, (median, factor)), power in pairs}
+
+    def sample(self, keys: Tensor) -> Tensor:
+        return self.join(self._prior.sample(keys), self._scores(keys))
+
+    def _sample_given(self, keys: Tensor, known: Tensor) -> Tensor:
+        return self.join(self._prior.sample_given(keys, known), self._scores(keys))
+
+    @property
+    def latent_positions(self) -> Tensor | None:
+        """A parameter is everywhere."""
+        positions = getattr(self._prior, "latent_positions", None)
+        if positions is None:
+            return None
+        return torch.cat([positions, positions.new_full((len(self._uncertain), 3), torch.nan)])
+
+    def _sample_latent(self, keys: Tensor) -> Tensor:
+        return torch.cat([self._prior.sample_latent(keys), self._scores(keys)], dim=1)
+
+    def _decode(self, latent: Tensor, keys: Tensor) -> Tensor:
+        own, scores = latent.tensor_split([-len(self._uncertain)], dim=1)
+        return self.join(self._prior.decode(own, keys), scores)
+
+    def _decode_relaxed(self, latent: Tensor) -> tuple[Tensor, Tensor]:
+        own, scores = latent.tensor_split([-len(self._uncertain)], dim=1)
+        fields, violations = self._prior.decode_relaxed(own)
+        return self.join(fields, scores), violations
+
+    def _sample_state(self, keys: Tensor) -> dict[str, Tensor]:
+        state = self._prior.sample_state(keys)
+        return state | {"field": self.join(state["field"], self._scores(keys))}
+
+    def _resimulate(
+        self, state: dict[str, Tensor], keys: Tensor, low: Tensor, high: Tensor
+    ) -> dict[str, Tensor]:
+        """Some members take a Crank–Nicolson step, of any size, in their parameters instead."""
+        fields, scores = self.split(state["field"])
+        kind, size = random.uniform(random.derive(keys, "parameter move"), 2).T[..., None]
+        step = torch.where(kind < _PARAMETER_MOVES, _SMALLEST_STEP**size, 0.0)
+        moved, rows = state | {"field": fields}, (step[:, 0] == 0).nonzero()[:, 0]
+        if len(rows):
+            own = {name: values[rows] for name, values in moved.items()}
+            own = self._prior.resimulate(own, keys[rows], low[rows], high[rows])
+            moved = {name: values.index_copy(0, rows, own[name]) for name, values in moved.items()}
+        scores = (1 - step**2).sqrt() * scores + step * self._scores(keys)
+        return moved | {"field": self.join(moved["field"], scores)}

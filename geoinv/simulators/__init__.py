@@ -1,0 +1,1 @@
+"""Forward models that run another program, once for each member."""

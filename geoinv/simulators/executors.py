@@ -1,0 +1,121 @@
+"""Where runs take place: local processes, or the workers of a Dask cluster."""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from geoinv.core.errors import GeoinvWarning, InputError, RunError, positive, whole_number
+from geoinv.simulators.ledger import Finished
+
+Task = Callable[[Any, threading.Event | None], Finished]
+Record = Callable[[str, Finished], None]
+RunAll = Callable[[Mapping[str, Any], Record], None]
+"""Runs the task on each named member, and records every result as soon as it is there."""
+
+_CONNECT_SECONDS = 15
+
+
+def _run_locally(task: Task, workers: int, members: Mapping[str, Any], record: Record) -> None:
+    """Each thread only watches over a process."""
+    pool, stop = ThreadPoolExecutor(workers), threading.Event()
+    waiting = {}
+    try:
+        for name, member in members.items():
+            waiting[pool.submit(task, member, stop)] = name
+        for future in as_completed(list(waiting)):
+            record(waiting[future], future.result())
+            del waiting[future]
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
+        for future, name in waiting.items():
+            if not future.cancelled() and not future.exception():
+                record(name, future.result())
+
+
+def _call(task: Task, member: Any) -> Finished:
+    return task(member, None)
+
+
+def _run_on_cluster(client: Any, task: Any, members: Mapping[str, Any], record: Record) -> None:
+    import distributed
+
+    waiting = {client.submit(_call, task, v, pure=False): name for name, v in members.items()}
+    try:
+        for future in distributed.as_completed(waiting, loop=client.loop):
+            try:
+                result = future.result()
+            except distributed.KilledWorker:
+                result = "every worker that tried it died"
+            except distributed.client.FutureCancelledError:
+                raise RunError("The Dask cluster was lost. Start it again, and resume.") from None
+            record(waiting[future], result)
+    finally:
+        if client.status == "running":
+            client.cancel(list(waiting))
+
+
+@dataclass(frozen=True)
+class Executor:
+    """How a program's runs are carried out.
+
+    Attributes:
+        workers: local runs at a time; by default one for each core.
+        address: of a Dask scheduler, to run there instead. Its workers need geoinv, the program,
+            and the model's and the output folder under the same paths.
+        timeout: seconds for one attempt, after which all its processes are ended.
+        retries: further attempts after a failure.
+    """
+
+    workers: int | None = None
+    address: str | None = None
+    timeout: float | None = None
+    retries: int = 1
+
+    def __post_init__(self) -> None:
+        whole_number("retries", self.retries, 0)
+        if self.timeout is not None:
+            positive("timeout", self.timeout)
+        if self.workers is not None:
+            whole_number("workers", self.workers)
+            if self.address:
+                raise InputError("Give workers or an address; a cluster has its own workers.")
+
+    def _client(self) -> Any:
+        try:
+            import distributed
+        except ImportError:
+            raise InputError("An address needs Dask: pip install 'dask[distributed]'.") from None
+        try:
+            return distributed.Client(
+                str(self.address), timeout=_CONNECT_SECONDS, set_as_default=False
+            )
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at {self.address}: {error}") from None
+
+    def slots(self) -> int:
+        """How many runs can go on at once."""
+        if not self.address:
+            usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+            return self.workers or usable or os.cpu_count() or 1
+        with self._client() as client:
+            slots = sum(client.nthreads().values())
+        if not slots:
+            message = f"The cluster at {self.address} has no workers yet; runs will wait for one."
+            warnings.warn(message, GeoinvWarning, stacklevel=2)
+        return max(slots, 1)
+
+    @contextmanager
+    def running(self, task: Task) -> Iterator[RunAll]:
+        if not self.address:
+            yield partial(_run_locally, task, self.slots())
+            return
+        with self._client() as client:
+            # As a result, the task is sent once, and made again if its worker dies.
+            yield partial(_run_on_cluster, client, client.submit(partial, task, pure=False))

@@ -1,0 +1,1 @@
+"""MODFLOW 6 models: running, importing and exporting them."""

@@ -1,0 +1,132 @@
+"""PEST instruction files, as section 2.4 of the PEST++ manual defines them."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from geoinv.core.errors import InputError
+from geoinv.simulators.pest_text import fortran_number, read_pest_file
+from geoinv.simulators.process import RunFailedError
+
+_BLANKS = " \t,"
+_FORMS = {
+    "line": r"l()(\d+)()",
+    "blank": r"w()()()",
+    "tab": r"t()(\d+)()",
+    "fixed": r"\[(.+)\](\d+):(\d+)",
+    "semi-fixed": r"\((.+)\)(\d+):(\d+)",
+    "free": r"!([^!]+)!()()",
+}
+_WORD, _GAP = re.compile(f"[^{_BLANKS}]+"), re.compile(f"[{_BLANKS}]+(?=[^{_BLANKS}])")
+
+
+class _Item(NamedTuple):
+    """`text` is a marker or an observation's name, in lower case. Columns count from 1."""
+
+    kind: str
+    text: str
+    first: int = 0
+    last: int = 0
+
+
+def _item(word: str, where: str) -> _Item:
+    for kind, form in _FORMS.items():
+        if match := re.fullmatch(form, word):
+            first, last = int(match[2] or 1), int(match[3] or match[2] or 1)
+            if not 1 <= first <= last:
+                raise InputError(f"{where}: the numbers in {word!r} must start at 1 and ascend.")
+            return _Item(kind, match[1], first, last)
+    raise InputError(f"{where}: {word!r} is not an instruction.")
+
+
+def _span(item: _Item, following: _Item | None, line: str, cursor: int) -> tuple[int, int] | None:
+    """The characters that an item passes over or reads; the cursor moves to their end."""
+    if item.kind == "marker":
+        at = line.find(item.text, cursor)
+        return (at, at + len(item.text)) if at >= 0 else None
+    if item.kind == "tab":
+        return (cursor, item.first) if cursor <= item.first <= len(line) else None
+    if item.kind == "fixed":
+        return (item.first - 1, item.last) if item.first > cursor else None
+    start = max(cursor, item.first - 1)
+    if not (match := (_GAP if item.kind == "blank" else _WORD).search(line, start)):
+        return None
+    start, end = match.span()
+    if item.kind == "semi-fixed":
+        if start >= item.last:
+            return None
+        while start > cursor and line[start - 1] not in _BLANKS:
+            start -= 1
+    elif item.kind == "free" and following and following.kind == "marker":
+        at = line.find(following.text, start + 1)
+        end = min(end, at) if at >= 0 else end
+    return start, end
+
+
+class Instructions:
+    """Names and markers match in any letter case."""
+
+    def __init__(self, path: Path) -> None:
+        delimiter, body = read_pest_file(path, ("pif", "jif"), "![]():&")
+        self._name, self._lines = path.name, list[tuple[int, list[_Item]]]()
+        for number, line in enumerate(body.lower().split("\n"), start=2):
+            where, continued = f"{path}, line {number}", line.split()[:1] == ["&"]
+            parts, items = line.replace("&", "", continued).split(delimiter), []
+            if len(parts) % 2 == 0 or not all(parts[1::2]):
+                raise InputError(f"{where} has an unpaired {delimiter} or an empty marker.")
+            for k, part in enumerate(parts):
+                items += (
+                    [_Item("marker", part)] if k % 2 else [_item(w, where) for w in part.split()]
+                )
+            if any(item.kind == "line" for item in items[not continued :]):
+                raise InputError(f"{where}: a line advance must come first.")
+            if continued and self._lines:
+                self._lines[-1][1].extend(items)
+            elif items and (continued or items[0].kind not in ("line", "marker")):
+                raise InputError(f"{where} must start with a marker or a line advance.")
+            elif items:
+                self._lines.append((number, items))
+        read = (item for _, items in self._lines for item in items if item.kind != "marker")
+        self.names = [item.text for item in read if item.text not in ("", "dum")]
+
+    @staticmethod
+    def _find_line(items: list[_Item], output: Iterator[str]) -> str | None:
+        """A primary marker's line must also hold the markers straight after it."""
+        if items[0].kind == "line":
+            return next((line for k, line in enumerate(output, 1) if k == items[0].first), None)
+        count = next((k for k, item in enumerate(items) if item.kind != "marker"), len(items))
+        for line in output:
+            span: tuple[int, int] | None = 0, 0
+            for item in items[:count]:
+                span = span and _span(item, None, line, span[1])
+            if span:
+                return line
+        return None
+
+    def read(self, path: Path) -> dict[str, float]:
+        values = {}
+        with path.open("rb") as file:
+            output = (_decoded(raw) for raw in file)
+            for number, items in self._lines:
+                where = f"line {number} of {self._name}"
+                if (line := self._find_line(items, output)) is None:
+                    raise RunFailedError(f"{path.name} ends before what {where} looks for")
+                cursor, own = 0, items[items[0].kind == "line" :]
+                for item, following in zip(own, [*own[1:], None], strict=False):
+                    if (span := _span(item, following, line, cursor)) is None:
+                        raise RunFailedError(f"{where} does not fit {line[:80]!r} in {path.name}")
+                    cursor, text = span[1], line[span[0] : span[1]]
+                    if item.kind != "marker" and item.text not in ("", "dum"):
+                        if (value := fortran_number(text)) is None:
+                            raise RunFailedError(f"{item.text} in {path.name} is {text[:40]!r}")
+                        values[item.text] = value
+        return values
+
+
+def _decoded(raw: bytes) -> str:
+    try:
+        line = raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        line = raw.decode("cp1252", errors="replace")
+    return line.rstrip("\r\n").lower()

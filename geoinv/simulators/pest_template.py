@@ -1,0 +1,61 @@
+"""PEST template files, as section 2.3 of the PEST++ manual defines them."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from geoinv.core.errors import InputError
+from geoinv.simulators.pest_text import read_pest_file
+from geoinv.simulators.process import RunFailedError
+
+
+def fitted(value: float, width: int, *, whole: bool = False) -> str:
+    """As many digits as fit. A real keeps its point, without which Fortran may rescale it."""
+    if whole and math.isfinite(value) and len(text := str(int(value))) <= width:
+        return text
+    for digits in range(min(width, 17) if math.isfinite(value) else 0, 0, -1):
+        mantissa, exponent = f"{value:#.{digits - 1}e}".split("e")
+        plain = f"{value:#.{max(digits - 1 - int(exponent), 0)}f}"
+        for text in (
+            plain,
+            re.sub(r"^(-?)0\.(?=\d)", r"\1.", plain),
+            f"{mantissa}e{int(exponent)}",
+        ):
+            if len(text) <= width:
+                return text
+    raise RunFailedError(f"the value {value:g} cannot be written in a space of {width} characters")
+
+
+class Template:
+    """Parameter names are in lower case."""
+
+    def __init__(self, path: Path) -> None:
+        delimiter, body = read_pest_file(path, ("ptf", "jtf"), "")
+        for number, line in enumerate(body.split("\n"), start=2):
+            parts = line.split(delimiter)
+            if len(parts) % 2 == 0:
+                raise InputError(f"{path}, line {number} has an unpaired {delimiter}.")
+            if any(len(space.split()) != 1 for space in parts[1::2]):
+                raise InputError(f"{path}, line {number}: a parameter space must hold one name.")
+        parts = body.split(delimiter)
+        self._between = parts[::2]
+        self.spaces = [(space.strip().lower(), len(space) + 2) for space in parts[1::2]]
+        # A legacy code page stays one, or columns after an accent would shift.
+        text = "".join(self._between)
+        self._encoding = "utf-8"
+        if not text.isascii() and path.read_bytes().decode(errors="replace").count("\ufffd"):
+            self._encoding = "utf-8" if b"\0" in path.read_bytes() else "cp1252"
+
+    def filled(self, numbers: Mapping[str, str]) -> bytes:
+        spaces = [numbers[name].rjust(width) for name, width in self.spaces]
+        text = "".join(map("".join, zip(self._between, [*spaces, ""], strict=True)))
+        return text.encode(self._encoding, errors="replace")
+
+
+def narrowest_spaces(templates: Sequence[Template]) -> dict[str, int]:
+    """A parameter is written alike everywhere, so its narrowest space decides."""
+    widths: dict[str, int] = {}
+    for name, width in (space for template in templates for space in template.spaces):
+        widths[name] = min(width, widths.get(name, width))
+    return widths

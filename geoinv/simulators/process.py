@@ -1,0 +1,95 @@
+"""Running one command so that nothing it started outlives it."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+import psutil
+
+LOG = "geoinv.log"
+_POLL_SECONDS, _LOG_BYTES, _LOG_LINES = 0.1, 1200, 8
+_POSIX = os.name == "posix"
+_guardian_lock = threading.Lock()
+
+
+class RunFailedError(Exception):
+    """One member's run failed. The message completes "it failed because"."""
+
+
+class StoppedError(Exception):
+    """The whole batch was called off."""
+
+
+@cache
+def _guardian() -> subprocess.Popen:
+    script = str(Path(__file__).with_name("guardian.py"))
+    return subprocess.Popen(
+        [sys.executable, "-I", "-S", script], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL, bufsize=0, start_new_session=True,
+    )  # fmt: skip
+
+
+def _tell_guardian(group: int) -> None:
+    with _guardian_lock, contextlib.suppress(OSError):
+        if _POSIX and (pipe := _guardian().stdin):
+            pipe.write(b"%d\n" % group)
+
+
+def _end_tree(process: subprocess.Popen) -> None:
+    """The group catches orphans, and the tree those that have left the group."""
+    family = []
+    with contextlib.suppress(psutil.Error):
+        if process.returncode is None:
+            family = psutil.Process(process.pid).children(recursive=True)
+    with contextlib.suppress(OSError):
+        os.killpg(process.pid, signal.SIGKILL) if _POSIX else process.kill()
+    for member in family:
+        with contextlib.suppress(psutil.Error):
+            member.kill()
+    process.wait()
+
+
+def run_command(
+    command: Sequence[str], folder: Path, deadline: float, stop: threading.Event | None
+) -> None:
+    """Without a shell. Its output is added to the folder's log; `deadline` is monotonic."""
+    name = Path(command[0]).name
+    with (folder / LOG).open("ab") as log:
+        try:
+            process = subprocess.Popen(
+                command, cwd=folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log,
+                start_new_session=_POSIX,
+            )  # fmt: skip
+        except OSError as error:
+            raise RunFailedError(f"{name} could not start: {error.strerror}") from None
+    try:
+        _tell_guardian(process.pid)
+        while process.returncode is None:
+            if stop and stop.is_set():
+                raise StoppedError
+            if time.monotonic() > deadline:
+                raise RunFailedError(f"{name} ran past the time-out")
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(_POLL_SECONDS)
+    finally:
+        _end_tree(process)
+        _tell_guardian(-process.pid)
+    if status := process.returncode:
+        ending = f"exited with status {status}" if status > 0 else f"was killed by signal {-status}"
+        raise RunFailedError(f"{name} {ending}")
+
+
+def end_of_log(folder: Path) -> str:
+    with contextlib.suppress(OSError), (folder / LOG).open("rb") as log:
+        log.seek(max(0, log.seek(0, os.SEEK_END) - _LOG_BYTES))
+        text = log.read().decode(errors="replace")
+        lines = ["".join(filter(str.isprintable, line)).strip() for line in text.splitlines()]
+        return " | ".join([line for line in lines if line][-_LOG_LINES:])
+    return ""

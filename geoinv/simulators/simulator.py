@@ -1,0 +1,186 @@
+"""What the forward models that run a program share: folders, attempts and the ledger."""
+
+import hashlib
+import math
+import shutil
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+
+from geoinv.core.devices import as_tensor
+from geoinv.core.errors import InputError, RunError
+from geoinv.core.grid import Grid
+from geoinv.core.parameters import Parameters, Uncertain
+from geoinv.core.protocols import Predictions
+from geoinv.forward.gridded import GriddedModel
+from geoinv.forward.properties import Properties, hydraulics
+from geoinv.simulators.executors import Executor, RunAll
+from geoinv.simulators.ledger import Finished, Ledger
+from geoinv.simulators.model_folder import ModelFolder
+from geoinv.simulators.process import RunFailedError, end_of_log, run_command
+
+Values = dict[str, Any]
+"""One member: `field` and its properties as arrays `(z, y, x)`, and its parameters as numbers."""
+
+PROPERTY_NAMES = ("k", "kx", "ky", "kz", "ss", "porosity")
+
+
+class Program(Protocol):
+    folder: ModelFolder
+    commands: list[list[str]]
+
+    def write(self, folder: Path, values: Values) -> None: ...
+
+    def read(self, folder: Path) -> np.ndarray:
+        """`(observation,)`. Raises `RunFailedError` if the outputs are missing or wrong."""
+
+
+@dataclass(frozen=True)
+class Member:
+    field: np.ndarray
+    parameters: dict[str, float]
+
+    def digest(self) -> str:
+        field = np.nan_to_num(self.field.astype(float), nan=-np.inf)
+        return hashlib.sha256(field.tobytes() + repr(self.parameters).encode()).hexdigest()
+
+    def values(self, properties: Properties | None) -> Values:
+        values: Values = {"field": self.field, **self.parameters}
+        if properties is not None:
+            given = {n: torch.tensor([v], dtype=torch.float64) for n, v in self.parameters.items()}
+            conductivity, storage, porosity = (
+                each[0].numpy()
+                for each in hydraulics(properties, torch.tensor(self.field)[None], given)
+            )
+            kz, ky, kx = np.broadcast_to(conductivity, (3, *self.field.shape))
+            values |= dict(zip(PROPERTY_NAMES, (kx, kx, ky, kz, storage, porosity), strict=True))
+        return values
+
+
+@dataclass(frozen=True)
+class _Task:
+    program: Program
+    properties: Properties | None
+    executor: Executor
+    workspace: Path
+
+    def _attempt(self, member: Member, folder: Path, stop: threading.Event | None) -> np.ndarray:
+        self.program.folder.copy_to(folder)
+        self.program.write(folder, member.values(self.properties))
+        deadline = time.monotonic() + (self.executor.timeout or math.inf)
+        for command in self.program.commands:
+            run_command(command, folder, deadline, stop)
+        predicted = self.program.read(folder)
+        if not np.isfinite(predicted).all():
+            raise RunFailedError("it gave values that are not finite")
+        return predicted
+
+    def __call__(self, member: Member, stop: threading.Event | None) -> Finished:
+        name, attempts_left = member.digest()[:12], self.executor.retries
+        while True:
+            # A new folder each time: nothing stale is in it, and no earlier attempt writes to it.
+            folder = Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self.workspace / "running"))
+            try:
+                return self._attempt(member, folder, stop)
+            except RunFailedError as error:
+                if not attempts_left:
+                    log, kept = end_of_log(folder), self.workspace / "failed" / folder.name
+                    folder.rename(kept)
+                    return f"{error} (kept in {kept}{f'; its log ends: {log}' if log else ''})"
+                attempts_left -= 1
+            finally:
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+class Simulator(GriddedModel):
+    """Fields to predictions `(member, observation)`."""
+
+    def __init__(
+        self,
+        program: Program,
+        count: int,
+        grid: Grid,
+        active: np.ndarray,
+        properties: Properties | None,
+        executor: Executor | None,
+        uncertain: Uncertain,
+    ) -> None:
+        super().__init__(grid, active, properties)
+        self.executor, self.uncertain = executor or Executor(), {**self.uncertain, **uncertain}
+        self._program, self._count = program, count
+        self._scripts: list[Path] = []
+        self.identity = program.folder.digest()
+        self._session: tuple[Ledger, RunAll] | None = None
+
+    def input_files(self) -> list[Path]:
+        """The model's files, and a function's own."""
+        return self._program.folder.files() + self._scripts
+
+    def _members(self, fields: Any, parameters: Parameters | None) -> list[Member]:
+        medians = {name: float(median) for name, (median, _) in self.uncertain.items()}
+        given = {name: v.tolist() for name, v in (parameters or {}).items() if name in medians}
+        return [
+            Member(field, medians | {name: values[row] for name, values in given.items()})
+            for row, field in enumerate(as_tensor(fields).detach().cpu().numpy())
+        ]
+
+    @contextmanager
+    def working_in(self, workspace: Path | None) -> Iterator[None]:
+        """Keep the ledger and the runs' folders there; by default in a temporary folder."""
+        if self._session:
+            yield
+            return
+        folder = (workspace or Path(tempfile.mkdtemp(prefix="geoinv-"))).absolute()
+        shutil.rmtree(folder / "running", ignore_errors=True)
+        for name in ("running", "failed"):
+            (folder / name).mkdir(parents=True, exist_ok=True)
+        ledger, task = (
+            Ledger(folder / "ledger"),
+            _Task(self._program, self._properties, self.executor, folder),
+        )
+        try:
+            with self.executor.running(task) as run_all:
+                self._session = ledger, run_all
+                yield
+        except RunError:
+            # So many failures usually have one cause, which the user will mend before resuming.
+            ledger.forget_failures()
+            raise
+        finally:
+            self._session = None
+            for name in ("running", "failed"):
+                with suppress(OSError):
+                    (folder / name).rmdir()
+            if workspace is None and not (folder / "failed").exists():
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def __call__(self, fields: Any, parameters: Parameters | None = None) -> Predictions:
+        members = self._members(fields, parameters)
+        if members and members[0].field.shape != self.grid.shape:
+            raise InputError(
+                f"The fields must be (member, z, y, x) on a grid of {self.grid.shape}."
+            )
+        names = [self.identity[:16] + member.digest() for member in members]
+        with self.working_in(None):
+            assert self._session is not None
+            ledger, run_all = self._session
+            known = ledger.find(names)
+            run_all(
+                {n: m for n, m in zip(names, members, strict=True) if n not in known}, ledger.add
+            )
+            known = ledger.find(names)
+        values, failures = np.full((len(names), self._count), np.nan), {}
+        for row, result in enumerate(map(known.__getitem__, names)):
+            if isinstance(result, str):
+                failures[row] = result
+            else:
+                values[row] = result
+        return Predictions(torch.from_numpy(values), failures)

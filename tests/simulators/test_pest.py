@@ -1,0 +1,144 @@
+import re
+
+import numpy as np
+import pytest
+
+from geoinv import InputError
+from geoinv.simulators.pest_instructions import Instructions
+from geoinv.simulators.pest_template import Template, fitted, narrowest_spaces
+from geoinv.simulators.process import RunFailedError
+
+OUTPUT = """\
+Run of 3 wells
+STEP 2 (retry) FLUX
+ well 1: 9.0
+STEP 2 (done) HEAD
+ well 1: 4.25 5.5E-01   -6.125
+1234.5678495.000-900.000
+7.5,8.25,,9.75
+   label   31.5      -2.0e3
+wet = 21.5% at depth = 3.0
+"""
+
+
+@pytest.fixture(scope="module")
+def pyemu():
+    return pytest.importorskip("pyemu").pst_utils
+
+
+def read(tmp_path, instructions, output=OUTPUT):
+    (tmp_path / "a.ins").write_text(f"pif ~\n{instructions}\n")
+    (tmp_path / "a.out").write_text(output)
+    return Instructions(tmp_path / "a.ins").read(tmp_path / "a.out")
+
+
+def by_pyemu(pyemu, tmp_path):
+    theirs = pyemu.InstructionFile(str(tmp_path / "a.ins")).read_output_file(
+        str(tmp_path / "a.out")
+    )
+    return theirs["obsval"].to_dict()
+
+
+@pytest.mark.parametrize(
+    ("instructions", "expected"),
+    [
+        ("~step 2~ ~HEAD~\nl1 ~:~ !A! !dum! !b!", {"a": 4.25, "b": -6.125}),
+        ("l5 w w w w !a! w !b!", {"a": 0.55, "b": -6.125}),
+        ("l6 [a]1:8 [b]9:16 [c]17:24", {"a": 1234.567, "b": 8495, "c": -900}),
+        ("l7 !a! w !b! !c!", {"a": 7.5, "b": 8.25, "c": 9.75}),
+        ("l7 ~,~ !a! ~,~ ~,~ !b!", {"a": 8.25, "b": 9.75}),
+        ("~9.75~\nl1 (a)10:13 (b)20:23", {"a": 31.5, "b": -2000}),
+        ("~wet~ ~depth =~ !a!", {"a": 3}),
+    ],
+)
+def test_instructions_agree_with_pyemu(pyemu, tmp_path, instructions, expected):
+    assert read(tmp_path, instructions) == expected == by_pyemu(pyemu, tmp_path)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_random_tables_agree_with_pyemu(pyemu, tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(12, 4)) * 10.0 ** rng.integers(-9, 9, (12, 4))
+    output = "".join(
+        f"row {k}:" + "".join(f"{v:16.7E}" for v in row) + "\n" for k, row in enumerate(values)
+    )
+    lines = []
+    for k in range(12):
+        start, column = len(f"row {k}:"), int(rng.integers(4))
+        first, name = start + 16 * column, f"v{k}_{column}"
+        forms = [f"[{name}]{first + 1}:{first + 16}", f"({name}){first + 1}:{first + 6}"]
+        forms += ["!dum! " * column + f"!{name}!", "w " * (column + 1) + f"!{name}!"]
+        lines.append(f"~row {k}:~ {rng.choice(forms)}")
+    ours = read(tmp_path, "\n".join(lines), output)
+    assert ours == by_pyemu(pyemu, tmp_path)
+    for name, value in ours.items():
+        assert value == pytest.approx(values[*map(int, name[1:].split("_"))], rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("instructions", "output", "expected"),
+    [
+        ("l8 t16\n& !a!", OUTPUT, -2000),
+        ("l9 ~=~ !a! ~%~", OUTPUT, 21.5),
+        ("l8 (a)14:14", OUTPUT, 31.5),
+        ("l1 !a!", "1.5D-03\r\n", 1.5e-3),
+        ("l1 !a!", "-2.5-103", -2.5e-103),
+    ],
+)
+def test_the_rest_of_the_manual(tmp_path, instructions, output, expected):
+    assert read(tmp_path, instructions, output) == {"a": expected}
+
+
+@pytest.mark.parametrize(
+    ("instructions", "error", "cause"),
+    [
+        ("!a!", InputError, "line 2 must start"),
+        ("l1 ~open !a!", InputError, "unpaired"),
+        ("l1 l2", InputError, "must come first"),
+        ("l1 [a]9:3", InputError, "ascend"),
+        ("l1 x7", InputError, "not an instruction"),
+        ("l99", RunFailedError, "ends before"),
+        ("l1 ~STEP~", RunFailedError, "does not fit"),
+        ("l1 !a!", RunFailedError, "a in a.out is 'run'"),
+        ("l8 (a)9:11", RunFailedError, "does not fit"),
+    ],
+)
+def test_wrong_instructions_and_outputs_are_told_apart(tmp_path, instructions, error, cause):
+    with pytest.raises(error, match=cause):
+        read(tmp_path, instructions)
+
+
+def test_templates_agree_with_pyemu(pyemu, tmp_path):
+    path = tmp_path / "a.tpl"
+    path.write_text(
+        "ptf @\n~ 3\n@K1          @,@  ss_2              @ end\n\n@k1         @@k2         @\n"
+    )
+    values = {"k1": 1.23456789e-7, "ss_2": -98765.4321, "k2": 0.5}
+    template = Template(path)
+    numbers = {
+        name: fitted(values[name], width) for name, width in narrowest_spaces([template]).items()
+    }
+    ours = template.filled(numbers).decode()
+    pyemu.write_to_template(values, str(path), str(tmp_path / "a.in"))
+    theirs = (tmp_path / "a.in").read_text()
+    assert set(numbers) == set(pyemu.parse_tpl_file(str(path)))
+    assert list(map(len, ours.split("\n"))) == list(map(len, theirs.split("\n")))
+    spaces = [match.span() for match in re.finditer("@[^@]+@", path.read_text()[6:])]
+    for (start, end), (name, _) in zip(spaces, template.spaces, strict=True):
+        # pyEMU writes four digits, and the manual as many as fit.
+        assert float(ours[start:end]) == pytest.approx(float(theirs[start:end]), rel=5e-4)
+        assert float(ours[start:end]) == pytest.approx(values[name], rel=1e-8)
+        ours, theirs = (text[:start] + "#" * (end - start) + text[end:] for text in (ours, theirs))
+    assert ours == theirs
+
+
+def test_numbers_fill_their_space():
+    rng = np.random.default_rng(0)
+    for value in rng.normal(size=300) * 10.0 ** rng.integers(-30, 30, 300):
+        width = int(rng.integers(8, 26))
+        text = fitted(value, width)
+        assert len(text) <= width and "." in text
+        assert float(text) == pytest.approx(value, rel=5 * 10.0 ** (6 - width), abs=0)
+    assert (fitted(0.126, 3), fitted(7, 3, whole=True), fitted(0, 3)) == (".13", "7", ".00")
+    with pytest.raises(RunFailedError, match="3 characters"):
+        fitted(1e-9, 3)
