@@ -33,5 +33,9 @@ experiment:
     wells:
       PW: {x: 355, y: 245, rate: -0.02}
 
-prior: ds
-method: smc # or with settings: {name: esmda, members: 64}
+prior:
+  name: ds
+  pyramid_levels: 1 # 2 suits bodies about ten cells wide, and these are five
+
+# Smaller than the defaults, for a first look. `method: esmda` needs far fewer runs.
+method: {name: smc, runs: 6000, particles: 48, repeats: 6}

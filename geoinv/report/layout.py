@@ -51,4 +51,5 @@ def layout_figure(
     fit.plot(observations.value, predicted, ".")
     fit.axline((observations.value[0],) * 2, slope=1, color="0.5", lw=1)
     fit.set(xlabel="observed", ylabel="predicted", title="Its predictions, before any fitting")
+    fit.locator_params(axis="x", nbins=4)
     return figure

@@ -36,7 +36,7 @@ def test_the_sample_checks_inverts_and_exports_from_another_directory(case, caps
     edit(case.with_name("heads.csv"), "P3", "<i>$P3$</i>")
     assert main(["check", f"case={case.parent}", "prior.proportions=free", "output=check"]) == 0
     printed = capsys.readouterr().out
-    assert "64, in 8 series" in printed and "about 16,000 runs" in printed
+    assert "64, in 8 series" in printed and "about 6,000 runs" in printed
     assert "Warning" not in printed and Path("check/layout.png").stat().st_size > 10_000
 
     assert main(["invert", f"case={case}", *QUICK, "output=run"]) == 0
@@ -77,10 +77,10 @@ def test_the_sample_checks_inverts_and_exports_from_another_directory(case, caps
 
 
 def test_the_command_line_wins_over_the_case(case):
-    edit(case, "method: smc", "method: {name: smc, runs: 900}\nseed: 4\nmembers: 3\noutput: here")
+    edit(case, "prior:", "seed: 4\nmembers: 3\noutput: here\nprior:")
     case.write_text(case.read_text().replace("\n", "\r\n"), encoding="utf-16")
     config = load_config("invert", [f"case={case}", "method.moves=2", "experiment.grid.nx=70"])
-    assert (config["method"]["runs"], config["method"]["moves"], config["seed"]) == (900, 2, 4)
+    assert (config["method"]["runs"], config["method"]["moves"], config["seed"]) == (6000, 2, 4)
     assert (config["experiment"]["grid"]["nx"], config["output"]) == (70, str(case.parent / "here"))
     assert list(config["experiment"]["flow"]["wells"]) == ["PW"]
     config = load_config("invert", [f"case={case}", "method=esmda", "observations=heads.csv"])
@@ -94,14 +94,14 @@ def test_the_command_line_wins_over_the_case(case):
     ("old", "new", "cause"),
     [
         ("observations:", "observatons:", "Did you mean observations"),
-        ("method: smc", "method: [smc", "is not valid YAML"),
-        ("prior: ds", "prior: ds\nprior: gan", "duplicate key"),
-        ("prior: ds", "prior: magic", "no prior 'magic'"),
+        ("repeats: 6}", "repeats: 6", "is not valid YAML"),
+        ("prior:", "prior: gan\nprior:", "duplicate key"),
+        ("name: ds", "name: magic", "no prior 'magic'"),
         ("porosity: 0.25", "porosty: 0.25", "gravel: there is no key porosty"),
         ("{conductivity: 2}", "{conductivity: 0.5}", "at least 1"),
         ("dx: 10, ", "", "grid.dx must be"),
         ("gravel:", "sand:", "'gravel' is not one of the facies"),
-        ("prior: ds", "forward: modflow6", "experiment.modflow6=DIR"),
+        ("prior:", "forward: modflow6\nprior:", "experiment.modflow6=DIR"),
     ],
 )
 def test_mistakes_in_a_case_exit_2(case, capsys, old, new, cause):
