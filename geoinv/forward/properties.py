@@ -73,8 +73,8 @@ class FaciesProperties:
             (*_along_axes("conductivity", rock.conductivity), rock.specific_storage, rock.porosity)
             for rock in (rocks[code] for code in self.facies)
         ]
-        isotropic = all(len(set(row[:3])) == 1 for row in rows)
-        self._rows = [row[2:] if isotropic else row for row in rows]
+        self.isotropic = all(len(set(row[:3])) == 1 for row in rows)
+        self._rows = [row[2:] if self.isotropic else row for row in rows]
         self.uncertain = {
             f"facies{code}_{name}": (row[2 + Hydraulics._fields.index(name)], float(factor))
             for code, row in zip(self.facies, rows, strict=True)
@@ -142,6 +142,7 @@ class ContinuousProperties:
         self._scale = one_of("scale", scale, ("log10", "ln", "linear"))
         self._rock = Rock(1.0, specific_storage, porosity)
         self._factors = _along_axes("anisotropy", anisotropy)
+        self.isotropic = len(set(self._factors)) == 1
 
     def __call__(self, fields: Tensor) -> Hydraulics:
         values = fields.double()

@@ -14,7 +14,7 @@ from geoinv.core.grid import Grid
 from geoinv.io.columns import METRES, PLACE, Columns, roles_in
 from geoinv.io.gslib import blank_no_data
 from geoinv.io.tables import is_blank, only_table
-from geoinv.io.text import parse_number
+from geoinv.io.text import match_key, parse_number
 
 Levels = Callable[[Any, Any, Sequence[str]], np.ndarray]
 """From points' x, y and labels to `(point, nz + 1)` ascending elevations of the layers' bounds."""
@@ -31,15 +31,15 @@ _DEPTHS = METRES | {"m bgl": 1, "mbgl": 1, "m b.g.l.": 1, "ft bgl": 0.3048}
 
 def _coded(columns: Columns, column: int, facies: Mapping[str, int]) -> np.ndarray:
     """Facies may be given by their names."""
-    table, codes, rows = columns.table, {str(n).casefold(): c for n, c in facies.items()}, []
+    table, codes, rows = columns.table, {match_key(n): c for n, c in facies.items()}, []
     for (line, cells), text in zip(table.rows, table.text(column), strict=True):
         is_number = any(parse_number(text, mark) is not None for mark in ".,")
-        if codes and not (is_number or is_blank(text) or text.casefold() in codes):
+        if codes and not (is_number or is_blank(text) or match_key(text) in codes):
             raise InputError(
                 f"{table.path}, line {line}: {text!r} is not one of the facies "
                 f"{', '.join(map(str, facies))}."
             )
-        code = text if is_number else str(codes.get(text.casefold(), text))
+        code = text if is_number else str(codes.get(match_key(text), text))
         rows.append((line, [*cells[:column], code, *cells[column + 1 :]]))
     return blank_no_data(replace(table, rows=rows).numbers(column))
 

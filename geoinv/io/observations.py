@@ -11,6 +11,7 @@ import pandas as pd
 from geoinv.core.errors import InputError, flag, number, positive
 from geoinv.io.columns import METRES, PLACE, Columns, name_and_unit, role_of, roles_in
 from geoinv.io.tables import Table, only_table
+from geoinv.io.text import match_key
 from geoinv.io.times import elapsed_seconds
 from geoinv.io.wells import one_row_for_each_reading, places_of
 
@@ -31,22 +32,21 @@ _NOT_HEAD = re.compile(
 )
 
 
-def _has_places(headings: list[str], _: list[str]) -> bool:
+def _has_places(headings: list[str], _: list[list[str]]) -> bool:
     return {"x", "y"} <= roles_in(headings, _SYNONYMS)
 
 
-def _names_wells(headings: list[str], below: list[str]) -> bool:
+def _names_wells(headings: list[str], below: list[list[str]]) -> bool:
     """Without coordinates: a name column, or a time column beside one column for each well."""
     roles = [role_of(heading, _SYNONYMS) for heading in headings]
-    clocks = [cell for role, cell in zip(roles, below, strict=False) if role in ("time", "date")]
-    if clocks and sum(map(bool, headings)) > len(clocks):
-        return bool(re.search(r"\d", clocks[0])) or role_of(clocks[0], _SYNONYMS) in (
-            "x",
-            "y",
-            "z",
-            "std",
-        )
-    return {"name", "value"} <= set(roles)
+    clocks = [column for column, role in enumerate(roles) if role in ("time", "date")]
+    if not clocks or sum(map(bool, headings)) == len(clocks):
+        return {"name", "value"} <= set(roles)
+    # A title may start with such a word too, but then the real header follows.
+    cells = [row[clocks[0]] for row in below if len(row) > max(1, clocks[0])]
+    if roles_in(cells, _SYNONYMS) & {"time", "date", "name"}:
+        return False
+    return any(re.search(r"\d", cell) for cell in cells)
 
 
 def _columns(table: Table, values_needed: bool) -> Columns:
@@ -122,8 +122,8 @@ def _heads_before(path: Path, names: list[str], initial_head: Any) -> np.ndarray
     given = (
         initial_head if isinstance(initial_head, Mapping) else dict.fromkeys(names, initial_head)
     )
-    heads = {str(name).casefold(): head for name, head in given.items()}
-    return np.array([number(f"The initial head of {n}", heads.get(n.casefold())) for n in names])
+    heads = {match_key(name): head for name, head in given.items()}
+    return np.array([number(f"The initial head of {n}", heads.get(match_key(n))) for n in names])
 
 
 def read_observations(
@@ -153,7 +153,13 @@ def read_observations(
         sheet: of a workbook that has several tables.
         values_needed: false keeps every row that has a place.
     """
-    table = only_table(path, (_has_places, _names_wells), "x and y", sheet, readings=_is_readings)
+    table = only_table(
+        path,
+        (_has_places, _names_wells),
+        "x and y, or time and the wells",
+        sheet,
+        readings=_is_readings,
+    )
     columns = _columns(table, values_needed)
     table, roles = columns.table, columns.roles
     names = table.text(roles["name"]) if "name" in roles else []

@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,12 +13,15 @@ import numpy as np
 
 from geoinv.core.errors import InputError, one_of
 from geoinv.io.spreadsheets import Rows, is_workbook, read_sheets
-from geoinv.io.text import existing_file, parse_number, read_text
+from geoinv.io.text import existing_file, parse_number, plain, read_text
 
 _HEADER_SEARCH_ROWS = 100
 _BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
-IsHeader = Callable[[list[str], list[str]], bool]
-"""Given a row, and the next that is not empty."""
+_UNIT = re.compile(
+    r"[(\[]?(-|[cmk]?m|m a\.?s\.?l\.?|m bgl|ft|s|sec|min|h|hr|d|days|[mµ]?g/l)[)\]]?", re.I
+)
+IsHeader = Callable[[list[str], list[list[str]]], bool]
+"""Given a row, and the next few that are not empty."""
 
 
 def is_blank(cell: str) -> bool:
@@ -45,7 +47,7 @@ class Table:
     sheet: str | None = None
 
     def text(self, column: int) -> list[str]:
-        return [unicodedata.normalize("NFC", cells[column]) for _, cells in self.rows]
+        return [plain(cells[column]) for _, cells in self.rows]
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
@@ -98,10 +100,9 @@ def _gslib_points(text: str) -> Rows:
 
 def _header_place(rows: Rows, is_header: IsHeader) -> int | None:
     filled = [k for k, (_, cells) in enumerate(rows[:_HEADER_SEARCH_ROWS]) if any(cells)]
-    below = [rows[k][1] for k in filled[1:]]
+    cells = [rows[k][1] for k in filled]
     return next(
-        (k for k, cells in zip(filled, [*below, []], strict=False) if is_header(rows[k][1], cells)),
-        None,
+        (k for n, k in enumerate(filled) if is_header(cells[n], cells[n + 1 : n + 6])), None
     )
 
 
@@ -179,6 +180,11 @@ def _table(path: Path, headings: list[str], rows: Rows) -> Table:
                 "a missing value, a stray note, or a separator inside a name or number."
             )
         kept.append((line, cells[:width]))
+    first = [cell for cell in kept[0][1] if cell.strip("-")] if kept else []
+    if first and all(map(_UNIT.fullmatch, first)):
+        units = [cell.strip("([-])") for cell in kept.pop(0)[1]]
+        pairs = zip(headings, units, strict=False)
+        headings = [f"{h} ({unit})" if unit and not split_heading(h)[1] else h for h, unit in pairs]
     if not kept:
         raise InputError(f"{path} has a header but no data rows.")
     return Table(path, headings[:width], kept)

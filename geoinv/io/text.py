@@ -2,9 +2,11 @@
 
 import codecs
 import re
+import unicodedata
+import warnings
 from pathlib import Path
 
-from geoinv.core.errors import InputError
+from geoinv.core.errors import GeoinvWarning, InputError
 
 MAX_TEXT_BYTES = 2**30
 _MARKS = (
@@ -36,6 +38,25 @@ def _encoding(raw: bytes) -> str:
     return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else "utf-8"
 
 
+def _legacy(path: Path, raw: bytes) -> str:
+    """Bytes that are not UTF-8 are Windows-1252; a file may mix the two."""
+    table = {0xDC00 + code: bytes([code]).decode("cp1252", "replace") for code in range(128, 256)}
+    text = raw.decode(errors="surrogateescape").translate(table)
+    if "\0" not in text and (word := re.search(r"[^\0-\x7f]{3,}", text)):
+        message = f"{path} is not Unicode. If {word[0][:20]!r} is garbled, save it as UTF-8."
+        warnings.warn(message, GeoinvWarning, stacklevel=3)
+    return text
+
+
+def plain(text: str) -> str:
+    """With one form for accents and for spaces."""
+    return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+
+
+def match_key(name: object) -> str:
+    return plain(str(name)).casefold()
+
+
 def read_text(path: Path) -> str:
     """The file with `\\n` line ends. Text that is not Unicode is read as Windows-1252."""
     try:
@@ -47,7 +68,7 @@ def read_text(path: Path) -> str:
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+        text = _legacy(path, raw)
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as CSV or plain text.")
     text = re.sub("\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")

@@ -12,6 +12,7 @@ from geoinv.io.columns import SECONDS, Columns, name_and_unit
 from geoinv.io.tables import is_blank
 
 _YEAR_LAST = re.compile(r"(\d\d?)([./-])(\d\d?)\2(\d{4}|\d\d)(?!\d)")
+_DATE_LIKE = re.compile(r"\d[./-]\d+[./-]\d|jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec", re.I)
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?( ?[ap]m)?", re.IGNORECASE)
 
 
@@ -85,9 +86,7 @@ def elapsed_seconds(columns: Columns, start: Any, day_first: bool | None) -> np.
             _since(columns, dates, start, day_first) if dates else columns.numbers("time", SECONDS)
         )
     if not _CLOCK.fullmatch(first):
-        is_date = re.search(
-            r"\d[./-]\d+[./-]\d|\d[ -][a-z]{3}|[a-z]{3}\.? \d", first, re.IGNORECASE
-        )
+        is_date = _DATE_LIKE.search(first)
         return (
             _since(columns, times, start, day_first)
             if is_date

@@ -10,7 +10,9 @@ import numpy as np
 from geoinv.core.errors import InputError, number
 from geoinv.io.columns import METRES, PLACE, Columns, Synonyms, role_of, roles_in
 from geoinv.io.tables import Table, find_tables, split_heading
+from geoinv.io.text import match_key
 
+_NOTES = ("remark", "comment", "note")
 Places = dict[str, tuple[float, ...]]
 
 
@@ -18,6 +20,7 @@ def one_row_for_each_reading(table: Table, synonyms: Synonyms) -> Table:
     """From a column for each well. Rows labelled x, y, z or std describe the wells."""
     clocks = [k for k, h in enumerate(table.headings) if role_of(h, synonyms) in ("time", "date")]
     wells = [k for k, heading in enumerate(table.headings) if heading and k not in clocks]
+    wells = [k for k in wells if split_heading(table.headings[k])[0].rstrip("s") not in _NOTES]
     labels = [cells[clocks[0]] for _, cells in table.rows]
     describes = [role_of(label, synonyms) in ("x", "y", "z", "std") for label in labels]
     described = [row for row, flag in zip(table.rows, describes, strict=True) if flag]
@@ -47,7 +50,7 @@ def one_row_for_each_reading(table: Table, synonyms: Synonyms) -> Table:
 
 
 def _listed_places(path: Path, besides: str | None) -> Places:
-    def is_header(headings: list[str], _: list[str]) -> bool:
+    def is_header(headings: list[str], _: list[list[str]]) -> bool:
         return {"name", "x", "y"} <= roles_in(headings, PLACE)
 
     tables = [
@@ -58,7 +61,7 @@ def _listed_places(path: Path, besides: str | None) -> Places:
     columns, places = Columns.of(tables[0], PLACE), Places()
     points = np.column_stack([columns.numbers(axis) for axis in "xyz"])
     for name, point in zip(tables[0].text(columns.roles["name"]), points.tolist(), strict=True):
-        if not np.array_equal(places.setdefault(name.casefold(), point), point, equal_nan=True):
+        if not np.array_equal(places.setdefault(match_key(name), point), point, equal_nan=True):
             raise InputError(f"{path} gives two places for {name!r}.")
     return places
 
@@ -72,7 +75,7 @@ def places_of(columns: Columns, names: list[str], locations: Any) -> np.ndarray:
             if not isinstance(point, list | tuple) or len(point) not in (2, 3):
                 raise InputError(f"The location of {name} must be [x, y] or [x, y, z].")
             given = [number(f"The location of {name}", value) for value in point]
-            places[str(name).casefold()] = (*given, np.nan)[:3]
+            places[match_key(name)] = (*given, np.nan)[:3]
     elif locations is not None:
         places = _listed_places(Path(locations), None)
     else:
@@ -86,6 +89,6 @@ def places_of(columns: Columns, names: list[str], locations: Any) -> np.ndarray:
                 "name, x and y, as table.locations=FILE or on one other sheet."
             )
     for name, line in zip(names, columns.lines, strict=True):
-        if name.casefold() not in places:
+        if match_key(name) not in places:
             raise InputError(f"{table.path}, line {line}: the well {name!r} has no location.")
-    return np.array([places[name.casefold()] for name in names], dtype=float)
+    return np.array([places[match_key(name)] for name in names], dtype=float)

@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 from geoinv.core.errors import InputError
 
 _MOST_FILES, _MOST_BYTES = 20_000, 20 * 2**30
+_MARKS_OF_OUTPUT = ("run.json", "checkpoint.safetensors", "simulations/1/ledger")
 
 
 def inside_name(name: object) -> str:
@@ -38,8 +39,7 @@ class ModelFolder:
                 name
                 for name in folders
                 if not name.startswith((".", "__pycache__"))
-                and not Path(root, name, "simulations", "ledger").exists()
-                and not any(Path(root, name, mark).exists() for mark in ("run.json", ".lock"))
+                and not any(Path(root, name, mark).exists() for mark in _MARKS_OF_OUTPUT)
             )
             for file in (Path(root, name) for name in sorted(files)):
                 if file.is_file() and not stale(name := file.relative_to(path).as_posix()):

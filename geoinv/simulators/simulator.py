@@ -168,7 +168,7 @@ class Simulator(GriddedModel):
             raise InputError(
                 f"The fields must be (member, z, y, x) on a grid of {self.grid.shape}."
             )
-        names = [self.identity[:16] + member.digest() for member in members]
+        names = [f"{self.identity[:16]} {self._count} {member.digest()}" for member in members]
         with self.working_in(None):
             assert self._session is not None
             ledger, run_all = self._session

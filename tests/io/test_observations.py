@@ -31,6 +31,13 @@ def read(tmp_path, text, encoding="utf-8", **options):
         (CLEAN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
         (CLEAN.replace(",", ";").replace(".", ","), "cp1252"),
         ("Site 4, spring\n\n" + CLEAN.replace("\n", ",,\n,,,,,,,\n"), "utf-8"),
+        (
+            CLEAN.replace("std\n", "std\n,m,m,[min],m,m\n")
+            .replace("60", "1")
+            .replace(",120,", ",2,"),
+            "utf-8",
+        ),
+        (CLEAN.replace("ü ", "u\u0308\u00a0"), "utf-8"),
         (CLEAN.replace("1200.5", '"1,200.5"').replace("-", "−"), "utf-8"),
         (
             "Well  Easting Y  Time (min) Head [cm] SD_mm\nNA 1.5 2 1 -25 10\n"
@@ -41,6 +48,11 @@ def read(tmp_path, text, encoding="utf-8", **options):
 )
 def test_ordinary_forms_read_alike(tmp_path, text, encoding):
     pd.testing.assert_frame_equal(read(tmp_path, text, encoding), EXPECTED)
+
+
+def test_another_code_page_is_not_garbled_in_silence(tmp_path):
+    with pytest.warns(GeoinvWarning, match="save it as UTF-8"):
+        read(tmp_path, CLEAN.replace("Brü", "Скважина"), "cp1251")
 
 
 def test_rows_without_a_value_are_skipped_and_counted(tmp_path):

@@ -47,8 +47,6 @@ class _KeepingAnisotropy:
     def __call__(self, fields: Tensor, parameters: Parameters | None = None) -> Hydraulics:
         rocks = hydraulics(self._properties, fields, parameters)
         given = rocks.conductivity.view(len(fields), -1, *fields.shape[1:])
-        if (given != given[:, :1]).logical_and(~given.isnan()).any():
-            return rocks
         return rocks._replace(conductivity=given * self._ratios.to(given.device))
 
 
@@ -166,6 +164,9 @@ class Modflow6Simulation:
         return np.array(sorted({self.cell(row["cellid"]) for row in rows}), dtype=int)
 
     def keeping_anisotropy(self, properties: Properties) -> Properties:
+        """Unless the properties have their own."""
+        if not getattr(properties, "isotropic", False):
+            return properties
         npf = self.flow.npf
         along_x, ratios = ascending(npf.k.array).astype(float), np.ones((3, *self.grid.shape))
         for axis, given, is_ratio in ((0, npf.k33, npf.k33overk), (1, npf.k22, npf.k22overk)):
