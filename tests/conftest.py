@@ -56,3 +56,10 @@ def rejection():
     accepted = np.random.default_rng(0).random(len(fields)) < np.exp(-(residuals**2).sum(1) / 2)
     evidence = np.log(accepted.mean()) + norm.logpdf(0, 0, data.std).sum()
     return problem, fields.flatten(1).numpy()[accepted], evidence
+
+
+@pytest.fixture(autouse=True)
+def undrawn_figures(request, monkeypatch):
+    """Drawing takes seconds a report, so only the tests marked `draws` do it."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr("geoinv.report.html._embedded", lambda figure: "")

@@ -31,6 +31,7 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
+@pytest.mark.draws
 def test_the_sample_checks_inverts_and_exports_from_another_directory(case, capsys):
     assert main(["init", str(case.parent)]) == 2
     edit(case.with_name("heads.csv"), "P3", "<i>$P3$</i>")

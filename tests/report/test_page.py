@@ -9,6 +9,7 @@ from geoinv.analysis.assessment import verdict
 MARKUP = r"<script>alert(1)</script> $\broken{$"
 
 
+@pytest.mark.draws
 @pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 @pytest.mark.parametrize("grid", [geoinv.Grid(12, 10, 3), geoinv.Grid(12, 1, 10)])
 @pytest.mark.parametrize("facies", [3, None])

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 def test_the_weighted_posterior_is_that_of_the_mixed_prior(tmp_path):
     names = ["<b>rough</b> $x$", "_smooth"]
     problems, exact, evidence = zip(*(chain_problem(stay=s) for s in (0.3, 0.8)), strict=True)
-    method = SMC(runs=10**6, particles=1024, repeats=16)
+    method = SMC(runs=10**6, particles=1024, repeats=16, moves=2)
     weighted = geoinv.rank(dict(zip(names, problems, strict=True)), method, output=tmp_path)
     ranking = weighted.summary["ranking"]
     assert [row["name"] for row in ranking] == [names[k] for k in np.argsort(evidence)[::-1]]
