@@ -48,9 +48,10 @@ def _curves(runs: list[dict[str, Any]]) -> Figure:
     for row, method in zip(panels, methods, strict=True):
         row[0].set_ylabel(method, parse_math=False)
         row[0].set_yscale("log")
-    panels[0, 0].yaxis.set_major_locator(LogLocator(subs=(1, 3)))
-    panels[0, 0].yaxis.set_major_formatter("{x:g}")
-    panels[0, 0].yaxis.set_minor_formatter(NullFormatter())
+    for axis in (panels[0, 0].xaxis, panels[0, 0].yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.set_major_formatter(lambda v, _: f"{v:g}" if v < 1000 else f"{v / 1000:g}k")
+        axis.set_minor_formatter(NullFormatter())
     for axes, name in zip(panels[0], names, strict=True):
         axes.set_title(name, fontsize=10)
     figure.supxlabel("forward runs", fontsize=10)
