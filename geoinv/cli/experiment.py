@@ -16,7 +16,7 @@ from geoinv.core.grid import Grid
 from geoinv.core.observations import Observations
 from geoinv.forward.flow.aquifer import Aquifer, Well
 from geoinv.forward.flow.heads import Heads
-from geoinv.forward.flow.timeline import time_steps
+from geoinv.forward.flow.timeline import checked_steps, time_steps
 from geoinv.forward.particles.capture import CaptureZone
 from geoinv.forward.properties import ContinuousProperties, FaciesProperties, Properties, Rock
 from geoinv.simulators.modflow.importing import Imported, import_modflow6
@@ -64,7 +64,7 @@ def _coded_rock(
 def _step_lengths(
     duration: Any = None, count: Any = None, growth: float = 1.0, lengths: Any = None
 ) -> Any:
-    return time_steps(duration, count, growth) if lengths is None else lengths
+    return time_steps(duration, count, growth) if lengths is None else checked_steps(lengths)
 
 
 def _network(

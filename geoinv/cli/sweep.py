@@ -6,7 +6,6 @@ import sys
 import warnings
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import hydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -54,9 +53,15 @@ def _run_job(config: Any) -> None:
 def _launch(folder: Path, overrides: list[str]) -> None:
     entry = hydra.main(str(shipped_folder("conf")), "sweep", version_base="1.3")(_run_job)
     # Hydra reads its arguments from sys.argv, and its grammar cannot hold every path.
-    variables = {"GEOINV_SWEEP": str(folder), "HYDRA_FULL_ERROR": "1"}
-    with patch.object(sys, "argv", ["geoinv", "-m", *overrides]), patch.dict(os.environ, variables):
+    arguments, variables = sys.argv, os.environ.copy()
+    sys.argv = ["geoinv", "--multirun", *overrides]
+    os.environ.update(GEOINV_SWEEP=str(folder), HYDRA_FULL_ERROR="1")
+    try:
         entry()
+    finally:
+        sys.argv = arguments
+        os.environ.clear()
+        os.environ.update(variables)
 
 
 def _check_launcher(overrides: list[str]) -> None:

@@ -88,7 +88,7 @@ class SMC:
         }
 
     def _room(self, state: State) -> int:
-        """Steps that the budget is sure to cover, if all but the last cost what the latest did."""
+        """Steps left in the budget: the last at its greatest cost, the others at the latest's."""
         spare = self.runs - state["runs"] - self.particles * self.moves
         return 0 if spare < 0 else 1 + spare // max(state["step_runs"], self.particles)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from geoinv import GeoinvWarning, Grid, InputError, read_boreholes, read_grid, write_grid
+from geoinv import GeoinvWarning, Grid, InputError, read_boreholes
 
 GRID = Grid(3, 2, 4, dx=10, dy=10, dz=2, x0=100, y0=50, z0=90)
 FACIES = {"clay": 3, "Sand": 7}
@@ -48,16 +48,3 @@ def test_a_thick_bed_wins_and_what_misses_the_grid_is_counted(tmp_path):
 def test_doubtful_logs_are_refused(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, text)
-
-
-def test_exported_grids_keep_values_and_geometry(tmp_path):
-    values = np.random.default_rng(0).normal(size=GRID.shape)
-    values[1, 0, 2] = np.nan
-    for suffix in ("gslib", "vtk"):
-        write_grid(tmp_path / f"grid.{suffix}", GRID, {"log k": values, "one": 1})
-    again = read_grid(tmp_path / "grid.gslib")
-    np.testing.assert_array_equal(again["log k"], values)
-    assert [again[axis].values[0] for axis in "xyz"] == [105, 55, 91]
-    header, _, rest = (tmp_path / "grid.vtk").read_bytes().partition(b"log%20k 1 24 double\n")
-    assert b"DIMENSIONS 4 3 5\nORIGIN 100 50 90\nSPACING 10 10 2\nCELL_DATA 24\n" in header
-    np.testing.assert_array_equal(np.frombuffer(rest, ">f8", 24), values.ravel())

@@ -25,6 +25,13 @@ def _finite_series(name: str, values: Any) -> np.ndarray:
     return series
 
 
+def checked_steps(steps: Any) -> np.ndarray:
+    lengths = _finite_series("steps", steps)
+    if lengths.min() <= 0:
+        raise InputError("Every time step must be positive.")
+    return lengths
+
+
 def step_rates(nodes: np.ndarray, schedule: np.ndarray) -> np.ndarray:
     """The mean rate between the times `nodes`, for `(change, 2)` start times and rates."""
     knots = np.append(schedule[:, 0], max(nodes[-1], schedule[-1, 0]) + 1)
@@ -43,10 +50,7 @@ class Timeline:
         if times.min() < 0:
             raise InputError(f"Time {times.min():g} is before the start of the simulation at 0.")
         if self._stepped:
-            steps = _finite_series("steps", steps)
-            if steps.min() <= 0:
-                raise InputError("Every time step must be positive.")
-            nodes = np.concatenate([[0.0], steps.cumsum()])
+            nodes = np.concatenate([[0.0], checked_steps(steps).cumsum()])
             if times.max() > nodes[-1] * (1 + 1e-9):
                 raise InputError(
                     f"Time {times.max():g} is after the last time step, which ends at "

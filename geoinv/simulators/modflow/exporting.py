@@ -7,7 +7,7 @@ import numpy as np
 
 from geoinv.core.errors import InputError
 from geoinv.forward.flow.aquifer import Aquifer
-from geoinv.forward.flow.timeline import step_rates
+from geoinv.forward.flow.timeline import checked_steps, step_rates
 from geoinv.simulators.modflow.geometry import ascending
 from geoinv.simulators.modflow.simulation import NAME_FILE
 
@@ -63,7 +63,7 @@ def export_modflow6(
     else:
         # A steady period of no length finds the initial heads without shifting the clock.
         periods = [(np.zeros(1), np.zeros(len(aquifer.wells)))] * settles
-        periods += _periods(aquifer, np.asarray(steps, dtype=float))
+        periods += _periods(aquifer, checked_steps(steps))
 
     def cell_ids(cells: np.ndarray) -> list[tuple[int, int, int]]:
         z, y, x = np.unravel_index(cells, grid.shape)
