@@ -22,4 +22,6 @@ $(INSTALLED): pyproject.toml scripts/install_torch.py
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python scripts/install_torch.py
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	@# A test oracle only; its pins would hold back NumPy and pandas.
+	$(BIN)/pip install --quiet --no-deps "pyemu>=1.3"
 	touch $@
