@@ -21,6 +21,7 @@ from geoinv.inversion.popex_guidance import draw_points, log_prior
 from geoinv.inversion.weights import SMALLEST_POWER, effective_size, largest_power, thin
 
 _MODELS_IN_P, _MODELS_FOR_PAIRS, _MOST_FACIES = 256, 1024, 256
+_BYTES_IN_A_CHUNK = 2**23
 
 
 def _apart(prior: Any, members: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,6 +29,13 @@ def _apart(prior: Any, members: Tensor) -> tuple[Tensor, Tensor]:
     if isinstance(prior, WithParameters):
         return prior.split(members)
     return members, members.new_empty(len(members), 0)
+
+
+def _extended(chunks: list[Tensor], packed: Tensor) -> list[Tensor]:
+    """Few large chunks: a small one kept at every step would pin megabytes of the heap each."""
+    if chunks and chunks[-1].numel() < _BYTES_IN_A_CHUNK:
+        return [*chunks[:-1], torch.cat([chunks[-1], packed])]
+    return [*chunks, packed]
 
 
 @dataclass(frozen=True)
@@ -105,7 +113,7 @@ class PoPEx:
             "parameters": scores,
         }
         state = state | {
-            "packed": [*state["packed"], store.pack(ranks)],
+            "packed": _extended(state["packed"], store.pack(ranks)),
             "prior_counts": state["prior_counts"] + store.frequencies(ranks, unguided),
             **{n: torch.cat([state.get(n, v[:0]), v]) for n, v in columns.items()},
         }
