@@ -40,6 +40,8 @@ def interrupt(command: list[str], folder: Path, how: signal.Signals, delay: floa
 
 
 def main(output: str, seed: str = "0") -> None:
+    # A background job ignores SIGINT, and its children would too.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     chance = random.Random(int(seed))
     for method, settings in METHODS.items():
         whole, broken = (Path(output, f"{method}-{name}") for name in ("whole", "broken"))

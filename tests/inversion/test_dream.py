@@ -88,5 +88,5 @@ def test_stuck_chains_are_announced_and_arviz_agrees(tmp_path):
 
 def test_direct_sampling_is_refused_with_the_pairings_that_work(channels):
     prior = geoinv.DirectSampling(channels, geoinv.Grid(16, 16), proportions="free")
-    with pytest.raises(geoinv.InputError, match="prior=gan .* method=esmda"):
+    with pytest.raises(geoinv.InputError, match="prior=gan .* method=smc"):
         invert(Problem(prior, torch.sum, Observations([0.0], 1)), DREAM())
