@@ -10,7 +10,7 @@ from geoinv.core.errors import InputError
 from geoinv.core.grid import AXES, MAX_CELLS, Grid
 from geoinv.io.gslib import blank_no_data, read_text_grid
 from geoinv.io.pictures import read_picture, read_tiff
-from geoinv.io.text import existing_file
+from geoinv.io.text import existing_file, signature
 
 _SIGNATURES = {
     "picture": (b"\x89PNG", b"GIF8", b"\xff\xd8\xff"),
@@ -22,11 +22,7 @@ _SIGNATURES = {
 
 
 def _format(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            start = file.read(8)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    start = signature(path)
     kind = next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), "text")
     if kind == "archive":
         raise InputError(f"{path} is an archive. Save the one array with numpy.save, as .npy.")

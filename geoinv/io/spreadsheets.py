@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from geoinv.core.errors import InputError
+from geoinv.io.text import signature
 
 Rows = list[tuple[int, list[str]]]
 """Each row's line number and cells."""
@@ -16,11 +17,7 @@ _MOST_BYTES, _MOST_CELLS = 2**30, 20_000_000
 
 
 def is_workbook(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            start = file.read(4)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    start = signature(path)[:4]
     if start == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     return start == b"PK\x03\x04"

@@ -28,6 +28,15 @@ def existing_file(path: str | Path) -> Path:
     return path
 
 
+def signature(path: Path) -> bytes:
+    """The first bytes, which tell a binary format."""
+    try:
+        with path.open("rb") as file:
+            return file.read(8)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
 def _encoding(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
