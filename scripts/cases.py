@@ -15,22 +15,23 @@ from geoinv.cli.inputs import Inputs
 from geoinv.cli.problems import build_problem
 from geoinv.cli.studies import build_objective
 
+CPU = torch.device("cpu")
 WELL_FIELD = np.s_[..., 43:84, 28:111]
 
 
 def experiment(overrides: Sequence[str] = ()) -> Experiment:
     section = load_config("invert", list(overrides))["experiment"]
-    return Experiment(section, Inputs(Path()), torch.device("cpu"))
+    return Experiment(section, Inputs(Path()), CPU)
 
 
 def shipped_problem(overrides: Sequence[str]) -> geoinv.Problem:
     config = load_config("invert", list(overrides))
-    return build_problem(config, Experiment.of(config, Inputs(Path()), torch.device("cpu")))
+    return build_problem(config, Experiment.of(config, Inputs(Path()), CPU))
 
 
-def shipped_objective(overrides: Sequence[str]) -> geoinv.Objective:
+def shipped_objective(overrides: Sequence[str], device: torch.device = CPU) -> geoinv.Objective:
     config = load_config("calibrate", list(overrides))
-    return build_objective(config, Experiment.of(config, Inputs(Path()), torch.device("cpu")))
+    return build_objective(config, Experiment.of(config, Inputs(Path()), device))
 
 
 def well_field_brier_ratio(posterior: xr.Dataset) -> float:
@@ -40,9 +41,21 @@ def well_field_brier_ratio(posterior: xr.Dataset) -> float:
     return geoinv.brier(after, truth, posterior["weight"]) / geoinv.brier(before, truth)
 
 
-def reference_data() -> Path:
+def _reference_folder() -> Path:
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("GEOINV_REFERENCE_DATA", default))
-    if not folder.is_dir():
+    return Path(os.environ.get("GEOINV_REFERENCE_DATA", default))
+
+
+def reference_data() -> Path:
+    if not _reference_folder().is_dir():
         raise SystemExit("Set GEOINV_REFERENCE_DATA to the folder of reference data.")
-    return folder
+    return _reference_folder()
+
+
+def reference_images() -> dict[str, np.ndarray]:
+    """Two published images of channels or, without the reference data, a built-in one."""
+    if not _reference_folder().is_dir():
+        return {"built-in image": geoinv.training_image()}
+    files = {"Strebelle's image": "strebelle.sgems", "Zahner's image": "zahner_channels.png"}
+    grids = {name: geoinv.read_grid(reference_data() / "images" / f) for name, f in files.items()}
+    return {name: next(iter(grid.values())).to_numpy() for name, grid in grids.items()}

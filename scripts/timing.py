@@ -1,18 +1,66 @@
-"""Timing for the benchmarks."""
+"""Time and memory, for the benchmarks."""
 
+import ctypes
+import math
+import re
 import statistics
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
 
 
-def race(rivals: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, tuple[float, Any]]:
-    """Each one's median seconds and last result. They take turns, so that drift hits all alike."""
-    seconds: dict[str, list[float]] = {name: [] for name in rivals}
-    results = {}
+class Cost(NamedTuple):
+    """`megabytes` is the most that the process, or its GPU, held beyond what it began with."""
+
+    seconds: float
+    megabytes: float
+    result: Any
+
+
+def _resident(name: str) -> float:
+    status = Path("/proc/self/status").read_text()
+    return int(re.findall(rf"{name}:\s*(\d+)", status)[0]) / 2**10
+
+
+def _watch_memory(device: torch.device) -> Callable[[], float]:
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        held = torch.cuda.memory_allocated(device)
+        return lambda: (torch.cuda.max_memory_allocated(device) - held) / 2**20
+    with suppress(OSError, AttributeError, TypeError):  # It needs Linux and its usual C library.
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+        before = _resident("VmRSS")
+        return lambda: _resident("VmHWM") - before
+    return lambda: math.nan
+
+
+def cost(work: Callable[[], Any], device: torch.device | None = None) -> Cost:
+    device = device or torch.device("cpu")
+    memory, began = _watch_memory(device), time.perf_counter()
+    result = work()
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return Cost(time.perf_counter() - began, memory(), result)
+
+
+def race(
+    rivals: Mapping[str, Callable[[], Any]], rounds: int = 3, device: torch.device | None = None
+) -> dict[str, Cost]:
+    """Medians, with the last result. They take turns, so that drift hits all alike.
+
+    Those whose name begins with `PyTorch` run on the `device`, and the others on the CPU.
+    """
+    costs: dict[str, list[Cost]] = {name: [] for name in rivals}
     for _ in range(rounds):
         for name, work in rivals.items():
-            began = time.perf_counter()
-            results[name] = work()
-            seconds[name].append(time.perf_counter() - began)
-    return {name: (statistics.median(seconds[name]), results[name]) for name in rivals}
+            costs[name] = [each._replace(result=None) for each in costs[name]]
+            costs[name].append(cost(work, device if name.startswith("PyTorch") else None))
+    return {
+        name: Cost(*(statistics.median(c[k] for c in own) for k in (0, 1)), own[-1].result)
+        for name, own in costs.items()
+    }

@@ -1,15 +1,11 @@
-"""Where the work runs: the device, the implementation, and CPU threads."""
+"""Where the work runs: the device and the implementation."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 
 from geoinv.core.errors import InputError, one_of
-
-Result = TypeVar("Result")
 
 
 def resolve_device(device: torch.device | str) -> torch.device:
@@ -38,21 +34,3 @@ def check_backend(backend: str) -> str:
 def uses_kernel(backend: str, device: torch.device) -> bool:
     """Whether the tuned CPU kernel stands in for the PyTorch implementation."""
     return backend == "auto" and device.type == "cpu"
-
-
-def in_batches(
-    work: Callable[[slice], Result], count: int, size: int, *, threaded: bool
-) -> list[Result]:
-    """`work` on consecutive slices of `range(count)`, on torch's count of threads if `threaded`."""
-    batches = [slice(start, min(start + size, count)) for start in range(0, count, size)]
-    threads = torch.get_num_threads()
-    if not threaded or threads == 1 or len(batches) == 1:
-        return [work(batch) for batch in batches]
-    # Each worker has a core to itself; torch's own threads would only fight them for it.
-    torch.set_num_threads(1)
-    pool = ThreadPoolExecutor(threads)
-    try:
-        return list(pool.map(work, batches))
-    finally:
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)

@@ -9,7 +9,7 @@ from torch import Tensor
 from geoinv.core.errors import InputError
 from geoinv.core.grid import Grid
 
-CELLS_PER_BATCH = 2**20
+_CELLS_PER_BATCH = 2**20
 
 
 class GriddedModel:
@@ -29,7 +29,7 @@ class GriddedModel:
             )
         if hasattr(self.properties, "check"):
             active = torch.tensor(self.active, device=fields.device)
-            for member in fields.split(max(1, CELLS_PER_BATCH // active.numel())):
+            for member in fields.split(max(1, _CELLS_PER_BATCH // active.numel())):
                 self.properties.check(member.double()[:, active])
 
     def check_prior(self, prior: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from geoinv.core.batches import batch_size
 from geoinv.core.devices import resolve_device
 from geoinv.core.errors import InputError, number, whole_number
 from geoinv.geostatistics.covariance import Covariance, check_covariance
@@ -14,7 +15,6 @@ from geoinv.geostatistics.samples import as_points, as_values, finite, merge_dup
 from geoinv.geostatistics.system import KrigingSystem, warn_if_singular
 
 _MOST_POINTS = 20_000
-_BLOCK_ELEMENTS = {"cpu": 2**19, "cuda": 2**26}
 
 
 class Kriged(NamedTuple):
@@ -25,7 +25,7 @@ class Kriged(NamedTuple):
 
 
 def _blocks(count: int, elements_each: int, device: torch.device) -> Iterator[slice]:
-    size = max(64, _BLOCK_ELEMENTS[device.type] // elements_each)
+    size = max(64, batch_size(device, 64 * elements_each, on_cpu=2**25))
     return (slice(start, start + size) for start in range(0, count, size))
 
 

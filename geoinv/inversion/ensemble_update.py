@@ -7,14 +7,15 @@ in blocks, so nothing of size parameters × observations is ever held whole.
 
 import math
 from dataclasses import dataclass
+from itertools import count
 
 import torch
 from torch import Tensor
 
+from geoinv.core.batches import batch_size
 from geoinv.core.observations import ErrorModel
 from geoinv.geostatistics.covariance import gaspari_cohn
 
-_BLOCK_ELEMENTS = 2**21
 _CHANCE_VARIANCES = 4.0  # A correlation of two standard errors keeps half its effect.
 _OUTLIER = 4.0  # In median absolute residuals; about 2.7 standard deviations.
 
@@ -73,22 +74,30 @@ def update(
         # Tapering applies to observations as measured, not to their whitened mixtures.
         innovations, pushes = errors.colour(innovations), errors.whiten_transposed(pushes)
 
+    if taper is None and not adaptive and 2 * len(s) > members:
+        # At a high rank, one product with a matrix of members × members is cheaper.
+        transform = weights @ (u - u.mean(0)).T / norm
+        transform.diagonal().add_(1)
+        return transform @ parameters
     updated = torch.empty_like(parameters)
-    size = max(1, _BLOCK_ELEMENTS // max(members, 0 if taper is None else residuals.shape[1]))
-    for part in (slice(start, start + size) for start in range(0, parameters.shape[1], size)):
-        block = parameters[:, part]
-        anomalies = (block - block.mean(0)) / norm
+    each = 64 * max(members, 0 if taper is None else residuals.shape[1])
+    size = max(256, batch_size(parameters.device, each, on_cpu=2**22))
+    for block, result, start in zip(
+        parameters.split(size, 1), updated.split(size, 1), count(0, size), strict=False
+    ):
+        anomalies = block - block.mean(0)
         loadings = u.T @ anomalies
         if adaptive:
-            squared = loadings.square() / anomalies.square().sum(0).clamp_min(1e-300)
-            kept = 1 / (1 + (_CHANCE_VARIANCES / members / squared) ** 2)
-            loadings = loadings * kept
+            chance = anomalies.square().sum(0).clamp_min_(1e-300) * (_CHANCE_VARIANCES / members)
+            kept = (chance / loadings.square()).square_().add_(1).reciprocal_()
+            loadings *= kept
             # To first order, a member's own share in the gain. Left in, it shrinks the spread of
             # parameters that the data say nothing about.
-            own_share = (anomalies - u @ loadings) * ((weights * u) @ (kept * (5 - 4 * kept)))
-            block = block - own_share
+            rest = anomalies.addmm_(u, loadings, alpha=-1)
+            block = block.addcmul(rest, (weights * u) @ (kept * (5 - 4 * kept)), value=-1 / norm)
         if taper is None:
-            updated[:, part] = block + weights @ loadings
+            torch.addmm(block, weights, loadings, alpha=1 / norm, out=result)
         else:
-            updated[:, part] = block + innovations @ (taper.block(part) * (pushes.T @ loadings))
+            gain = taper.block(slice(start, start + size)) * (pushes.T @ loadings)
+            torch.addmm(block, innovations, gain, alpha=1 / norm, out=result)
     return updated

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
+from geoinv.core.batches import batch_size
 from geoinv.core.errors import InputError, number, positive, whole_number
 from geoinv.geostatistics.covariance import gaspari_cohn
 from geoinv.geostatistics.normal_scores import to_scores
 from geoinv.geostatistics.sequential import Conditionals, nearest_earlier
 from geoinv.inversion.filtering import Nodes, NormalScoreFilter
-
-_VALUES_PER_BLOCK = {"cpu": 2**19, "cuda": 2**26}
 
 
 def _data_scores(residuals: Tensor, keys: Tensor) -> Tensor:
@@ -104,10 +103,9 @@ class ISS(NormalScoreFilter):
             return matrix
 
         near = torch.as_tensor(self._neighbours(places.cpu().numpy(), data), device=path.device)
-        block = _VALUES_PER_BLOCK[path.device.type] // (
-            near.shape[1] * max(values.shape[1], near.shape[1])
-        )
-        conditionals = Conditionals.solve(near, data, covariance, max(1, block))
+        each = 64 * near.shape[1] * max(values.shape[1], near.shape[1])
+        block = batch_size(path.device, each, on_cpu=2**25)
+        conditionals = Conditionals.solve(near, data, covariance, block)
         noise = random.normal(keys, len(path)).T
         noise = ((noise - noise.mean(1, keepdim=True)) / noise.std(1, keepdim=True)).contiguous()
         if self.memory:

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor, in_batches
+from geoinv.core.batches import in_batches
+from geoinv.core.devices import as_tensor
 from geoinv.core.errors import InputError, whole_number
 from geoinv.priors.direct_sampling.pyramid import blur
 from geoinv.priors.images import facies_codes, target_shares

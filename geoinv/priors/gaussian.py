@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.devices import in_batches, resolve_device
+from geoinv.core.batches import batch_size, in_batches
+from geoinv.core.devices import resolve_device
 from geoinv.core.errors import InputError, whole_number
 from geoinv.core.grid import Grid
 from geoinv.geostatistics.circulant import Embedding
@@ -16,7 +17,7 @@ from geoinv.geostatistics.sequential import Conditionals, nearest_earlier
 from geoinv.geostatistics.system import cholesky, warn_if_singular
 from geoinv.priors.images import active_cells, hard_values
 
-_VALUES_PER_BATCH, _MOST_HARD_DATA = 2**21, 10_000
+_BYTES_PER_VALUE, _MOST_HARD_DATA = 64, 10_000
 
 
 class _GaussianPrior:
@@ -40,7 +41,7 @@ class _GaussianPrior:
         raise NotImplementedError
 
     def _batched(self, work: Any, members: int, values_each: int) -> Tensor:
-        size = max(1, _VALUES_PER_BATCH // values_each)
+        size = batch_size(self.device, _BYTES_PER_VALUE * values_each, on_cpu=2**27)
         fields = torch.cat(in_batches(work, members, size, threaded=False)).add_(self._mean)
         return torch.where(self._hard.isnan(), fields, self._hard)
 
@@ -184,7 +185,7 @@ class SequentialGaussian(_GaussianPrior):
         self._conditionals = Conditionals.solve(
             torch.as_tensor(near, device=self.device), len(self._given),
             lambda nodes: covariance.between(points[nodes], points[nodes]),
-            max(1, _VALUES_PER_BATCH // (count + 1) ** 2),
+            batch_size(self.device, _BYTES_PER_VALUE * (count + 1) ** 2, on_cpu=2**27),
         )  # fmt: skip
 
     def _anomalies(self, latent: Tensor) -> Tensor:

@@ -2,12 +2,22 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import exp1
-from support import ROCKS, ring
+from support import ROCKS, ring, smooth
 
 import geoinv
 from geoinv import Aquifer, FlowSolver, Grid, Heads, InputError, Observations, Well
 
 UNIFORM = geoinv.ContinuousProperties("linear", specific_storage=1e-4)
+
+
+@pytest.fixture(params=["auto", "torch", "multigrid"])
+def backend(request, monkeypatch):
+    """With multigrid too, made to take these small grids and to coarsen them."""
+    if request.param != "multigrid":
+        return request.param
+    monkeypatch.setattr("geoinv.forward.flow.solver._LARGEST_FACTOR", 0)
+    monkeypatch.setattr("geoinv.forward.flow.multigrid._DENSE_CELLS", 8)
+    return "torch"
 
 
 @pytest.mark.parametrize(("kx", "ky"), [(1, 1), (2, 0.5)])
@@ -90,6 +100,23 @@ def test_a_steady_start_stays_put_until_pumping_and_ends_steady(backend):
     before = FlowSolver(Aquifer(grid, **options)).steady(conductivity)
     after = solver.steady(conductivity)
     torch.testing.assert_close(heads, torch.stack([before, before, after], 1), atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize("contrast", [1e2, 1e6])
+def test_multigrid_matches_the_factor_across_sharp_contrasts(contrast, monkeypatch):
+    grid, well = Grid(37, 30, 6, dx=5, dy=5), Well(92, 77, -0.02, z=2.5)
+    aquifer = Aquifer(grid, fixed_head=ring((30, 37), np.linspace(0, 1, 37)), wells=[well])
+    sand = np.stack([smooth(grid.shape, seed) > 0 for seed in range(2)])
+    sand[:, 2, 15] = True
+    conductivity = np.where(sand, 1e-2, 1e-2 / contrast)
+    direct = FlowSolver(aquifer, tolerance=1e-7)
+    monkeypatch.setattr("geoinv.forward.flow.solver._LARGEST_FACTOR", 0)
+    iterative = FlowSolver(aquifer)
+    for solve, error in (
+        (lambda solver: solver.steady(conductivity), 1e-6),
+        (lambda solver: solver.transient(conductivity, 1e-4, [60, 600, 7200]), 2e-4),
+    ):
+        torch.testing.assert_close(solve(iterative), solve(direct), atol=error, rtol=0)
 
 
 def small_model(**options):

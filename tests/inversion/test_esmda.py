@@ -26,10 +26,10 @@ def test_linear_gaussian_posterior(options, correlated, device):
     assert np.abs(np.cov(white) - np.eye(5)).max() < 4 * np.sqrt(2 * 2 / count)
 
 
-@pytest.mark.parametrize("tapered", [False, True])
-def test_update_is_the_textbook_formula(tapered):
+@pytest.mark.parametrize(("members", "tapered"), [(30, False), (30, True), (8, False)])
+def test_update_is_the_textbook_formula(members, tapered):
     rng = np.random.default_rng(0)
-    x, y, noise = (torch.tensor(rng.normal(size=(30, n))) for n in (7, 5, 5))
+    x, y, noise = (torch.tensor(rng.normal(size=(members, n))) for n in (7, 5, 5))
     noise -= noise.mean(0)
     covariance = torch.tensor(0.5 ** np.abs(np.subtract.outer(range(5), range(5))) * 0.3)
     errors = Observations(np.arange(5), covariance=covariance.numpy()).error_model(x.device)

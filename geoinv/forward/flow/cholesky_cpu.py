@@ -16,24 +16,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from geoinv.core.kernels import inline, kernel
 from geoinv.core.simd import lanes, like, multiply_add, prefetch, square_root, store
 from geoinv.forward.flow.dissection import Dissection
 
 MEMBERS = 16
 _AHEAD = 96  # Rows of the factor to prefetch.
 wide, load, fill = lanes(numba.float64, MEMBERS)
-# Without the runtime, arrays are not reference-counted at every small front.
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
-_inline = numba.njit(inline="always")
 
 
-@_inline
+@inline
 def _column(size: int, j: int) -> int:
     """Where row 0 of column `j` would stand in a packed triangle with its diagonal."""
     return j * size - ((j * (j + 1)) >> 1)
 
 
-@_inline
+@inline
 def _products(
     factor: np.ndarray, first: int, size: int, j: int, count: int, target: np.ndarray, at: int,
     add: bool,
@@ -67,7 +65,7 @@ def _products(
         i += 1
 
 
-@_kernel
+@kernel(allocates=False)
 def _factor(
     tree: tuple,
     update_start: np.ndarray,
@@ -134,12 +132,12 @@ def _factor(
         count += 1
 
 
-@_inline
+@inline
 def _others(pivot_start: np.ndarray, front_start: np.ndarray, node: int) -> int:
     return front_start[node + 1] - front_start[node] - pivot_start[node + 1] + pivot_start[node]
 
 
-@_inline
+@inline
 def _forward_node(tree: tuple, factor: np.ndarray, x: np.ndarray, node: int) -> None:
     _, pivot_start, front_start, front, factor_start = tree
     first, end, at = front_start[node], front_start[node + 1], factor_start[node]
@@ -155,7 +153,7 @@ def _forward_node(tree: tuple, factor: np.ndarray, x: np.ndarray, node: int) -> 
             at += 1
 
 
-@_inline
+@inline
 def _backward_node(tree: tuple, factor: np.ndarray, x: np.ndarray, node: int) -> None:
     _, pivot_start, front_start, front, factor_start = tree
     start, end, at = pivot_start[node], front_start[node + 1], factor_start[node + 1]
@@ -169,19 +167,19 @@ def _backward_node(tree: tuple, factor: np.ndarray, x: np.ndarray, node: int) ->
         store(x, pivot, total * load(factor, at))
 
 
-@_kernel
+@kernel(allocates=False)
 def _forward(tree: tuple, factor: np.ndarray, x: np.ndarray) -> None:
     for node in range(len(tree[0])):
         _forward_node(tree, factor, x, node)
 
 
-@_kernel
+@kernel(allocates=False)
 def _backward(tree: tuple, factor: np.ndarray, x: np.ndarray) -> None:
     for node in range(len(tree[0]) - 1, -1, -1):
         _backward_node(tree, factor, x, node)
 
 
-@_kernel
+@kernel(allocates=False)
 def _lanczos_pass(
     tree: tuple,
     factor: np.ndarray,

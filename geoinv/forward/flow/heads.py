@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor, in_batches
+from geoinv.core.devices import as_tensor
 from geoinv.core.errors import InputError
 from geoinv.core.observations import Observations
 from geoinv.core.parameters import Parameters
 from geoinv.core.protocols import Predictions
 from geoinv.forward.flow.aquifer import Aquifer
 from geoinv.forward.flow.solver import FlowSolver
-from geoinv.forward.gridded import CELLS_PER_BATCH, GriddedModel
+from geoinv.forward.gridded import GriddedModel
 from geoinv.forward.interpolation import interpolation
 from geoinv.forward.properties import Hydraulics, Properties, hydraulics
 
@@ -36,15 +36,14 @@ class HydraulicModel(GriddedModel):
 
     def __call__(self, fields: Any, parameters: Parameters | None = None) -> Predictions:
         fields = as_tensor(fields, self._solver.device)
-        # Whole multiples of the kernel's batch on every thread, in bounded memory.
-        unit = 16 * torch.get_num_threads()
-        size = unit * max(1, CELLS_PER_BATCH // (unit * self.aquifer.grid.size))
+        if not len(fields):
+            raise InputError("There are no members to solve for.")
 
         def work(part: slice) -> Tensor:
             own = {name: values[part] for name, values in (parameters or {}).items()}
             return self._predict(hydraulics(self.properties, fields[part], own))
 
-        values = torch.cat(in_batches(work, len(fields), size, threaded=False))
+        values = self._solver.in_whole_batches(work, len(fields))
         failed = values.flatten(1).isnan().any(1).nonzero()[:, 0].tolist()
         reason = "its properties are not positive and finite, or the flow solver did not converge"
         return Predictions(values, dict.fromkeys(failed, reason))
@@ -85,16 +84,15 @@ class Heads(HydraulicModel):
                 f"{observations.labels()[timeless.argmax()]} has no time, but others have. "
                 "Give every time, or none for steady flow."
             )
-        self.steady, self._steps = bool(timeless.all()), steps
-        self._times, when = np.unique(observations.time, return_inverse=True)
-        self._cells, where = np.unique(cells, return_inverse=True)
-        if self.steady or aquifer.initial_head is None:
-            aquifer.check_has_steady_state()
+        self.steady = bool(timeless.all())
+        times, when = np.unique(observations.time, return_inverse=True)
+        wanted, where = np.unique(cells, return_inverse=True)
         if self.steady:
+            aquifer.check_has_steady_state()
             aquifer.steady_rates()
         else:
-            solver.timeline(self._times, steps)
-        places = when[:, None] * len(self._cells) + where.reshape(cells.shape)
+            self._plan = solver.plan(times, steps, wanted)
+        places = when[:, None] * len(wanted) + where.reshape(cells.shape)
         self._places = torch.tensor(cells if self.steady else places, device=solver.device)
         self._weights = torch.tensor(weights, device=solver.device)
 
@@ -111,7 +109,5 @@ class Heads(HydraulicModel):
         if self.steady:
             heads = self._solver.steady(conductivity)
         else:
-            heads = self._solver.transient(
-                conductivity, storage, self._times, steps=self._steps, cells=self._cells
-            )
+            heads = self._solver.planned(conductivity, storage, self._plan)
         return self.read(heads)

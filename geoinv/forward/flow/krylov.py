@@ -4,7 +4,8 @@ With `A + σM = L Lᵀ`, Lanczos on `L⁻¹ M L⁻ᵀ` gives a few orthonormal v
 its tridiagonal matrix are decaying modes with rates `1/θ - σ`, each integrated on its own.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import islice
 from typing import Protocol
 
@@ -24,6 +25,31 @@ class Factor(Protocol):
 
     def lanczos(self, mass: Tensor, source: Tensor, probes: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """For each vector `y`: alpha, the beta it was divided by, and `L⁻ᵀ y` at the probes."""
+
+
+@dataclass(frozen=True)
+class SolvingFactor:
+    """A factor from any `inverse` of float64 vectors `(member, unknown)`."""
+
+    inverse: Callable[[Tensor], Tensor]
+
+    def solve(self, right: Tensor) -> Tensor:
+        return self.inverse(right.T).T
+
+    def lanczos(self, mass: Tensor, source: Tensor, probes: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """It carries `L y` and `L⁻ᵀ y` in place of `y`, so that `L` itself is never needed."""
+        mass, rest = mass.T.double().contiguous(), source.T.contiguous()
+        previous = torch.zeros_like(rest)
+        while True:
+            x = self.inverse(rest)
+            beta = (x * rest).sum(1, keepdim=True).sqrt()
+            length = beta.clamp_min(1e-150)
+            x, current = x / length, rest / length
+            image = mass * x
+            alpha = (image * x).sum(1, keepdim=True)
+            yield alpha[:, 0], beta[:, 0], x[:, probes].T
+            rest = image.addcmul_(alpha, current, value=-1).addcmul_(beta, previous, value=-1)
+            previous = current
 
 
 def _project(steps: list[tuple[Tensor, ...]], timeline: Timeline, rates: Tensor) -> Tensor:

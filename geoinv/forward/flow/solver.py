@@ -1,26 +1,35 @@
 """Steady and transient heads for a batch of conductivity fields."""
 
+import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor, check_backend, in_batches, resolve_device, uses_kernel
+from geoinv.core.batches import batch_size, in_batches
+from geoinv.core.devices import as_tensor, check_backend, resolve_device, uses_kernel
 from geoinv.core.errors import InputError, positive
 from geoinv.forward.flow.aquifer import Aquifer
 from geoinv.forward.flow.cholesky_torch import TorchCholesky
 from geoinv.forward.flow.dissection import dissect
 from geoinv.forward.flow.krylov import Factor, head_changes
+from geoinv.forward.flow.multigrid import BYTES_PER_CELL, Multigrid
 from geoinv.forward.flow.network import Network
-from geoinv.forward.flow.timeline import Timeline
+from geoinv.forward.flow.plan import TransientPlan, well_source
 
 _KERNEL_LEAF, _TORCH_LEAF = 2, 24
-_LARGEST_KERNEL_FACTOR = 8_000_000  # Beyond this, fronts are large enough for BLAS to win.
-_LARGEST_FACTOR, _MOST_CELLS = 400_000_000, 4_500_000
-_DOUBLES_PER_BATCH = 2**26
+_LARGEST_FACTOR = 9_000_000  # Beyond about this many entries, multigrid is quicker.
+_MOST_CELLS, _BYTES_AROUND_A_CELL = 30_000_000, 256
 _LOOSE_ENOUGH_FOR_FLOAT32 = 1e-5
+
+
+def _factor_entries(free: np.ndarray) -> int:
+    """Roughly, by nested dissection: they grow with the cells and with the aquifer's thickness."""
+    thickness = min(int(free.any(axes).sum()) for axes in ((1, 2), (0, 2), (0, 1)))
+    return int(free.sum()) * (18 + 10 * thickness)
 
 
 class FlowSolver:
@@ -45,36 +54,42 @@ class FlowSolver:
     ) -> None:
         self.aquifer, self.device = aquifer, resolve_device(device)
         self._tolerance = positive("tolerance", tolerance)
-        too_large = InputError(
-            f"A grid of {int(aquifer.free.sum()):,} free cells in {aquifer.grid.nz} layer(s) is "
-            "too large for the built-in flow solver. Coarsen it."
-        )
-        if aquifer.free.sum() > _MOST_CELLS:
-            raise too_large
+        if aquifer.grid.size > _MOST_CELLS:
+            raise InputError(
+                f"A grid of {aquifer.grid.size:,} cells is too large for the built-in flow solver, "
+                f"which takes {_MOST_CELLS:,}. Coarsen it."
+            )
         self._network = network = Network(aquifer, self.device)
-        self._kernel = uses_kernel(check_backend(backend), self.device)
-        if self._kernel:
-            tree = dissect(aquifer.free, network.face_cells, _KERNEL_LEAF)
-            self._kernel = tree.factor_sizes.sum() <= _LARGEST_KERNEL_FACTOR
-        self._cholesky: Any
-        if self._kernel:
-            from geoinv.forward.flow.cholesky_cpu import MEMBERS, KernelCholesky
-
-            self._cholesky, self._batch = KernelCholesky(tree), MEMBERS
-        else:
-            tree = dissect(aquifer.free, network.face_cells, _TORCH_LEAF)
-            if tree.factor_sizes.sum() > _LARGEST_FACTOR:
-                raise too_large
-            self._cholesky = TorchCholesky(tree, self.device)
-            self._batch = max(1, _DOUBLES_PER_BATCH // self._cholesky.footprint)
-        self._cells = self._tensor(tree.cells)
+        self._iterative = _factor_entries(aquifer.free) > _LARGEST_FACTOR
+        self._kernel = uses_kernel(check_backend(backend), self.device) and not self._iterative
+        self._threaded = self._kernel or (self._iterative and self.device.type == "cpu")
+        cells = self._choose_method()
+        self._cells = self._tensor(cells)
         self._unknown = np.full(aquifer.grid.size, -1)
-        self._unknown[tree.cells] = np.arange(len(tree.cells))
+        self._unknown[cells] = np.arange(len(cells))
         ends = np.sort(self._unknown[network.face_cells], axis=1)
         border = np.flatnonzero((ends[:, 0] < 0) & (ends[:, 1] >= 0))
         self._border_faces, self._bordering = self._tensor(border), self._tensor(ends[border, 1])
         area = aquifer.grid.dx * aquifer.grid.dy
-        self._recharge = self._tensor(area * aquifer.recharge.reshape(-1, 1)[tree.cells])
+        self._recharge = self._tensor(area * aquifer.recharge.reshape(-1, 1)[cells])
+
+    def _choose_method(self) -> np.ndarray:
+        """Returns the cell of each unknown."""
+        free, faces = self.aquifer.free, self._network.face_cells
+        self._method: Any
+        if self._iterative:
+            self._method = Multigrid(free, faces, self.device)
+            self._batch = batch_size(self.device, BYTES_PER_CELL * free.size, on_cpu=0)
+            return np.flatnonzero(free)
+        tree = dissect(free, faces, _KERNEL_LEAF if self._kernel else _TORCH_LEAF)
+        if self._kernel:
+            from geoinv.forward.flow.cholesky_cpu import MEMBERS, KernelCholesky
+
+            self._method, self._batch = KernelCholesky(tree), MEMBERS
+        else:
+            self._method = TorchCholesky(tree, self.device)
+            self._batch = batch_size(self.device, 8 * self._method.footprint)
+        return tree.cells
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, device=self.device)
@@ -103,6 +118,14 @@ class FlowSolver:
             values = values.masked_fill(~valid.view(-1, 1, 1, 1, 1), 1.0)
         return values.movedim(0, -1).contiguous(), valid
 
+    def in_whole_batches(self, work: Callable[[slice], Tensor], members: int) -> Tensor:
+        """For work around the solver: slices that suit it, and that stay in the CPU's cache."""
+        each = _BYTES_AROUND_A_CELL * self.aquifer.grid.size * self._batch
+        count = batch_size(self.device, each, on_cpu=2**24)
+        if self._threaded:
+            count = min(count, math.ceil(members / self._batch / torch.get_num_threads()))
+        return torch.cat(in_batches(work, members, count * self._batch, threaded=self._threaded))
+
     def _map(self, work: Callable[[slice], Tensor], members: int) -> Tensor:
         """`work` on batches of members; it may return spare members after the real ones."""
         if not members:
@@ -111,23 +134,30 @@ class FlowSolver:
         def trimmed(part: slice) -> Tensor:
             return work(part)[: part.stop - part.start]
 
-        return torch.cat(in_batches(trimmed, members, self._batch, threaded=self._kernel))
+        return torch.cat(in_batches(trimmed, members, self._batch, threaded=self._threaded))
 
     def _factor(self, conductances: list[Tensor], storage: Tensor) -> Factor:
         faces = torch.cat([face.flatten(0, 2) for face in conductances])
         leak = storage.index_add_(0, self._bordering, faces[self._border_faces])
-        return self._cholesky.factor(leak, faces)
+        return self._method.factor(leak, faces)
 
     def _imbalance(self, conductances: list[Tensor], heads: Tensor) -> Tensor:
         return self._network.inflow(conductances, heads)[self._cells] + self._recharge
 
-    def _well_source(self, cells: np.ndarray, rates: Any) -> Tensor:
-        return self._tensor(np.bincount(self._unknown[cells], rates, len(self._cells))[:, None])
+    @cached_property
+    def _steady_wells(self) -> Tensor:
+        aquifer = self.aquifer
+        aquifer.check_has_steady_state()
+        return well_source(self._unknown, aquifer.well_cells, aquifer.steady_rates(), self.device)
+
+    @cached_property
+    def _level_heads(self) -> Tensor:
+        level = float(np.nanmean(self.aquifer.fixed_head))
+        return self._tensor(self.aquifer.with_fixed_heads(level)[..., None])
 
     def _steady(self, conductances: list[Tensor], wells: Tensor | float) -> Tensor:
         """Heads `(z, y, x, member)`, solved as a change from the mean fixed head to keep digits."""
-        guess = self.aquifer.with_fixed_heads(float(np.nanmean(self.aquifer.fixed_head)))
-        heads = self._tensor(guess)[..., None]
+        heads = self._level_heads
         conductances = [faces.double() for faces in conductances]
         right = self._imbalance(conductances, heads) + wells
         change = self._factor(conductances, torch.zeros_like(right)).solve(right)
@@ -138,8 +168,7 @@ class FlowSolver:
     def _map_steady(
         self, conductivity: Any, finish: Callable[[list[Tensor], Tensor], Tensor]
     ) -> Tensor:
-        self.aquifer.check_has_steady_state()
-        wells = self._well_source(self.aquifer.well_cells, self.aquifer.steady_rates())
+        wells = self._steady_wells
 
         def work(part: slice) -> Tensor:
             values, valid = self._members_last("conductivity", conductivity[part])
@@ -165,24 +194,8 @@ class FlowSolver:
         flows = [self._network.upper_faces(conductances, each.nan_to_num(0.0)) for each in heads]
         return (torch.stack(flows) + 0 * heads[:, None]).movedim(-1, 0)
 
-    def timeline(self, times: Any, steps: Any) -> Timeline:
-        starts = [well.schedule()[:, 0] for well in self.aquifer.wells]
-        return Timeline(times, steps, np.concatenate([[0.0], *starts]), self.device)
-
-    def _stresses(self, timeline: Timeline) -> list[tuple[Tensor, Tensor]]:
-        """Sources and their rates by step. Wells that change in proportion share one solution."""
-        groups: dict[bytes, tuple[np.ndarray, list[int], list[float]]] = {}
-        for well, cell in zip(self.aquifer.wells, self.aquifer.well_cells, strict=True):
-            rates = timeline.rates(well.schedule())
-            if peak := rates[np.abs(rates).argmax()]:
-                pattern = np.round(rates / peak, 9) + 0.0
-                _, cells, peaks = groups.setdefault(pattern.tobytes(), (pattern, [], []))
-                cells.append(cell)
-                peaks.append(peak)
-        return [
-            (self._well_source(np.array(cells), peaks), self._tensor(pattern))
-            for pattern, cells, peaks in groups.values()
-        ]
+    def plan(self, times: Any, steps: Any, cells: Any) -> TransientPlan:
+        return TransientPlan(self.aquifer, self._unknown, self.device, times, steps, cells)
 
     def transient(
         self,
@@ -198,24 +211,17 @@ class FlowSolver:
         `specific_storage` is a number or broadcasts to `(member, z, y, x)`. With `steps`, a list of
         step lengths, time is integrated by backward Euler; without, exactly.
         """
-        aquifer, network, timeline = self.aquifer, self._network, self.timeline(times, steps)
+        heads = self.planned(conductivity, specific_storage, self.plan(times, steps, cells))
+        return heads.unflatten(2, self._network.shape) if cells is None else heads
+
+    def planned(self, conductivity: Any, specific_storage: Any, plan: TransientPlan) -> Tensor:
+        network, timeline = self._network, plan.timeline
         storage = as_tensor(specific_storage, self.device).double()
         try:
             storage = storage.expand(len(conductivity), *network.shape)
         except RuntimeError:
             raise self._wrong_shape("specific_storage", storage) from None
-        wanted = np.arange(aquifer.grid.size) if cells is None else np.asarray(cells)
-        # Heads change most at wells, so watching them guards against an early stop.
-        watched = self._unknown[np.concatenate([wanted, aquifer.well_cells])]
-        probes, free = self._tensor(watched.clip(0)), self._tensor(watched[: len(wanted)] >= 0)
-        outside, index = self._tensor(~aquifer.active.flat[wanted]), self._tensor(wanted)
-        stresses, start = self._stresses(timeline), aquifer.initial_head
-        if start is None:
-            aquifer.check_has_steady_state()
-        at_rest = start is None or not (np.ptp(start[aquifer.active]) or aquifer.recharge.any())
-        constant = self._tensor(timeline.rates(np.array([[0.0, 1.0]])))
-
-        compact = self._kernel and self._tolerance >= _LOOSE_ENOUGH_FOR_FLOAT32
+        compact = (self._kernel or self._iterative) and self._tolerance >= _LOOSE_ENOUGH_FOR_FLOAT32
         dtype = torch.float32 if compact else torch.float64
 
         def work(part: slice) -> Tensor:
@@ -223,19 +229,16 @@ class FlowSolver:
             mass, stores = self._members_last("specific_storage", storage[part], dtype)
             mass = mass.flatten(0, 3).index_select(0, self._cells).mul_(network.cell_volume)
             conductances = network.conductances(values)
-            first = (
-                self._steady(conductances, 0.0) if start is None else self._tensor(start)[..., None]
-            )
-            sources = [(source.expand_as(mass), rates) for source, rates in stresses]
-            if not at_rest:
-                sources.append((self._imbalance(conductances, first), constant))
+            first = self._steady(conductances, 0.0) if plan.start is None else plan.start
+            sources = [(source.expand_as(mass), rates) for source, rates in plan.stresses]
+            if not plan.at_rest:
+                sources.append((self._imbalance(conductances, first), plan.constant_rate))
             factor = self._factor(conductances, timeline.shift * mass)
-            heads = first.flatten(0, 2)[index].T[:, None].expand(len(valid), len(times), -1)
+            heads = first.flatten(0, 2)[plan.cells].T[:, None].expand(len(valid), plan.times, -1)
             for source, rates in sources:
                 tolerance = self._tolerance / len(sources)
-                change = head_changes(factor, mass, source, rates, timeline, probes, tolerance)
-                heads = heads + change[..., : len(wanted)] * free
-            return heads.masked_fill(~(valid & stores)[:, None, None] | outside, torch.nan)
+                change = head_changes(factor, mass, source, rates, timeline, plan.probes, tolerance)
+                heads = heads + change[..., : len(plan.cells)] * plan.free
+            return heads.masked_fill(~(valid & stores)[:, None, None] | plan.outside, torch.nan)
 
-        heads = self._map(work, len(conductivity))
-        return heads.unflatten(2, network.shape) if cells is None else heads
+        return self._map(work, len(conductivity))

@@ -78,14 +78,18 @@ class Timeline:
 
     def response(self, decay: Tensor, rates: Tensor) -> Tensor:
         """Modes `(member, mode, time)` with `decay` rates `(member, mode)`."""
-        scaled = (decay[..., None] * self._lengths).clamp_min(1e-30)
+        lengths = self._lengths[:, None, None]
+        scaled = (decay * lengths).clamp_min(1e-30)
         kept = (1 + scaled).reciprocal() if self._stepped else (-scaled).exp()
-        modes = rates * self._lengths * (kept if self._stepped else -(-scaled).expm1() / scaled)
+        gained = kept if self._stepped else -(-scaled).expm1() / scaled
+        modes = rates[:, None, None] * lengths * gained
         # The recurrence c[n] = kept[n] c[n-1] + modes[n], in log(steps) vector operations.
         reach = 1
-        while reach < len(self._lengths):
-            modes[..., reach:] += kept[..., reach:] * modes[..., :-reach]
-            kept[..., reach:] = kept[..., reach:] * kept[..., :-reach]
+        while reach < len(lengths):
+            late = kept[reach:]
+            modes[reach:].add_(late * modes[:-reach])
+            late.copy_(late * kept[:-reach])
             reach *= 2
-        modes = torch.nn.functional.pad(modes, (1, 0))
-        return torch.lerp(modes[..., self._step], modes[..., self._step + 1], self._share)
+        modes = torch.nn.functional.pad(modes, (0, 0, 0, 0, 1, 0))
+        before, after = (modes.index_select(0, self._step + k) for k in (0, 1))
+        return before.lerp_(after, self._share[:, None, None]).permute(1, 2, 0)

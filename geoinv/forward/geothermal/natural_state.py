@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor, in_batches, resolve_device
+from geoinv.core.batches import batch_size, in_batches
+from geoinv.core.devices import as_tensor, resolve_device
 from geoinv.core.errors import InputError
 from geoinv.core.observations import Observations
 from geoinv.core.parameters import Parameters
@@ -21,7 +22,7 @@ from geoinv.forward.geothermal.water import HOTTEST, Water
 from geoinv.forward.gridded import GriddedModel
 from geoinv.forward.interpolation import interpolation
 
-_BLOCKS_PER_BATCH, _MOST_STARTS = {"cpu": 8_000, "cuda": 2_000_000}, 32
+_BYTES_PER_BLOCK, _MOST_STARTS = 2**14, 32
 _REASONS = (
     "its rocks or inflows are unknown, negative or not finite",
     "the water boils, and the model is single-phase",
@@ -125,12 +126,13 @@ class NaturalState(GriddedModel):
                 )
         return state, found
 
-    def _start(self, field: Tensor) -> Tensor | None:
+    def _start(self, field: np.ndarray) -> Tensor | None:
         if self._warm_start is None:
             return None
-        name = hashlib.sha256(field.double().cpu().numpy().tobytes()).hexdigest()
+        name = hashlib.sha256(field.tobytes()).hexdigest()
         if name not in self._starts:
-            equations = self._equations(field[None], self._named(self._warm_start, 1))[0]
+            fields = as_tensor(field[None], self.device)
+            equations = self._equations(fields, self._named(self._warm_start, 1))[0]
             state, found = self._solved(equations, [None])
             kept = [*self._starts.items()][1 - _MOST_STARTS :]
             self._starts = dict(kept) | {name: state[..., 0] if found else None}
@@ -138,7 +140,7 @@ class NaturalState(GriddedModel):
 
     def _batch(self, fields: Tensor, parameters: Parameters) -> tuple[Tensor, ...]:
         equations, valid = self._equations(fields, parameters)
-        state, found = self._solved(equations, [*map(self._start, fields)])
+        state, found = self._solved(equations, [*map(self._start, fields.double().cpu().numpy())])
         excess, temperature = state.unflatten(1, self.grid.shape)
         pressure = self._layout.cold_pressure + PRESSURE_UNIT * excess
         boils = self._layout.water.vapour_pressure(temperature.clamp(0, 374)) > pressure
@@ -160,7 +162,7 @@ class NaturalState(GriddedModel):
         def work(part: slice) -> tuple[Tensor, ...]:
             return self._batch(fields[part], {name: values[part] for name, values in named.items()})
 
-        size = max(1, _BLOCKS_PER_BATCH[self.device.type] // self.grid.size)
+        size = batch_size(self.device, _BYTES_PER_BLOCK * self.grid.size, on_cpu=2**27)
         batches = in_batches(work, len(fields), size, threaded=False)
         *results, faults = map(torch.cat, zip(*batches, strict=True))
         failures = {

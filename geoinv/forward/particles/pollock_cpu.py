@@ -2,15 +2,15 @@
 
 import math
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import in_batches
+from geoinv.core.batches import in_batches
+from geoinv.core.kernels import kernel
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel()
 def exit_time(start: float, end: float, position: float, speed: float) -> float:
     if not ((speed > 0 and end > 0) or (speed < 0 and start < 0)):
         return np.inf
@@ -19,14 +19,14 @@ def exit_time(start: float, end: float, position: float, speed: float) -> float:
     return linear * (math.log1p(curve) / curve if curve else 1.0)
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel()
 def advance(position: float, speed: float, gradient: float, wait: float) -> float:
     growth = min(gradient * wait, 700.0)
     moved = speed * wait * (math.expm1(growth) / growth if growth else 1.0)
     return min(max(position + moved, 0.0), 1.0)
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel()
 def _track(
     flows: np.ndarray,
     pores: np.ndarray,

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.devices import in_batches, uses_kernel
+from geoinv.core.batches import batch_size, in_batches
+from geoinv.core.devices import uses_kernel
 from geoinv.core.errors import InputError, positive, whole_number
 from geoinv.core.grid import Grid
 from geoinv.forward.dispersion import Dispersion, control_planes
@@ -21,7 +22,7 @@ from geoinv.forward.properties import Hydraulics, Properties
 
 _LONGEST_JUMP, _FEWEST_JUMPS, _THINNEST = 0.3, 30, 1e-6
 _TIMES, _PERIODS, _FIRST_SHARE = 61, 12, 1e-3
-_CELLS_PER_BATCH = 2**19
+_BYTES_PER_CELL_AND_PERIOD = 512
 
 
 def medium(
@@ -139,5 +140,6 @@ class RandomWalk(HydraulicModel):
         def work(part: slice) -> Tensor:
             return self._shares(Hydraulics(*(values[part] for values in rocks)))
 
-        size = max(1, _CELLS_PER_BATCH // (self.grid.size * len(self._ends)))
+        each = _BYTES_PER_CELL_AND_PERIOD * self.grid.size * len(self._ends)
+        size = batch_size(self._solver.device, each, on_cpu=2**28)
         return torch.cat(in_batches(work, len(rocks.porosity), size, threaded=False))

@@ -2,21 +2,19 @@
 
 import math
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import in_batches
+from geoinv.core.batches import in_batches
+from geoinv.core.kernels import inline, kernel
 from geoinv.forward.particles.pollock_cpu import advance, exit_time
 from geoinv.forward.particles.walk_torch import NUMBERS_PER_JUMP, STILL, Medium
 
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
-_inline = numba.njit(cache=True, nogil=True, error_model="numpy", inline="always")
 Array = np.ndarray
 
 
-@_inline
+@inline
 def _uniform(key: int, position: int) -> float:
     """The same numbers as `core.random.uniform`."""
     state = np.uint64(key) + np.uint64(position + 1) * np.uint64(0x9E3779B97F4A7C15)
@@ -25,7 +23,7 @@ def _uniform(key: int, position: int) -> float:
     return (float((state ^ (state >> np.uint64(31))) & np.uint64(2**52 - 1)) + 0.5) / 2.0**52
 
 
-@_kernel
+@kernel()
 def _walk(
     medium: tuple[Array, ...], start: Array, keys: Array, planes: Array, to_the_end: bool
 ) -> tuple[Array, Array]:

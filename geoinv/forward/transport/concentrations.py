@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor, in_batches
+from geoinv.core.batches import batch_size, in_batches
+from geoinv.core.devices import as_tensor
 from geoinv.core.errors import InputError, positive, whole_number
 from geoinv.core.observations import Observations
 from geoinv.forward.dispersion import Dispersion
@@ -19,7 +20,7 @@ from geoinv.forward.transport.solver import Balance, SoluteBalance
 from geoinv.forward.transport.stepping import MOST_VECTORS, projected, stepped
 
 OUTLET = "outlet"
-_MOST_PLAIN_STEPS, _MOST_STEPS, _DOUBLES_PER_BATCH = 32, 100_000, {"cpu": 2**24, "cuda": 2**28}
+_MOST_PLAIN_STEPS, _MOST_STEPS = 32, 100_000
 
 
 class Transport(HydraulicModel):
@@ -123,7 +124,7 @@ class Transport(HydraulicModel):
             return (on - off).masked_fill(failed[:, None], torch.nan)
 
         each = self._balance.footprint + self.grid.size * MOST_VECTORS // 4
-        size = max(1, _DOUBLES_PER_BATCH[self._solver.device.type] // each)
+        size = batch_size(self._solver.device, 8 * each, on_cpu=2**28)
         return torch.cat(in_batches(work, len(rocks.porosity), size, threaded=False))
 
     def concentrations(self, fields: Any) -> Tensor:

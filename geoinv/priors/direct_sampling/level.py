@@ -18,7 +18,7 @@ from geoinv.priors.direct_sampling.bank import (
     with_halo,
 )
 from geoinv.priors.direct_sampling.scan import Plane, Scan
-from geoinv.priors.direct_sampling.scan_torch import scan_torch
+from geoinv.priors.direct_sampling.scan_torch import CELLS_AT_ONCE, scan_torch
 
 _NEAREST_WEIGHT = 8
 _ENOUGH_CELLS = 200_000
@@ -102,6 +102,14 @@ class Level:
         self.bank = replace(self.bank, rows=self.bank.rows[usable.any(1)])
         self.centres = centres[:, usable.any(1)]
         self.bias = torch.where(usable[usable.any(1)], 0.0, torch.inf)
+
+    def footprint(self, shape: tuple[int, ...]) -> int:
+        """About the bytes that `scan_torch` needs for one member."""
+        cells = math.prod(shape)
+        in_a_wave = min(cells / math.prod(r + 1 for r in self.search.radius), CELLS_AT_ONCE)
+        patterns = max(len(p.offsets) * (2 + p.categories) for p in self.simulated)
+        candidates = min(self.search.candidates, LANES * len(self.bank.rows))
+        return int(256 * cells + candidates * (9 * in_a_wave + 5 * patterns))
 
     def simulate(
         self,

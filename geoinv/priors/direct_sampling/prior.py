@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import Result, check_backend, in_batches, resolve_device, uses_kernel
+from geoinv.core.batches import Result, batch_size, in_batches
+from geoinv.core.devices import check_backend, resolve_device, uses_kernel
 from geoinv.core.errors import InputError, number, one_of, positive, whole_number
 from geoinv.core.grid import Grid
 from geoinv.priors.direct_sampling.bank import TOP
@@ -19,7 +20,7 @@ from geoinv.priors.direct_sampling.simulator import Given, Simulator
 from geoinv.priors.direct_sampling.variables import Coding, Variable
 from geoinv.priors.images import active_cells, hard_values, named_arrays, target_shares
 
-_CELLS_PER_KERNEL_BATCH, _CELLS_PER_TENSOR_BATCH = 2**17, 2**20
+_CELLS_PER_KERNEL_BATCH, _MOST_IN_A_KERNEL_BATCH = 2**17, 256
 
 
 class DirectSampling:
@@ -146,10 +147,12 @@ class DirectSampling:
         return self._planes(block)
 
     def _in_batches(self, work: Callable[[slice], Result], members: int) -> list[Result]:
-        cells = _CELLS_PER_KERNEL_BATCH if self._kernel else _CELLS_PER_TENSOR_BATCH
-        size = min(max(1, cells // self.grid.size), 256)
         if self._kernel:
+            size = min(max(1, _CELLS_PER_KERNEL_BATCH // self.grid.size), _MOST_IN_A_KERNEL_BATCH)
             size = min(size, -(-members // torch.get_num_threads()))
+        else:
+            levels = zip(self._simulator.levels, self._simulator.layout.shapes, strict=True)
+            size = batch_size(self.device, max(level.footprint(shape) for level, shape in levels))
         return in_batches(work, members, size, threaded=self._kernel)
 
     def _coarsest(self, keys: Tensor, hard: list[Tensor | None]) -> Tensor:

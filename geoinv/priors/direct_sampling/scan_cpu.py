@@ -5,6 +5,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from geoinv.core.kernels import inline, kernel
 from geoinv.core.simd import (
     add_saturating,
     any_less,
@@ -40,7 +41,7 @@ _OFFSET = np.dtype([("in_grid", "i4"), ("in_bank", "i4"), ("weight", "i4")])
 _TERM = np.dtype([("in_bank", "i8"), ("value", "i4"), ("weight", "i4")])
 
 
-@numba.njit(inline="always")
+@inline
 def _gather_event(
     values: np.ndarray,
     cell: int,
@@ -70,7 +71,7 @@ def _gather_event(
         allowances[p] = plane.threshold * np.float32(total)
 
 
-@numba.njit(inline="always")
+@inline
 def _reaches(
     bank: np.ndarray, row: int, terms: np.ndarray, first: int, end: int, limit: int
 ) -> bool:
@@ -91,7 +92,7 @@ def _reaches(
     return False
 
 
-@numba.njit(inline="always")
+@inline
 def _row_costs(
     bank: np.ndarray,
     row: int,
@@ -135,7 +136,7 @@ def _row_costs(
     return True
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+@kernel(allocates=False)
 def _simulate_member(
     bank: np.ndarray,
     rows: np.ndarray,

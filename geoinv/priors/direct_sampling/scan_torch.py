@@ -1,88 +1,114 @@
 """The Direct Sampling scan in PyTorch, batched over members and over the cells of a wave.
 
-The cells of a wave share their candidates, so all their distances are one matrix product.
+The cells of a wave share their candidates, so all their distances are one matrix product. What
+does not depend on the values is worked out for every wave at once, before the loop.
 """
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 from geoinv.priors.direct_sampling.bank import LANES, UNKNOWN, flat_offsets, lattice
 from geoinv.priors.direct_sampling.scan import Plane, Scan
 
-_WORKING_ELEMENTS = 2**25
+CELLS_AT_ONCE = 2**13
 
 
-def _excess(plane: Plane, event: Tensor, patterns: Tensor) -> Tensor:
-    """One plane's cost `(member, cell, candidate)`.
+class _Comparison:
+    """One plane's cost. A distance is a sum of whole numbers, so it is exact in any order."""
 
-    `event` is uint8 `(member, cell, offset)` and `patterns` uint8 `(member, offset, candidate)`.
-    """
-    known = event != UNKNOWN
-    weights = plane.weights * (known & (known.cumsum(-1) <= plane.neighbours))
-    total = weights.sum(-1, keepdim=True)
-    if plane.categories:
-        codes = torch.arange(plane.categories, device=event.device)
-        wanted = (weights[..., None] * (event[..., None] == codes)).flatten(2)
-        offered = (patterns[:, :, None] == codes[:, None]).flatten(1, 2)
-        distance = total - wanted @ offered.float()
-    else:
-        a, b = event.float(), patterns.float()
-        constant = (weights * a * a).sum(-1, keepdim=True)
-        distance = constant.baddbmm(weights, b * b).baddbmm(weights * a, b, alpha=-2)
-    return plane.gain * (distance - plane.threshold * total).clamp_min(0)
+    def __init__(self, scan: Scan, number: int, plane: Plane) -> None:
+        self._plane, self._bank = plane, scan.bank.values[plane.layer]
+        self._in_bank = flat_offsets(plane.offsets, scan.bank.tile)[:, None]
+        first = number * scan.values[0, 0].numel()
+        self._in_grid = first + flat_offsets(plane.offsets, scan.values.shape)
+        self._values = scan.values
+        self._codes = torch.arange(plane.categories, dtype=torch.uint8, device=scan.values.device)
+
+    def cost(self, cells: Tensor, rows: Tensor) -> Tensor:
+        """`(member, cell, candidate)`, for `cells` `(member, cell, 1)` and `(member, 1, row)`."""
+        plane = self._plane
+        event = self._values.take(cells + self._in_grid)
+        patterns = embedding(rows + self._in_bank, self._bank).flatten(2)
+        known = event != UNKNOWN
+        if plane.neighbours < len(plane.offsets):
+            known &= known.cumsum(-1) <= plane.neighbours
+        weights = plane.weights * known
+        if plane.categories:
+            wanted = (weights[..., None] * (event[..., None] == self._codes)).flatten(2)
+            offered = (patterns[:, :, None] == self._codes[:, None]).flatten(1, 2)
+            distance = weights.sum(-1, keepdim=True).baddbmm(wanted, offered.float(), alpha=-1)
+        else:
+            weighted, offered = weights * event, patterns.float()
+            constant = (weighted * event).sum(-1, keepdim=True)
+            distance = constant.baddbmm(weighted, offered, alpha=-2)
+            distance.baddbmm_(weights, offered.square_())
+        if plane.threshold:
+            distance.sub_(plane.threshold * weights.sum(-1, keepdim=True)).clamp_min_(0)
+        return distance.mul_(plane.gain)
 
 
-def _choose(scan: Scan, slots: Tensor, cells: Tensor, shuffles: Tensor) -> Tensor:
-    """The winning candidate of each cell `(member, cell)` among the rows at `slots`."""
-    bank, values = scan.bank, scan.values.flatten(2)
-    rows = bank.rows[slots]
-    cost = scan.bias[slots].flatten(1)[:, None]
-    for p, plane in enumerate(scan.planes):
-        around = cells[..., None] + flat_offsets(plane.offsets, scan.values.shape)
-        event = values[:, p].gather(1, around.flatten(1)).view_as(around)
-        beside = rows[:, None] + flat_offsets(plane.offsets, bank.tile)[:, None]
-        cost = cost + _excess(plane, event, bank.values[plane.layer][beside].flatten(2))
+def _orders(count: int, device: torch.device) -> Tensor:
+    """Row `k` goes round `range(count)` from `k`."""
+    steps = torch.arange(count, device=device)
+    return steps.repeat(2).unfold(0, count, 1)
 
-    def first_lowest(costs: Tensor, start: Tensor) -> Tensor:
-        count = costs.shape[-1]
-        order = (start[..., None] + torch.arange(count, device=costs.device)) % count
-        return order.gather(-1, costs.gather(-1, order).argmin(-1, keepdim=True))[..., 0]
 
-    by_row = cost.unflatten(2, (-1, LANES))
-    turn = first_lowest(by_row.amin(-1), shuffles // LANES)
-    in_row = by_row.gather(2, turn[..., None, None].expand(-1, -1, 1, LANES))[:, :, 0]
-    return rows.gather(1, turn) * LANES + first_lowest(in_row, shuffles)
+def _first_lowest(costs: Tensor, order: Tensor) -> Tensor:
+    return order.gather(-1, costs.gather(-1, order).argmin(-1, keepdim=True))
+
+
+def _cells(scan: Scan) -> tuple[Tensor, Tensor]:
+    """Flat places `(wave, member, cell)` in one plane, without its halo and with it."""
+    device, shape = scan.values.device, scan.free.shape[2:]
+    size, halo, period = torch.tensor([shape, scan.halo, scan.period], device=device)
+    repeats = tuple(math.ceil(n / p) for n, p in zip(shape, scan.period, strict=True))
+    place = scan.phases.transpose(0, 1)[:, :, None] + lattice(repeats, device) * period
+    # A place beyond the edge repeats the wave's last cell, which is harmless.
+    place = torch.where(place < size, place, place - period)
+    return flat_offsets(place, shape), flat_offsets(place + halo, scan.values.shape)
 
 
 def scan_torch(scan: Scan) -> Tensor:
     """Simulate in place. Returns each cell's chosen candidate, `(member, cell)`."""
-    device = scan.values.device
-    members, simulated, *shape = scan.free.shape
-    size, halo, period = (torch.tensor(v, device=device) for v in (shape, scan.halo, scan.period))
-    repeats = tuple(math.ceil(n / p) for n, p in zip(shape, scan.period, strict=True))
-    per_batch = max(1, _WORKING_ELEMENTS // (members * scan.rows_scanned * LANES))
-    batches = (lattice(repeats, device) * period).split(per_batch)
-    turns = torch.arange(scan.rows_scanned, device=device)
-    layers = torch.tensor([plane.layer for plane in scan.planes[-simulated:]], device=device)
-    values = scan.values.flatten(2)[:, -simulated:]
-    chosen = torch.zeros_like(scan.shuffles)
+    bank, values, device = scan.bank, scan.values, scan.values.device
+    (members, simulated), count = scan.free.shape[:2], scan.rows_scanned
+    comparisons = [_Comparison(scan, *numbered) for numbered in enumerate(scan.planes)]
+    index, cells = _cells(scan)
+    member, planes = (torch.arange(n, device=device) for n in (members, simulated))
+    cells = (cells + member[:, None] * values[0].numel())[..., None]
+    targets = cells + (planes + len(scan.planes) - simulated) * values[0, 0].numel()
+    free = scan.free.flatten(2).mT[member[:, None], index]
+    kept = values.take(targets).masked_fill_(free, UNKNOWN)
+    shuffles = scan.shuffles[member[:, None], index]
+    by_cell = cells, targets, free, kept, shuffles // LANES % count, shuffles % LANES
+    slots = (scan.first_rows.T[..., None] + torch.arange(count, device=device)) % len(bank.rows)
+    layers = (planes + scan.planes[-simulated].layer) * bank.values[0].numel()
+    row_orders, lane_orders = _orders(count, device), _orders(LANES, device)
 
-    for phase, first_row in zip(scan.phases.unbind(1), scan.first_rows.unbind(1), strict=True):
-        slots = (first_row[:, None] + turns) % len(scan.bank.rows)
-        for corners in batches:
-            place = phase[:, None] + corners
-            # A place beyond the edge repeats the wave's last cell, which is harmless.
-            place = torch.where(place < size, place, place - period)
-            index = flat_offsets(place, scan.free.shape)
-            cells = flat_offsets(place + halo, scan.values.shape)
-            in_planes = cells[:, None].expand(-1, simulated, -1)
-            free = scan.free.flatten(2).gather(2, index[:, None].expand_as(in_planes))
-            kept = values.gather(2, in_planes).masked_fill(free, UNKNOWN)
-            values.scatter_(2, in_planes, kept)
-            winner = _choose(scan, slots, cells, scan.shuffles.gather(1, index))
-            drawn = scan.bank.values.flatten(1)[layers[:, None], winner[:, None]]
-            values.scatter_(2, in_planes, torch.where(free, drawn, kept))
-            chosen.scatter_(1, index, winner * free.any(1))
-    return chosen
+    # Each part of the cells, wave by wave.
+    splits = zip(*(each.split(CELLS_AT_ONCE, 2) for each in by_cell), strict=True)
+    parts = zip(*(zip(*part, strict=True) for part in splits), strict=True)
+    by_wave = bank.rows[slots][:, :, None], scan.bias[slots].flatten(2)[:, :, None], parts
+    winners = []
+    for rows, bias, wave in zip(*by_wave, strict=True):
+        for places, target, is_free, before, first_row, first_lane in wave:
+            values.put_(target, before)
+            cost = bias
+            for comparison in comparisons:
+                cost = comparison.cost(places, rows).add_(cost)
+            by_row = cost.unflatten(2, (count, LANES))
+            turn = _first_lowest(by_row.amin(-1), row_orders[first_row])
+            order = lane_orders[first_lane].add_(turn, alpha=LANES)
+            best = _first_lowest(cost, order)
+            winners.append(best.add_(rows.take_along_dim(turn, 2).sub_(turn), alpha=LANES))
+            values.put_(target, torch.where(is_free, bank.values.take(best + layers), before))
+
+    # Only the last pass counts, and it meets every cell.
+    last = math.prod(scan.period)
+    found = torch.cat(winners, dim=1).view(members, len(index), -1)[:, -last:]
+    found = found * free[-last:].any(3).transpose(0, 1)
+    order = index[-last:].transpose(0, 1).flatten(1)
+    return torch.zeros_like(scan.shuffles).scatter_(1, order, found.flatten(1))

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.devices import in_batches, resolve_device
+from geoinv.core.batches import batch_size, in_batches
+from geoinv.core.devices import resolve_device
 from geoinv.core.errors import InputError, flag, number, one_of, whole_number
 from geoinv.core.grid import Grid
 from geoinv.priors.direct_sampling import pyramid
@@ -24,7 +25,7 @@ from geoinv.priors.images import (
     target_shares,
 )
 
-_CELLS_PER_BATCH, _MOST_MEMBERS = 2**21, 256
+_BYTES_PER_CELL, _BYTES_PER_VISIT = 128, 2**20
 _ANCHORS = {"elevation": (1.0, 0.0, 0.0), "units": (1.0, 0.5, 0.5)}
 
 
@@ -187,7 +188,8 @@ class Filtersim:
                 keys[part], torch.where(self._hard.isnan(), known[part], self._hard)
             )
 
-        size = min(max(1, _CELLS_PER_BATCH // self.grid.size), _MOST_MEMBERS)
+        each = max(_BYTES_PER_CELL * self.grid.size, _BYTES_PER_VISIT)
+        size = batch_size(self.device, each, on_cpu=2**28)
         return torch.cat(in_batches(work, len(keys), size, threaded=False))
 
     def sample(self, keys: Tensor) -> Tensor:

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.devices import in_batches, resolve_device
+from geoinv.core.batches import batch_size, in_batches
+from geoinv.core.devices import resolve_device
 from geoinv.core.errors import GeoinvWarning
 from geoinv.core.grid import Grid
 from geoinv.priors.gan.conditioning import HardData
 from geoinv.priors.gan.model import GeologyModel
 from geoinv.priors.images import active_cells, hard_values
 
-_CELLS_PER_CPU_BATCH, _CELLS_PER_GPU_BATCH = 2**18, 2**22
+_BYTES_PER_CELL = 2**10
 _ROUNDS, _RESTARTS = 3, 40
 _WORTH_A_WARNING = 0.01
 
@@ -73,8 +74,8 @@ class GAN:
 
     def _batched(self, work: Callable[[Tensor], Tensor], latent: Tensor) -> Tensor:
         on_cpu = self.device.type == "cpu"
-        cells = _CELLS_PER_CPU_BATCH if on_cpu else _CELLS_PER_GPU_BATCH
-        size = min(max(1, cells // self.grid.size), 16 if on_cpu else 256)
+        size = batch_size(self.device, _BYTES_PER_CELL * self.grid.size, on_cpu=2**28)
+        size = min(size, 16 if on_cpu else 256)
 
         def padded(part: slice) -> Tensor:
             # Convolutions round differently at other batch sizes, and a member must not change.

@@ -1,0 +1,60 @@
+"""Members in batches that fit the memory, on several threads where that pays."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import psutil
+import torch
+
+Result = TypeVar("Result")
+_SHARE_OF_A_GPU, _SHARE_OF_THE_HOST = 1 / 4, 1 / 8
+_HOST_BYTES = psutil.virtual_memory().total
+
+
+def _room(device: torch.device, on_cpu: float) -> float:
+    if device.type == "cuda":
+        return _SHARE_OF_A_GPU * torch.cuda.get_device_properties(device).total_memory
+    return min(on_cpu, _SHARE_OF_THE_HOST * _HOST_BYTES)
+
+
+def batch_size(device: torch.device, bytes_each: int, *, on_cpu: float = 2**31) -> int:
+    """How many members to take at once; on the CPU, at most `on_cpu` bytes of them.
+
+    It goes by all the memory and not by what is free, so that a run splits the same way each time.
+    """
+    return max(1, int(_room(device, on_cpu) // bytes_each))
+
+
+def _halving(work: Callable[[slice], Result], count: int, size: int) -> list[Result]:
+    results, start = [], 0
+    while start < count:
+        stop = min(start + size, count)
+        try:
+            results.append(work(slice(start, stop)))
+            start = stop
+        except torch.OutOfMemoryError:
+            if stop - start == 1:
+                raise
+            size = (stop - start) // 2
+    return results
+
+
+def in_batches(
+    work: Callable[[slice], Result], count: int, size: int, *, threaded: bool
+) -> list[Result]:
+    """`work` on consecutive slices of `range(count)`, on torch's count of threads if `threaded`.
+
+    A slice that runs a GPU out of memory is tried again in halves, and so are those after it.
+    """
+    threads = torch.get_num_threads()
+    if not threaded or threads == 1 or count <= size:
+        return _halving(work, count, size)
+    # Each worker has a core to itself; torch's own threads would only fight them for it.
+    torch.set_num_threads(1)
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(work, (slice(k, min(k + size, count)) for k in range(0, count, size))))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)

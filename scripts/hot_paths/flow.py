@@ -1,0 +1,117 @@
+"""One run of the pumping test: 128 × 128 cells and 72 steps."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import flopy
+import numpy as np
+import torch
+from cases import experiment
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from timing import race
+
+import geoinv
+from geoinv.analysis.geology import windows
+from geoinv.forward.flow import krylov
+from geoinv.forward.flow.dissection import dissect
+from geoinv.forward.flow.network import Network
+from hot_paths.table import Row, Work
+
+ROUNDS, MEMBERS = 9, 64
+ORDERINGS = {"SciPy `splu`": "COLAMD", "SciPy `splu`, symmetric ordering": "MMD_AT_PLUS_A"}
+
+
+def _scipy(field: np.ndarray, ordering: str) -> Callable[[], np.ndarray]:
+    """The factor and the solves alone, giving the heads in the well."""
+    resistance = 1 / np.where(field, 1e-2, 1e-4).ravel()
+    mass = (np.where(field, 5e-5, 5e-4) * 250 / 100)[1:-1, 1:-1].ravel()
+    line, identity = sparse.diags([-1.0, 1.0], [0, 1], (127, 128)), sparse.eye(128)
+    faces = sparse.vstack([sparse.kron(identity, line), sparse.kron(line, identity)]).tocsr()
+    full = (faces.T @ sparse.diags(20 / (abs(faces) @ resistance)) @ faces).tocsr()
+    inner = np.arange(128 * 128).reshape(128, 128)[1:-1, 1:-1].ravel()
+    matrix, well = (full[inner][:, inner] + sparse.diags(mass)).tocsc(), 62 * 126 + 87
+
+    def run() -> np.ndarray:
+        factor, heads, history = splu(matrix, permc_spec=ordering), np.zeros(len(mass)), []
+        for _ in range(72):
+            right = mass * heads
+            right[well] -= 0.08
+            heads = factor.solve(right)
+            history.append(heads[well])
+        return np.array(history)
+
+    return run
+
+
+def _modflow(case: Any, field: np.ndarray, folder: Path) -> Callable[[], np.ndarray]:
+    """The whole program, with a closure of 1e-5 m."""
+    conductivity, storage, _ = (each[0] for each in case.properties(torch.tensor(field[None])))
+    geoinv.export_modflow6(folder, case.aquifer, conductivity, storage, steps=case.steps)
+    simulation = flopy.mf6.MFSimulation.load(sim_ws=folder, verbosity_level=0)
+    solver = simulation.get_package("ims")
+    solver.outer_dvclose, solver.inner_dvclose, solver.rcloserecord = 1e-5, 1e-5, 1e-4
+    solver.write()
+
+    def run() -> np.ndarray:
+        subprocess.run(["mf6"], cwd=folder, check=True, capture_output=True)
+        return np.fromfile(folder / "flow.hds", [("", "V52"), ("head", "f8", (128, 128))])["head"][
+            :, 64, 88
+        ]
+
+    return run
+
+
+def _work(case: Any, run: Callable[[], Any], dtype: str) -> Work:
+    """The factor is written once, and read twice for each Lanczos vector."""
+    with mock.patch.object(krylov, "_project", wraps=krylov._project) as project:
+        run()
+    # A batch's calls share one list, which by now holds all its vectors.
+    vectors = np.mean([*{id(c.args[0]): len(c.args[0]) for c in project.call_args_list}.values()])
+    tree = dissect(case.aquifer.free, Network(case.aquifer, torch.device("cpu")).face_cells, 2)
+    pivots, sizes = np.diff(tree.pivot_start), np.diff(tree.front_start)
+    entries = tree.factor_sizes.sum()
+    operations = (sizes**3 - (sizes - pivots) ** 3).sum() / 3 + 4 * vectors * entries
+    traffic = np.dtype(dtype).itemsize * entries * (1 + 2 * vectors)
+    return Work(**{dtype: operations}, traffic=traffic)
+
+
+def measure(device: torch.device) -> list[Row]:
+    case, fields = experiment(), windows(geoinv.training_image(), (1, 128, 128), MEMBERS)
+    places = case.monitoring()
+    parts, in_well = (case.aquifer, case.properties, places), np.array(places.name) == "W"
+    counts = {"CPU kernel": MEMBERS, "PyTorch": MEMBERS if device.type == "cuda" else 8}
+    options = {"CPU kernel": {"device": "cpu"}, "PyTorch": {"device": device, "backend": "torch"}}
+    rivals: dict[str, Any] = {
+        name: partial(geoinv.Heads(*parts, steps=case.steps, **own), fields[: counts[name]])
+        for name, own in options.items()
+    }
+    work = {
+        name: _work(case, rivals[name], dtype)
+        for name, dtype in zip(counts, ("float32", "float64"), strict=True)
+    }
+    rivals |= {name: _scipy(fields[0, 0], ordering) for name, ordering in ORDERINGS.items()}
+    with tempfile.TemporaryDirectory() as folder:
+        if shutil.which("mf6"):
+            rivals["MODFLOW 6"] = _modflow(case, fields[0], Path(folder))
+        else:
+            print("Left out: mf6 is not on the PATH.", file=sys.stderr)
+        costs = race(rivals, ROUNDS, device)
+    rows, exact = [], costs["SciPy `splu`"].result
+    for name, (seconds, megabytes, result) in costs.items():
+        heads = result.values[0].cpu().numpy()[in_well] if name in counts else result
+        rows.append(
+            Row(
+                "Flow", name, seconds / counts.get(name, 1),
+                np.nan if name == "MODFLOW 6" else megabytes, work.get(name),
+                f"within {np.abs(heads - exact).max():.0e} m" * (name not in ORDERINGS),
+            )
+        )  # fmt: skip
+    return rows
