@@ -14,4 +14,4 @@ emulation:
   batch: null
   emulator: gp # or treed
   kernel: gaussian # or matern
-  target: misfit # or predictions
+  target: cost # or predictions

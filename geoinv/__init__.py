@@ -57,7 +57,7 @@ if TYPE_CHECKING:
     from geoinv.io.generators import read_generator
     from geoinv.io.grids import read_grid
     from geoinv.io.observations import read_observations
-    from geoinv.priors.cleaning import clean
+    from geoinv.priors.cleaning import clean_facies
     from geoinv.priors.direct_sampling.prior import DirectSampling
     from geoinv.priors.direct_sampling.variables import Variable
     from geoinv.priors.filled import FilledFacies
@@ -134,7 +134,7 @@ _HOMES = {
     "io.generators": ("read_generator",),
     "io.grids": ("read_grid",),
     "io.observations": ("read_observations",),
-    "priors.cleaning": ("clean",),
+    "priors.cleaning": ("clean_facies",),
     "priors.direct_sampling.prior": ("DirectSampling",),
     "priors.direct_sampling.variables": ("Variable",),
     "priors.filled": ("FilledFacies",),
@@ -223,7 +223,7 @@ __all__ = [
     "Well",
     "brier",
     "calibrate",
-    "clean",
+    "clean_facies",
     "cokrige",
     "compare",
     "cross_validate",

@@ -24,7 +24,7 @@ ROWS = {
     ],
     "layers_lm": ["experiment=geothermal_layers", "method=lm"],
     "rocks_dycors": ["experiment=geothermal_rocks"],
-    "rocks_misfit": ["experiment=geothermal_rocks", "method.residuals=false"],
+    "rocks_cost": ["experiment=geothermal_rocks", "method.residuals=false"],
     "rocks_lm": ["experiment=geothermal_rocks", "method=lm"],
     "geology": ["experiment=geothermal_geology"],
     "geology_apart": ["experiment=geothermal_geology", "experiment.geologies.truth=apart"],
@@ -32,9 +32,7 @@ ROWS = {
 
 
 def main(output: str, *rows: str) -> None:
-    print(
-        "run | seed | runs | failed | misfit | truth's | runs to 3 × that | true geology | seconds"
-    )
+    print("run | seed | runs | failed | cost | truth's | runs to 3 × that | true geology | seconds")
     for name, _, seed in (row.partition(":") for row in rows or ROWS):
         folder, seed = Path(output, f"{name}_{seed or 1}"), seed or "1"
         if not (folder / "summary.json").exists():
@@ -47,13 +45,13 @@ def main(output: str, *rows: str) -> None:
             xr.load_dataset(folder / "evaluations.nc"),
         )
         scores, found = summary["scores"], ""
-        near = (runs["misfit"] < 3 * scores["truth_misfit"]).to_numpy()
+        near = (runs["cost"] < 3 * scores["truth_cost"]).to_numpy()
         if "geologies" in runs and "true_parameters" in runs:
             found = summary["best"]["geology"] == float(runs["true_parameters"][-1])
-        misfits = (f"{scores[key]:.0f}" for key in ("misfit", "truth_misfit"))
+        costs = (f"{scores[key]:.0f}" for key in ("cost", "truth_cost"))
         counts = summary["forward_runs"], summary["failed_runs"]
         needed, seconds = near.argmax() + 1 if near.any() else "never", round(summary["seconds"])
-        print(name, seed, *counts, *misfits, needed, found, seconds, sep=" | ", flush=True)
+        print(name, seed, *counts, *costs, needed, found, seconds, sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

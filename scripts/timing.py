@@ -39,9 +39,13 @@ def _watch_memory(device: torch.device) -> Callable[[], float]:
     return lambda: math.nan
 
 
-def cost(work: Callable[[], Any], device: torch.device | None = None) -> Cost:
+def cost(
+    work: Callable[[], Any], device: torch.device | None = None, *, with_memory: bool = False
+) -> Cost:
+    """Watching the memory first hands free pages back, which slows the work a little."""
     device = device or torch.device("cpu")
-    memory, began = _watch_memory(device), time.perf_counter()
+    memory = _watch_memory(device) if with_memory else lambda: math.nan
+    began = time.perf_counter()
     result = work()
     if device.type == "cuda":
         torch.cuda.synchronize(device)
@@ -51,16 +55,15 @@ def cost(work: Callable[[], Any], device: torch.device | None = None) -> Cost:
 def race(
     rivals: Mapping[str, Callable[[], Any]], rounds: int = 3, device: torch.device | None = None
 ) -> dict[str, Cost]:
-    """Medians, with the last result. They take turns, so that drift hits all alike.
+    """The first round's memory and result, and the median time of `rounds` more.
 
-    Those whose name begins with `PyTorch` run on the `device`, and the others on the CPU.
+    They take turns, so that drift hits all alike. Those whose name begins with `PyTorch` run on
+    the `device`, and the others on the CPU.
     """
-    costs: dict[str, list[Cost]] = {name: [] for name in rivals}
-    for _ in range(rounds):
-        for name, work in rivals.items():
-            costs[name] = [each._replace(result=None) for each in costs[name]]
-            costs[name].append(cost(work, device if name.startswith("PyTorch") else None))
+    places = {name: device if name.startswith("PyTorch") else None for name in rivals}
+    first = {name: cost(work, places[name], with_memory=True) for name, work in rivals.items()}
+    times = [[cost(work, places[n]).seconds for n, work in rivals.items()] for _ in range(rounds)]
     return {
-        name: Cost(*(statistics.median(c[k] for c in own) for k in (0, 1)), own[-1].result)
-        for name, own in costs.items()
+        name: first[name]._replace(seconds=statistics.median(own))
+        for name, own in zip(rivals, zip(*times, strict=True), strict=True)
     }

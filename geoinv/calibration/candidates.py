@@ -52,16 +52,16 @@ def _ranged(values: Tensor) -> Tensor:
 
 
 class Surface:
-    """The RBF of the misfit or of the residuals, and of the constraints."""
+    """The RBF of the cost or of the residuals, and of the constraints."""
 
     def __init__(self, trials: Trials, memory: State, *, residuals: bool) -> None:
         self.trials, self.of_residuals = trials, residuals and trials.fitted
-        points, misfits = trials.features[trials.ran], trials.misfits[trials.ran, None]
+        points, costs = trials.features[trials.ran], trials.costs[trials.ran, None]
         if self.of_residuals:
             values = trials.residual_components(_MOST_RESIDUALS)
         else:
-            # A few huge misfits would make the surface ring.
-            values = misfits.minimum(misfits.median()) if trials.fitted else misfits
+            # A few huge costs would make the surface ring.
+            values = costs.minimum(costs.median()) if trials.fitted else costs
         self.root, self._width = extended_factor(memory.get("root"), points), values.shape[1]
         self._rbf = RBF(self.root, points, torch.cat([values, trials.constraints[trials.ran]], 1))
         self.chosen = trials.units[:0]
@@ -88,7 +88,7 @@ class Surface:
         return descend(residuals, start, space.column("bins", start) == 0, reach)[None]
 
     def choose(self, candidates: Tensor, weights: list[float]) -> int:
-        """Add one to `chosen` for each weight of the misfit against the distance from all runs.
+        """Add one to `chosen` for each weight of the cost against the distance from all runs.
 
         Returns how many could be added.
         """
@@ -99,7 +99,7 @@ class Surface:
         features = trials.space.features(candidates)
         values, nearest = self._rbf(features)
         own, constraints = values.tensor_split([self._width], dim=1)
-        misfits = own.norm(dim=1) if self.of_residuals else own[:, 0]
+        costs = own.norm(dim=1) if self.of_residuals else own[:, 0]
         violations, taken = constraints.clamp_min(0).sum(1), self.chosen
         for weight in weights:
             for point in trials.space.features(taken):
@@ -107,7 +107,7 @@ class Surface:
             if not (fresh := nearest > _TOO_NEAR).any():
                 break
             rows = (fresh & (violations <= violations[fresh].min())).nonzero()[:, 0]
-            scores = weight * _ranged(misfits[rows]) - (1 - weight) * _ranged(nearest[rows])
+            scores = weight * _ranged(costs[rows]) - (1 - weight) * _ranged(nearest[rows])
             taken = candidates[rows[scores.argmin()]][None]
             self.chosen = torch.cat([self.chosen, taken])
         return len(self.chosen) - before

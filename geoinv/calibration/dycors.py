@@ -17,7 +17,7 @@ def adapted_step(trials: Trials, memory: State) -> State:
     """Halve the step after eight runs without gain, and double it after three gains."""
     if "step" not in memory:
         return {"step": _FIRST_STEP, "streak": 0, "best": trials.best, "seen": len(trials)}
-    before, now = (float(trials.misfits[run]) for run in (memory["best"], trials.best))
+    before, now = (float(trials.costs[run]) for run in (memory["best"], trials.best))
     step, streak = memory["step"], memory["streak"]
     if trials.best != memory["best"] and abs(before - now) > 1e-3 * abs(before):
         streak = max(streak, 0) + 1

@@ -25,26 +25,23 @@ class Emulation(SearchMethod):
         design: `maximin` or `symmetric`, all at once. Or, after `initial` maximin runs, `alm` for
             the largest variance and `alc` for the largest fall in the mean variance.
         emulator, kernel: `gp` or `treed`; `gaussian` or `matern`.
-        target: with observations, the `misfit` (as its log10) or the `predictions`.
+        target: with observations, the `cost` (as its log10) or the `predictions`.
     """
 
     runs: int = 150
     design: str = "maximin"
     emulator: str = "gp"
     kernel: str = "gaussian"
-    target: str = "misfit"
+    target: str = "cost"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         whole_number("runs", self.runs, 8)
         one_of("design", self.design, ("maximin", "symmetric", "alm", "alc"))
-        one_of("target", self.target, ("misfit", "predictions"))
+        one_of("target", self.target, ("cost", "predictions"))
         check_kernel(self.kernel, 2.5)
-        if (
-            one_of("emulator", self.emulator, ("gp", "treed")) == "treed"
-            and self.target != "misfit"
-        ):
-            raise InputError("A treed GP takes one output. Use target=misfit, or emulator=gp.")
+        if one_of("emulator", self.emulator, ("gp", "treed")) == "treed" and self.target != "cost":
+            raise InputError("A treed GP takes one output. Use target=cost, or emulator=gp.")
 
     def first_design(self, space: Space, seed: int) -> Tensor:
         if self.design in ("alm", "alc"):
@@ -53,8 +50,8 @@ class Emulation(SearchMethod):
 
     def targets(self, trials: Trials) -> Tensor:
         """`(run, output)`; predictions are still whitened residuals."""
-        if trials.fitted and self.target == "misfit":
-            return trials.misfits.clamp_min(1e-300).log10()[:, None]
+        if trials.fitted and self.target == "cost":
+            return trials.costs.clamp_min(1e-300).log10()[:, None]
         return trials.outputs
 
     def propose(

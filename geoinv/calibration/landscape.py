@@ -1,4 +1,4 @@
-"""The misfit as a Gaussian process sees it."""
+"""The cost as a Gaussian process sees it."""
 
 from dataclasses import dataclass
 
@@ -59,7 +59,7 @@ def fit_emulator(
 class EmulatorMethod(SurrogateMethod):
     """
     Attributes:
-        emulator: `gp`, or `treed`, which always emulates the misfit itself.
+        emulator: `gp`, or `treed`, which always emulates the cost itself.
         kernel: `gaussian` or `matern`.
     """
 
@@ -73,14 +73,14 @@ class EmulatorMethod(SurrogateMethod):
 
 
 class Landscape:
-    """Heights are misfits or, for sums of squares, their cube roots, which are nearly normal."""
+    """Heights are costs or, for sums of squares, their cube roots, which are nearly normal."""
 
     def __init__(
         self, method: EmulatorMethod, trials: Trials, memory: State, rng: np.random.Generator
     ) -> None:
         self._trials, self._rng = trials, rng
         self._of_residuals = method.residuals and trials.fitted and method.emulator == "gp"
-        heights = trials.misfits[trials.ran] ** (1 / 3 if trials.fitted else 1)
+        heights = trials.costs[trials.ran] ** (1 / 3 if trials.fitted else 1)
         outputs = trials.residual_components(_MOST_COMPONENTS) if self._of_residuals else heights
         self.lowest, points = float(heights.min()), trials.features[trials.ran]
         self._emulator, self.memory = fit_emulator(

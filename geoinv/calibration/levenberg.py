@@ -87,11 +87,11 @@ class LevenbergMarquardt(SearchMethod):
         free, seen = trials.space.column("bins", units) == 0, {"seen": len(trials)}
         base, damping = memory.get("base", trials.best), memory.get("damping", _FIRST_DAMPING)
         if "dampings" in memory:
-            misfits = trials.misfits[new].nan_to_num(torch.inf)[: len(memory["dampings"])]
-            if misfits.min() < (1 - 1e-6) * trials.misfits[base]:
+            costs = trials.costs[new].nan_to_num(torch.inf)[: len(memory["dampings"])]
+            if costs.min() < (1 - 1e-6) * trials.costs[base]:
                 base, damping = (
-                    new.start + int(misfits.argmin()),
-                    memory["dampings"][misfits.argmin()] / 3,
+                    new.start + int(costs.argmin()),
+                    memory["dampings"][costs.argmin()] / 3,
                 )
                 memory = {}
             else:

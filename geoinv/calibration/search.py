@@ -122,7 +122,7 @@ class Search:
         if outputs.shape != (len(units), width) or outputs.shape[1] <= self._constraints:
             raise InputError(
                 f"The outputs have shape {(*outputs.shape,)}, for {len(units)} points. Each "
-                "needs its misfit or one prediction an observation, and then "
+                "needs its cost or one prediction an observation, and then "
                 f"{self._constraints} constraints."
             )
         outputs, pending = (
@@ -143,16 +143,16 @@ class Search:
             "pending": pending,
         }
 
-    def misfit_of(self, outputs: Tensor) -> Tensor:
-        return self._trials(outputs[:, :0], outputs.double().reshape(len(outputs), -1)).misfits
+    def cost_of(self, outputs: Tensor) -> Tensor:
+        return self._trials(outputs[:, :0], outputs.double().reshape(len(outputs), -1)).costs
 
     @property
     def best(self) -> tuple[dict[str, Any], float]:
-        """The best run's parameters by name, and its misfit."""
+        """The best run's parameters by name, and its cost."""
         if "outputs" not in self.state or not (trials := self.trials).ran.any():
             raise RunError("No run has succeeded.")
         values = self.space.values(trials.units[trials.best])
-        return self.space.named(values), float(trials.misfits[trials.best])
+        return self.space.named(values), float(trials.costs[trials.best])
 
     def save(self, path: str | Path) -> None:
         write_state(

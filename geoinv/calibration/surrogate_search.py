@@ -99,7 +99,7 @@ class SurrogateSearch(EmulatorMethod):
 
 @dataclass(frozen=True)
 class PatternSearch(EmulatorMethod):
-    """Runs the candidates of lowest emulated misfit, and as many of largest variance."""
+    """Runs the candidates of lowest emulated cost, and as many of largest variance."""
 
     def propose(
         self, trials: Trials, memory: State, count: int, rng: np.random.Generator

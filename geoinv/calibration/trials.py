@@ -41,7 +41,7 @@ class Trials:
         return ~self.outputs[:, 0].isnan()
 
     @cached_property
-    def misfits(self) -> Tensor:
+    def costs(self) -> Tensor:
         return self.outputs.square().sum(1) if self.fitted else self.outputs[:, 0]
 
     @cached_property
@@ -50,8 +50,8 @@ class Trials:
 
     @cached_property
     def order(self) -> Tensor:
-        """Best first: by violation of the constraints, and then by misfit."""
-        order = self.misfits.nan_to_num(torch.inf).argsort(stable=True)
+        """Best first: by violation of the constraints, and then by cost."""
+        order = self.costs.nan_to_num(torch.inf).argsort(stable=True)
         return order[self.violations[order].argsort(stable=True)]
 
     @property
@@ -123,7 +123,7 @@ class SearchMethod:
 class SurrogateMethod(SearchMethod):
     """
     Attributes:
-        residuals: where there are observations, emulate each residual and not the misfit.
+        residuals: where there are observations, emulate each residual and not the cost.
         polish: so many of the runs are kept for Levenberg–Marquardt from the best point.
     """
 

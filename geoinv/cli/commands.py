@@ -9,15 +9,17 @@ import torch
 
 from geoinv.analysis.validation import borehole_folds, cross_validate
 from geoinv.cli.check import prepare_check
-from geoinv.cli.config import Config, build, naming, split_paths
+from geoinv.cli.config import Config, split_paths
 from geoinv.cli.experiment import Experiment
 from geoinv.cli.export import prepare_export
+from geoinv.cli.forwards import build_forward
 from geoinv.cli.images import image_name, load_image
 from geoinv.cli.inputs import Inputs, Work
 from geoinv.cli.methods import build_method
 from geoinv.cli.priors import build_prior, primary_hard_data
-from geoinv.cli.problems import build_forward, build_problem, load_observations
+from geoinv.cli.problems import build_problem, load_observations
 from geoinv.cli.reservoirs import zoned_field
+from geoinv.cli.sections import build, naming
 from geoinv.cli.studies import prepare_calibrate, prepare_emulate
 from geoinv.core.errors import InputError, whole_number
 from geoinv.io.grids import holds_log_conductivity, read_fields, read_parameters

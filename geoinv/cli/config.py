@@ -1,13 +1,11 @@
-"""From Hydra overrides to plain settings, and from settings to objects."""
+"""From Hydra overrides to plain settings."""
 
 import difflib
-import inspect
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import yaml
 from hydra import compose, initialize_config_dir
@@ -17,10 +15,11 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from geoinv.cli.cases import case_path, read_case
+from geoinv.cli.methods import METHODS
+from geoinv.cli.sections import naming
 from geoinv.core.errors import InputError
 from geoinv.core.shipped import shipped_folder
 
-Built = TypeVar("Built")
 Config = dict[str, Any]
 
 # Hydra's grammar rejects, or interprets, many characters that are ordinary in a path.
@@ -29,7 +28,6 @@ PATH_KEYS = (
     "prior.generator", "experiment.active", "experiment.modflow6", "forward.folder",
     "forward.program", "table.locations", "case", "run", "head_map",
 )  # fmt: skip
-_SEARCHES = ("dycors", "somi", "ego", "pattern", "surrogate", "lm")
 
 
 def split_paths(text: str) -> list[str]:
@@ -104,7 +102,9 @@ def _with_case(command: str, path: Path, groups: dict[str, str], defaults: Confi
                 for other in ("invert", "rank", "forward", "train", "export", "emulate")
             ):
                 raise _unknown_key("invert", str(key), _compose("invert", []))
-    if "method" in choices and (choices["method"] in _SEARCHES) != (command == "calibrate"):
+    if "method" in choices and (choices["method"] in METHODS["calibrate"]) != (
+        command == "calibrate"
+    ):
         del choices["method"]
         settings.pop("method", None)
     for group, value in groups.items():
@@ -200,37 +200,3 @@ def describe(command: str, config: Config) -> str:
             )
     body = yaml.safe_dump(config, sort_keys=False, default_flow_style=None, allow_unicode=True)
     return "\n".join([*lines, "", "Nested keys are joined by dots. Their values:", "", body])
-
-
-@contextmanager
-def naming(key: str) -> Iterator[None]:
-    """Put the key before the message of any mistake found inside."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
-
-
-def entries(section: Any) -> dict[Any, Any]:
-    """A section's entries; null ones are switched off."""
-    if not isinstance(section, Mapping | None):
-        raise InputError(f"expected {{name: value, ...}}, not {section!r}.")
-    return {name: value for name, value in (section or {}).items() if value is not None}
-
-
-def build(
-    make: Callable[..., Built], key: str, section: Any, *arguments: Any, **more: Any
-) -> Built:
-    """`make(*arguments, **section, **more)`, with unknown and missing keys named."""
-    with naming(key):
-        if not isinstance(section, Mapping):
-            raise InputError(f"expected {{name: value, ...}}, not {section!r}.")
-        parameters = list(inspect.signature(make).parameters.values())[len(arguments) :]
-        accepted = [parameter.name for parameter in parameters if parameter.name not in more]
-        for name in section:
-            if name not in accepted:
-                raise InputError(f"there is no key {name}; the keys are {', '.join(accepted)}.")
-        for parameter in parameters:
-            if parameter.default is parameter.empty and parameter.name not in {**section, **more}:
-                raise InputError(f"the key {parameter.name} is missing.")
-        return make(*arguments, **section, **more)

@@ -7,12 +7,14 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from geoinv.cli.commands import PREPARE
 from geoinv.cli.config import Config, load_config
 from geoinv.cli.inputs import Inputs, Work
 from geoinv.cli.records import Record, read_record, write_record
 from geoinv.core.devices import resolve_device
-from geoinv.core.errors import InputError, flag, whole_number
+from geoinv.core.errors import InputError, RunError, flag, whole_number
 from geoinv.run.folder import SUMMARY, check_output, claim, results_in
 
 _FREE_ON_RESUME = ("device", "max_minutes", "max_forward_runs")
@@ -45,13 +47,23 @@ def check_inputs_survive(folder: Path, names: Iterable[str]) -> None:
             )
 
 
+def _carry_out(work: Work, folder: Path) -> None:
+    try:
+        print(*work(folder), sep="\n", flush=True)
+    except torch.OutOfMemoryError:
+        raise RunError(
+            f"The GPU ran out of memory. Free it and resume, or go on with device=cpu: "
+            f"`geoinv resume {folder} device=cpu`."
+        ) from None
+
+
 def launch(command: str, config: Config) -> None:
     folder, overwrite = output_folder(command, config)
     record, work = plan(command, config, Inputs.of(config))
     check_inputs_survive(folder, record["inputs"])
     with claim(folder, overwrite=overwrite, resume=False):
         write_record(folder, record)
-        print(*work(folder), sep="\n")
+        _carry_out(work, folder)
 
 
 def changes_on_resume(record: Record, overrides: list[str]) -> dict[str, Any]:
@@ -74,6 +86,6 @@ def resume_run(folder: Path, changes: dict[str, Any]) -> bool:
             raise InputError(f"{name} has changed since the run began. Restore it, or start again.")
     _, work = plan(record["command"], record["config"] | changes, inputs)
     with claim(folder, overwrite=False, resume=True):
-        print(*work(folder), sep="\n", flush=True)
+        _carry_out(work, folder)
     summary = folder / SUMMARY
     return not summary.exists() or json.loads(summary.read_bytes()).get("finished", True)

@@ -1,31 +1,23 @@
-"""From settings to observations, a forward model and a problem."""
+"""From settings to observations and a problem."""
 
-import contextlib
 from typing import Any
 
 import numpy as np
 import torch
 
-from geoinv.cli.config import Config, build, entries, naming
+from geoinv.cli.config import Config
 from geoinv.cli.experiment import Experiment
 from geoinv.cli.forecasts import build_forecasts
+from geoinv.cli.forwards import BUILT_IN, build_forward
 from geoinv.cli.monitoring import map_readings
 from geoinv.cli.priors import build_prior
-from geoinv.cli.reservoirs import natural_state
+from geoinv.cli.sections import build, entries, naming
 from geoinv.cli.synthetic import Synthetic, observe
 from geoinv.core.errors import InputError, one_of
 from geoinv.core.observations import Observations
 from geoinv.core.problem import Problem
-from geoinv.core.space import Space
-from geoinv.forward.dispersion import Dispersion
 from geoinv.forward.log_scale import log_conductivity
-from geoinv.forward.transport.concentrations import Transport
 from geoinv.io.observations import read_observations
-from geoinv.simulators.executors import Executor
-from geoinv.simulators.external import External
-from geoinv.simulators.modflow.model import Modflow6
-
-_BUILT_IN = ("flow", "transport", "geothermal")
 
 
 def _head_map(config: Config, experiment: Experiment) -> Observations:
@@ -46,7 +38,7 @@ def load_observations(
     if config.get("head_map") is not None:
         return _head_map(config, experiment)
     if config["observations"] is None:
-        if values_needed and config["forward"].get("name") not in _BUILT_IN:
+        if values_needed and config["forward"].get("name") not in BUILT_IN:
             raise InputError(
                 "Synthetic observations need forward=flow, or another built-in model. "
                 "Give observations=FILE."
@@ -64,71 +56,13 @@ def load_observations(
         return Observations.from_table(table, correlation_time=correlation_time)
 
 
-def _middles(experiment: Experiment) -> dict[str, float]:
-    """Of the parameters with ranges of their own; a factor's middle is the nominal value."""
-    sides = {
-        n: s
-        for n, s in experiment.parameters.items()
-        if not (isinstance(s, dict) and "factor" in s)
-    }
-    if not sides:
-        return {}
-    with naming("experiment.parameters"):
-        space = Space(sides)
-    return space.named(space.values(torch.full((len(space),), 0.5).double()))
-
-
-def build_forward(
-    config: Config, experiment: Experiment, observations: Observations, *, few_fields: bool = False
-) -> Any:
-    options = dict(config["forward"])
-    name = one_of("forward.name", options.pop("name", None), (*_BUILT_IN, "modflow6", "external"))
-    if name == "flow":
-        return experiment.heads(observations, options)
-    if name == "geothermal":
-        options["warm_start"] = few_fields and options.get("warm_start")
-        return natural_state(experiment, observations, options, _middles(experiment))
-    if name == "transport":
-        if options.get("dispersion") is not None:
-            options["dispersion"] = build(Dispersion, "forward.dispersion", options["dispersion"])
-        options["source"] = experiment.inputs.array(options.get("source", 1.0))
-        parts: Any = experiment.aquifer, experiment.member_properties, observations
-        return build(Transport, "forward", options, *parts, device=experiment.device)
-    options["executor"] = build(Executor, "forward.executor", options.get("executor") or {})
-    if name == "modflow6" and not experiment.simulation:
-        raise InputError(
-            "forward=modflow6 needs a simulation. Give its folder as experiment.modflow6=DIR."
-        )
-    with contextlib.chdir(experiment.inputs.base):
-        if name == "modflow6":
-            parts = experiment.simulation, experiment.properties, observations
-            model: Any = build(Modflow6, "forward", options, *parts)
-        else:
-            given = any(experiment.section.get(key) for key in ("facies", "continuous"))
-            properties = experiment.properties if given else None
-            model = build(
-                External,
-                "forward",
-                options,
-                experiment.grid,
-                properties,
-                observations,
-                mask=experiment.active,
-                settable=_middles(experiment),
-            )
-    for path in model.input_files():
-        experiment.inputs.file(path)
-    with naming("forward.executor"):
-        model.executor.slots()
-    return model
-
-
 def given_truth(config: Config, experiment: Experiment) -> Any:
     if config["truth"] is None:
         return None
     with naming("truth"):
         truth = experiment.grid.array("it", experiment.inputs.array(config["truth"]))
-    if experiment.log_scale and np.isin(truth, [*experiment.facies_codes.values()]).any():
+    whole = not np.nansum(truth % 1)
+    if experiment.log_scale and whole and np.isin(truth, [*experiment.facies_codes.values()]).any():
         return log_conductivity(experiment.given_properties, torch.as_tensor(truth)).numpy()
     return truth
 
@@ -138,8 +72,7 @@ def synthetic_case(
 ) -> tuple[Observations, Any, Any]:
     """The observations, the truth, and the prior if one was built to draw the truth."""
     truth, prior = given_truth(config, experiment), None
-    options = config["experiment"].get("synthetic") or {"image": "prior", "seed": 0}
-    recipe = build(Synthetic, "experiment.synthetic", options)
+    recipe = Synthetic.of(experiment)
     if truth is None:
         truth, prior = recipe.draw(config, experiment)
         forward.check_prior(prior)

@@ -11,13 +11,16 @@ import torch
 from torch import Tensor
 
 from geoinv.calibration.emulation import Emulation
-from geoinv.cli.config import Config, build, entries, naming
+from geoinv.cli.config import Config
 from geoinv.cli.experiment import Experiment
+from geoinv.cli.forwards import build_forward
+from geoinv.cli.geologies import Geologies
 from geoinv.cli.inputs import Inputs, Work
 from geoinv.cli.methods import build_method
 from geoinv.cli.priors import build_prior
-from geoinv.cli.problems import build_forward, given_truth, load_observations
-from geoinv.cli.reservoirs import Geologies, zoned_field
+from geoinv.cli.problems import given_truth, load_observations
+from geoinv.cli.reservoirs import zoned_field
+from geoinv.cli.sections import build, entries, naming
 from geoinv.cli.synthetic import Synthetic, observe
 from geoinv.core.errors import InputError, number
 from geoinv.core.grid import AXES
@@ -116,7 +119,7 @@ def _geology(
     elif truth is not None:
         fields = truth[None]
     elif config["observations"] is None:
-        fields = _recipe(experiment).draw(config, experiment)[0][None]
+        fields = Synthetic.of(experiment).draw(config, experiment)[0][None]
     elif forward.properties is None:
         fields = np.zeros((1, *experiment.grid.shape))
     elif config["training_image"] is not None:
@@ -126,12 +129,6 @@ def _geology(
     else:
         raise InputError("Give the geology as fields=FILE, or a training_image to draw one from.")
     return fields, fields[0] if truth is None else truth, {}
-
-
-def _recipe(experiment: Experiment) -> Synthetic:
-    return build(
-        Synthetic, "experiment.synthetic", experiment.section.get("synthetic") or {"seed": 0}
-    )
 
 
 def _synthetic(
@@ -174,7 +171,7 @@ def build_objective(config: Config, experiment: Experiment) -> Objective:
         model = OnFields(forward, _space(experiment, forward, len(fields)), fields, shown)
     if config["observations"] is None:
         with naming("The synthetic truth"):
-            observations, known = _synthetic(_recipe(experiment), model, observations, truth)
+            observations, known = _synthetic(Synthetic.of(experiment), model, observations, truth)
     return Objective(model, model.space, observations, 0, known, config["max_failed_share"])
 
 

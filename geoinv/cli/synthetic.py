@@ -14,6 +14,7 @@ from geoinv.cli.experiment import Experiment
 from geoinv.cli.gaussian import fill_facies
 from geoinv.cli.images import point_table
 from geoinv.cli.priors import build_unfilled_prior
+from geoinv.cli.sections import build
 from geoinv.core import random
 from geoinv.core.errors import InputError, flag, one_of, whole_number
 from geoinv.core.observations import Observations
@@ -47,6 +48,12 @@ class Synthetic:
         flag("noise", self.noise)
         if self.facies_at is not None and self.image != "prior":
             raise InputError("facies_at needs image=prior.")
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "Synthetic":
+        return build(
+            cls, "experiment.synthetic", experiment.section.get("synthetic") or {"seed": 0}
+        )
 
     def _chosen(self, experiment: Experiment, trials: np.ndarray) -> np.ndarray:
         for field in trials:

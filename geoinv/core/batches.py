@@ -41,10 +41,11 @@ def _halving(work: Callable[[slice], Result], count: int, size: int) -> list[Res
 
 
 def in_batches(
-    work: Callable[[slice], Result], count: int, size: int, *, threaded: bool
+    work: Callable[[slice], Result], count: int, size: int, *, threaded: bool, bytes_each: int = 1
 ) -> list[Result]:
     """`work` on consecutive slices of `range(count)`, on torch's count of threads if `threaded`.
 
+    Fewer threads work if that many slices of `bytes_each` would crowd the memory.
     A slice that runs a GPU out of memory is tried again in halves, and so are those after it.
     """
     threads = torch.get_num_threads()
@@ -52,7 +53,7 @@ def in_batches(
         return _halving(work, count, size)
     # Each worker has a core to itself; torch's own threads would only fight them for it.
     torch.set_num_threads(1)
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(min(threads, max(1, _HOST_BYTES // 3 // bytes_each)))
     try:
         return list(pool.map(work, (slice(k, min(k + size, count)) for k in range(0, count, size))))
     finally:

@@ -17,8 +17,8 @@ class Objective:
     Attributes:
         model: from values `(member, parameter)` to `(member,)` or `(member, output)`, or to
             `Predictions`. A member that is not finite has failed.
-        observations: with them, the outputs are predictions, and the misfit is the sum of squared
-            residuals in units of their errors. Without, the first output is the misfit.
+        observations: with them, the outputs are predictions, and the cost is the sum of squared
+            residuals in units of their errors. Without, the first output is the cost.
         constraints: how many further outputs come last; each must be 0 or less.
         truth: the true values `(parameter,)` of a synthetic case, to score against.
         max_failed_share: the run stops once more than this share of its runs has failed.

@@ -112,7 +112,12 @@ class CMM:
         logs = self._logs(problem, fields)
         known = logs[~logs.isnan()]
         levels = known.unique()
-        few = 1 < len(levels) <= 32
+        if len(levels) == 1:
+            raise RunError(
+                f"All {self.members} models of the prior have one conductivity, which leaves CMM "
+                "no range. Use more members, or a grid larger than the prior's bodies."
+            )
+        few = len(levels) <= 32
         threshold = (
             levels[-2:].mean() if few else known.sort().values[int(_CHANNEL_QUANTILE * len(known))]
         )

@@ -79,25 +79,27 @@ def update(
         transform = weights @ (u - u.mean(0)).T / norm
         transform.diagonal().add_(1)
         return transform @ parameters
-    updated = torch.empty_like(parameters)
+    updated, own_shares = torch.empty_like(parameters), weights * u / norm
+    # The adaptive step takes the loadings out of the values, and this puts them back.
+    moves = u * adaptive + weights * (taper is None) / norm
     each = 64 * max(members, 0 if taper is None else residuals.shape[1])
     size = max(256, batch_size(parameters.device, each, on_cpu=2**22))
     for block, result, start in zip(
         parameters.split(size, 1), updated.split(size, 1), count(0, size), strict=False
     ):
-        anomalies = block - block.mean(0)
-        loadings = u.T @ anomalies
+        # The block is read once and written once; all between happens in the cache.
+        mean = (values := block.clone(memory_format=torch.contiguous_format)).mean(0)
+        loadings = u.T @ values.sub_(mean)
         if adaptive:
-            chance = anomalies.square().sum(0).clamp_min_(1e-300) * (_CHANCE_VARIANCES / members)
-            kept = (chance / loadings.square()).square_().add_(1).reciprocal_()
+            chance = (values * values).sum(0).clamp_min_(1e-300) * (_CHANCE_VARIANCES / members)
+            kept = (chance / (loadings * loadings)).square_().add_(1).reciprocal_()
             loadings *= kept
             # To first order, a member's own share in the gain. Left in, it shrinks the spread of
             # parameters that the data say nothing about.
-            rest = anomalies.addmm_(u, loadings, alpha=-1)
-            block = block.addcmul(rest, (weights * u) @ (kept * (5 - 4 * kept)), value=-1 / norm)
-        if taper is None:
-            torch.addmm(block, weights, loadings, alpha=1 / norm, out=result)
-        else:
+            values.addmm_(u, loadings, alpha=-1)
+            values.addcmul_(values, own_shares @ (kept * (5 - 4 * kept)), value=-1)
+        if taper is not None:
             gain = taper.block(slice(start, start + size)) * (pushes.T @ loadings)
-            torch.addmm(block, innovations, gain, alpha=1 / norm, out=result)
+            values.addmm_(innovations, gain, alpha=1 / norm)
+        torch.add(values.addmm_(moves, loadings), mean, out=result)
     return updated

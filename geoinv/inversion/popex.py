@@ -76,15 +76,15 @@ class PoPEx:
 
     def check(self, problem: Problem) -> None:
         prior = problem.prior
+        if not 0 < len(getattr(prior, "facies", None) or ()) <= _MOST_FACIES:
+            raise PairingError(
+                "PoPEx needs a prior of facies, and this one has none. Use method=smc or "
+                "method=esmda."
+            )
         if not isinstance(prior, ConditionalPrior):
             raise PairingError(
                 f"PoPEx needs a prior that conditions on points, and {type(prior).__name__} does "
                 "not. Use prior=ds with method=popex, or this prior with method=smc."
-            )
-        if not 0 < len(getattr(prior, "facies", None) or ()) <= _MOST_FACIES:
-            raise PairingError(
-                "PoPEx needs a prior of facies, and this one is continuous. Use method=smc or "
-                "method=esmda."
             )
 
     @staticmethod

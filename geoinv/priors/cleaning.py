@@ -38,7 +38,7 @@ def _cleaned(fields: Tensor, codes: Tensor, kept: Tensor, target: Tensor | None)
     return codes[(votes + bias).argmax(2)].view_as(fields) + 0 * fields
 
 
-def clean(
+def clean_facies(
     fields: Any,
     proportions: Mapping[int, float] | None = None,
     *,

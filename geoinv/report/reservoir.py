@@ -50,7 +50,7 @@ def _geologies_figure(runs: xr.Dataset) -> Figure:
     order = dict.fromkeys(which[runs["rank"].to_numpy().argsort()].astype(int))
     figure, panels = small_multiples(min(len(order), _MOST_GEOLOGIES))
     for axes, k in zip(panels, order, strict=False):
-        title = f"{k}: misfit {float(runs['misfit'][which == k].min()):.3g}"
+        title = f"{k}: cost {float(runs['cost'][which == k].min()):.3g}"
         _draw(
             axes,
             fields[k],
@@ -88,7 +88,7 @@ def reservoir_sections(runs: xr.Dataset) -> Iterator[Section]:
     if "geologies" in runs:
         yield (
             "Geologies, best first",
-            "With the least misfit that each reached.",
+            "With the least cost that each reached.",
             _geologies_figure(runs),
         )
     if "geology_map" in runs:

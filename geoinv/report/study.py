@@ -20,19 +20,19 @@ _MOST_PANELS, _MOST_BARS, _RANKED, _MOST_COLUMNS = 20, 25, 10, 17
 
 def _convergence_figure(runs: xr.Dataset, scores: dict[str, float]) -> Figure:
     figure = Figure((9, 3.2), layout="constrained")
-    axes, misfits, ranks = figure.subplots(), runs["misfit"].to_numpy(), runs["rank"].to_numpy()
-    numbers, leaders = np.arange(1, len(misfits) + 1), np.minimum.accumulate(ranks)
-    axes.plot(numbers, misfits, ".", color="#a1a1aa", ms=4, label="runs")
+    axes, costs, ranks = figure.subplots(), runs["cost"].to_numpy(), runs["rank"].to_numpy()
+    numbers, leaders = np.arange(1, len(costs) + 1), np.minimum.accumulate(ranks)
+    axes.plot(numbers, costs, ".", color="#a1a1aa", ms=4, label="runs")
     axes.step(
         numbers,
-        misfits[ranks.argsort()][leaders - 1],
+        costs[ranks.argsort()][leaders - 1],
         color=POSTERIOR,
         where="post",
         label="best so far",
     )
-    if "truth_misfit" in scores:
-        axes.axhline(scores["truth_misfit"], color=DATA, ls="--", lw=1, label="the truth's")
-    axes.set(xlabel="run", ylabel="misfit", yscale="log" if np.nanmin(misfits) > 0 else "linear")
+    if "truth_cost" in scores:
+        axes.axhline(scores["truth_cost"], color=DATA, ls="--", lw=1, label="the truth's")
+    axes.set(xlabel="run", ylabel="cost", yscale="log" if np.nanmin(costs) > 0 else "linear")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
@@ -79,14 +79,14 @@ def _label_parameter(axes: Any, space: Space, k: int) -> None:
 
 def _parameter_figure(runs: xr.Dataset, space: Space) -> Figure:
     figure, panels = small_multiples(min(len(space), _MOST_PANELS), 5)
-    values, misfits = runs["parameters"].to_numpy(), runs["misfit"].to_numpy()
+    values, costs = runs["parameters"].to_numpy(), runs["cost"].to_numpy()
     for k, axes in enumerate(panels):
-        axes.scatter(values[:, k], misfits, 7, np.arange(len(misfits)), cmap="viridis")
-        axes.set_yscale("log" if np.nanmin(misfits) > 0 else "linear")
+        axes.scatter(values[:, k], costs, 7, np.arange(len(costs)), cmap="viridis")
+        axes.set_yscale("log" if np.nanmin(costs) > 0 else "linear")
         if "true_parameters" in runs:
             axes.axvline(float(runs["true_parameters"][k]), color=DATA, ls="--", lw=1)
         _label_parameter(axes, space, k)
-    figure.supylabel("misfit", fontsize=10)
+    figure.supylabel("cost", fontsize=10)
     return figure
 
 
@@ -157,7 +157,7 @@ def _sections(runs: xr.Dataset, summary: dict[str, Any], objective: Objective) -
         what = (
             "the model's outputs"
             if objective.observations is None or runs.sizes["output"] > 1
-            else "log10 of the misfit"
+            else "log10 of the cost"
         )
         yield (
             "Leave-one-out check",
@@ -180,7 +180,7 @@ def _sections(runs: xr.Dataset, summary: dict[str, Any], objective: Objective) -
         text = f"Up to {_MOST_PANELS} of them. Later runs are yellower; a dashed line is the truth."
         yield "Parameters", text, _parameter_figure(runs, objective.space)
     if "local_effect" in runs:
-        what = "the misfit" if objective.observations is None else "the predictions, in errors,"
+        what = "the cost" if objective.observations is None else "the predictions, in errors,"
         text = f"How far a tenth of each range moves {what} about the best run, by a surrogate."
         yield "Sensitivity", text, _effect_figure(runs)
     if objective.observations is not None:
@@ -195,9 +195,9 @@ def render_study(
     space, ranked = objective.space, runs.sortby("rank").isel(run=slice(_RANKED))
     order = runs["rank"].to_numpy().argsort()
     rows = [
-        (int(run), float(misfit), [*space.named(values).values()][:_MOST_COLUMNS])
-        for run, misfit, values in zip(
-            order, ranked["misfit"], ranked["parameters"].to_numpy(), strict=False
+        (int(run), float(cost), [*space.named(values).values()][:_MOST_COLUMNS])
+        for run, cost, values in zip(
+            order, ranked["cost"], ranked["parameters"].to_numpy(), strict=False
         )
     ]
     return render(

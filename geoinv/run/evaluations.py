@@ -62,7 +62,7 @@ def evaluations(
     )
     arrays = {
         "parameters": (("run", "parameter"), space.values(trials.units)),
-        "misfit": (("run",), trials.misfits),
+        "cost": (("run",), trials.costs),
         "rank": (("run",), trials.order.argsort() + 1),
         "outputs" if data is None else "predicted": (
             ("run", "observation" if data else "model_output"),
@@ -85,11 +85,11 @@ def evaluations(
 
 def calibration_findings(objective: Objective, search: Search, seed: int) -> Findings:
     trials, data, notes = search.trials, objective.observations, []
-    misfit, units = search.best[1], trials.units[trials.best]
-    scores = {"misfit": misfit, "first_misfit": float(trials.misfits[trials.ran][0])}
-    verdict = [("good", f"The best of {len(trials)} runs has a misfit of {misfit:.6g}.")]
+    cost, units = search.best[1], trials.units[trials.best]
+    scores = {"cost": cost, "first_cost": float(trials.costs[trials.ran][0])}
+    verdict = [("good", f"The best of {len(trials)} runs has a cost of {cost:.6g}.")]
     if data is not None:
-        size = (misfit / len(data)) ** 0.5
+        scores["misfit"] = size = (cost / len(data)) ** 0.5
         text = (
             f"The best of {len(trials)} runs misses the data by {size:,.1f} times their error. It "
             "is one model: others may fit as well, so it is no measure of uncertainty."
@@ -97,11 +97,9 @@ def calibration_findings(objective: Objective, search: Search, seed: int) -> Fin
         verdict = [("good" if size <= _GOOD_MISFIT else "poor", text)]
     if objective.truth is not None:
         truth = units.new_tensor([[*map(float, objective.truth)]])
-        scores["truth_misfit"] = float(
-            search.misfit_of(run_model(objective.model, truth).values)[0]
-        )
+        scores["truth_cost"] = float(search.cost_of(run_model(objective.model, truth).values)[0])
     elif (known := getattr(objective.model, "true_predictions", None)) is not None:
-        scores["truth_misfit"] = float(search.misfit_of(known.to(units))[0])
+        scores["truth_cost"] = float(search.cost_of(known.to(units))[0])
     if objective.constraints:
         scores["violation"] = float(trials.violations[trials.best])
         if scores["violation"]:

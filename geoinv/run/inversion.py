@@ -5,20 +5,20 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, is_dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from geoinv.analysis.assessment import score_posterior, verdict
 from geoinv.analysis.prior_check import beyond_the_prior
-from geoinv.core.errors import GeoinvWarning, PairingError, RunError, whole_number
+from geoinv.core.errors import GeoinvWarning, InputError, PairingError, RunError, whole_number
 from geoinv.core.problem import Evaluator, Method, Problem, State
-from geoinv.io.atomic import write_json, write_text
-from geoinv.io.results import FORMAT_VERSION, write_result
 from geoinv.run.driver import Budget, Job, Step, drive
 from geoinv.run.ensembles import digest
-from geoinv.run.folder import SUMMARY, claim, workspaces
+from geoinv.run.folder import claim, workspaces
 from geoinv.run.posterior import Posterior, check_problem, posterior_dataset
 from geoinv.run.snapshots import snapshot, snapshots_passed
+from geoinv.run.summary import run_summary, write_finished
 
 
 def check_inversion(
@@ -31,8 +31,10 @@ def check_inversion(
     """Returns the problem as the method solves it."""
     whole_number("snapshots", snapshots, 0)
     Budget(max_minutes, max_forward_runs)
-    if not hasattr(method, "step"):
+    if hasattr(method, "propose"):
         raise PairingError(f"{type(method).__name__} searches parameters. Use calibrate with it.")
+    if not hasattr(method, "start") or isinstance(method, type):
+        raise InputError(f"The method must be one such as geoinv.ESMDA(), not {method!r}.")
     method.check(problem)
     check_problem(problem)
     problem = method.recast(problem) if hasattr(method, "recast") else problem
@@ -120,43 +122,25 @@ def invert(
         tally = evaluator.tally = state["tally"]
         outcome = method.result(evaluator, state["method"])
         dataset, notes = posterior_dataset(problem, outcome, seed)
-        notes = [*outcome.warnings, *notes]
-        if (done := job.progress(state)) < 1:
-            notes.insert(
-                0, f"The budget ended at {done:.0%} of the work. Resume the run to finish."
-            )
-        if tally["failed"]:
-            notes.append(
-                f"{tally['failed']} of {tally['runs']} forward runs failed; the report lists them. "
-                f"The first failed because {tally['failures'][0]['reason']}."
-            )
+        scores = score_posterior(dataset, list(problem.forecasts), evaluator.errors)
+        scores |= outcome.scores
+        seconds = run["seconds"] + time.monotonic() - stepped
+        summary = run_summary(job, state, tally, seconds, [*outcome.warnings, *notes], settings)
+        notes = summary["warnings"]
         doubt = beyond_the_prior(outcome.prior.predicted, problem.observations)
-        scores = (
-            score_posterior(dataset, list(problem.forecasts), evaluator.errors) | outcome.scores
-        )
-        summary = {
-            "format_version": FORMAT_VERSION,
-            "method": job.title,
-            "finished": done >= 1,
-            "forward_runs": tally["runs"],
-            "seconds": run["seconds"] + time.monotonic() - stepped,
+        summary |= {
             "scores": scores,
             "verdict": [sentence for _, sentence in verdict(scores)],
             "warnings": [doubt, *notes] if doubt else notes,
-            "failed_runs": tally["failed"],
-            "failures": tally["failures"],
             "history": run["history"],
             "snapshots": state["snapshots"],
-            "settings": dict(settings or job.identity),
         }
         if folder:
             from geoinv.report.page import render_report
 
-            write_result(folder / "posterior.nc", dataset)
-            page = render_report(dataset, summary, problem.observations, list(problem.forecasts))
-            write_text(folder / "report.html", page)
-            # Last, so that its presence means that everything is there.
-            write_json(folder / SUMMARY, summary)
+            shown = dataset, summary, problem.observations, list(problem.forecasts)
+            page = partial(render_report, *shown)
+            write_finished(folder / "posterior.nc", dataset, page, summary)
     for note in notes:
         warnings.warn(note, GeoinvWarning, stacklevel=2)
     return Posterior(dataset, summary)

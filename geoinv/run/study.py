@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,11 @@ from geoinv.calibration.trials import SearchMethod
 from geoinv.core.errors import GeoinvWarning, InputError, RunError
 from geoinv.core.objective import Objective
 from geoinv.core.problem import State, run_model, workers_of
-from geoinv.io.atomic import write_json, write_text
-from geoinv.io.results import FORMAT_VERSION, write_result
 from geoinv.run.driver import Budget, Job, Step, drive
 from geoinv.run.ensembles import digest
 from geoinv.run.evaluations import Findings, calibration_findings, emulation_findings, evaluations
-from geoinv.run.folder import SUMMARY, claim, workspaces
+from geoinv.run.folder import claim, workspaces
+from geoinv.run.summary import run_summary, write_finished
 
 _RUNS_PER_STEP, _ENOUGH_TO_JUDGE = 16, 20
 
@@ -72,7 +72,7 @@ def _job(objective: Objective, search: Search, budget: Budget) -> Job:
                 f"{objective.max_failed_share:g}. The first failed because {failed[0]}."
             )
         best = search.best[1] if len(failed) < len(reasons) else math.nan
-        figures = {"best_misfit": best, "forward_runs": len(reasons)}
+        figures = {"best_cost": best, "forward_runs": len(reasons)}
         return {"done": search.done, "search": search.state, "reasons": reasons}, figures
 
     identity = search.identity | {
@@ -122,43 +122,25 @@ def _study(
             raise RunError(f"Every run so far has failed; the first because {reasons[0]}.")
         found = findings(objective, search, seed)
         dataset = evaluations(objective, search, np.array(reasons, dtype=object), found.variables)
-        notes = list(found.warnings)
-        if (done := job.progress(run["state"])) < 1:
-            notes.append(f"The budget ended at {done:.0%} of the work. Resume the run to finish.")
-        if failures:
-            notes.append(
-                f"{len(failures)} of {len(reasons)} runs failed; the report lists them. The first "
-                f"failed because {failures[0]['reason']}."
-            )
-        summary = {
-            "format_version": FORMAT_VERSION,
-            "method": job.title,
-            "finished": done >= 1,
-            "forward_runs": len(reasons),
-            "seconds": run["seconds"] + time.monotonic() - stepped,
+        tally = {"runs": len(reasons), "failed": len(failures), "failures": failures}
+        seconds = run["seconds"] + time.monotonic() - stepped
+        summary = run_summary(job, run["state"], tally, seconds, found.warnings, settings) | {
             "scores": found.scores,
             "best": search.best[0],
             "verdict": [sentence for _, sentence in found.verdict],
-            "warnings": notes,
-            "failed_runs": len(failures),
-            "failures": failures,
-            "settings": dict(settings or job.identity),
         }
         if folder:
             from geoinv.report.study import render_study
 
-            write_result(folder / "evaluations.nc", dataset)
-            write_text(
-                folder / "report.html", render_study(dataset, summary, found.verdict, objective)
-            )
-            write_json(folder / SUMMARY, summary)
-    for note in notes:
+            page = partial(render_study, dataset, summary, found.verdict, objective)
+            write_finished(folder / "evaluations.nc", dataset, page, summary)
+    for note in summary["warnings"]:
         warnings.warn(note, GeoinvWarning, stacklevel=3)
     return Study(dataset, summary, found.emulator)
 
 
 def calibrate(objective: Objective, method: SearchMethod, **options: Any) -> Study:
-    """Search for the least misfit.
+    """Search for the least cost.
 
     The `options` are `device`, and those of `invert` other than `snapshots`. With `output`, the
     folder gets `evaluations.nc`, `summary.json` and `report.html`.

@@ -23,7 +23,7 @@ def _ours(device: torch.device, seed: int) -> float:
     space = geoinv.Space({f"x{k}": (-15, 20) for k in range(WIDTH)})
     objective = geoinv.Objective(lambda values: _ackley(values.cpu().numpy()), space)
     study = geoinv.calibrate(objective, geoinv.DYCORS(RUNS), seed=seed, device=device)
-    return study.scores["misfit"]
+    return study.scores["cost"]
 
 
 def _pysot(seed: int) -> float:
@@ -49,7 +49,10 @@ def measure(device: torch.device) -> list[Row]:
     if installed("pySOT"):
         searches["pySOT"] = _pysot, torch.device("cpu")
     costs = [
-        [cost(partial(search, seed), where) for search, where in searches.values()]
+        [
+            cost(partial(search, seed), where, with_memory=True)
+            for search, where in searches.values()
+        ]
         for seed in range(SEEDS)
     ]
     # Before each run, the distance from every candidate to every earlier run.

@@ -25,7 +25,7 @@ from geoinv.forward.flow.dissection import dissect
 from geoinv.forward.flow.network import Network
 from hot_paths.table import Row, Work
 
-ROUNDS, MEMBERS = 9, 64
+ROUNDS, MEMBERS = 7, 64
 ORDERINGS = {"SciPy `splu`": "COLAMD", "SciPy `splu`, symmetric ordering": "MMD_AT_PLUS_A"}
 
 
@@ -57,7 +57,7 @@ def _modflow(case: Any, field: np.ndarray, folder: Path) -> Callable[[], np.ndar
     geoinv.export_modflow6(folder, case.aquifer, conductivity, storage, steps=case.steps)
     simulation = flopy.mf6.MFSimulation.load(sim_ws=folder, verbosity_level=0)
     solver = simulation.get_package("ims")
-    solver.outer_dvclose, solver.inner_dvclose, solver.rcloserecord = 1e-5, 1e-5, 1e-4
+    solver.outer_dvclose, solver.inner_dvclose, solver.rcloserecord = 1e-5, 1e-5, 0.1
     solver.write()
 
     def run() -> np.ndarray:

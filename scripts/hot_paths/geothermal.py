@@ -37,11 +37,11 @@ def measure(device: torch.device) -> list[Row]:
     models = [shipped_objective(["experiment=geothermal_layers"], where) for where in (device, CPU)]
     space, costs, misses = models[0].space, [], []
     for values in space.values(geoinv.latin_hypercube(RUNS, len(space))).cpu():
-        ours = cost(partial(models[0].model, values[None]), device)
+        ours = cost(partial(models[0].model, values[None]), device, with_memory=True)
         if ours.result.failures:
             continue
         with mock.patch.object(TorchLU, "factor", _scipy_factor):
-            theirs = cost(partial(models[1].model, values[None]))
+            theirs = cost(partial(models[1].model, values[None]), with_memory=True)
         costs.append([ours[:2], theirs[:2]])
         misses.append(float((ours.result.values.cpu() - theirs.result.values).abs().max()))
     own, other = np.median(costs, 0)

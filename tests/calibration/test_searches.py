@@ -49,7 +49,7 @@ def test_every_method_fits_despite_failures_and_resumes(device, method, tmp_path
     objective = Objective(fragile, SPACE, DATA, truth=TRUTH[0])
     with torch.device("meta"):
         whole = calibrate(objective, method, device=device)
-    assert whole.scores["misfit"] < 3 * whole.scores["truth_misfit"]
+    assert whole.scores["cost"] < 3 * whole.scores["truth_cost"]
     calibrate(objective, method, output=tmp_path, max_forward_runs=14, device=device)
     resumed = calibrate(objective, method, output=tmp_path, resume=True, device=device)
     xr.testing.assert_identical(resumed.dataset, whole.dataset)
@@ -63,21 +63,18 @@ def test_levenberg_marquardt_and_the_polish_end_at_scipys_bounded_minimum():
     least = 2 * least_squares(residuals, [1, 1, 1], bounds=([0, 0.1, 0], [2.8, 2, 3])).cost
     for method in (LevenbergMarquardt(), DYCORS(70, residuals=False, polish=45)):
         study = calibrate(Objective(ringing, space, DATA), method)
-        assert study.scores["misfit"] == pytest.approx(least, rel=1e-3)
+        assert study.scores["cost"] == pytest.approx(least, rel=1e-3)
         assert "bound of size" in study.summary["warnings"][0]
 
 
 def test_emulating_residuals_beats_emulating_their_sum():
-    misfits = [
+    costs = [
         np.median(
-            [
-                calibrate(CURVE, DYCORS(24, residuals=each), seed=k).scores["misfit"]
-                for k in range(5)
-            ]
+            [calibrate(CURVE, DYCORS(24, residuals=each), seed=k).scores["cost"] for k in range(5)]
         )
         for each in (True, False)
     ]
-    assert misfits[0] < 0.5 * misfits[1]
+    assert costs[0] < 0.5 * costs[1]
 
 
 def test_ego_finds_branins_minimum():
@@ -90,7 +87,7 @@ def test_ego_finds_branins_minimum():
         )
 
     study = calibrate(Objective(branin, Space({"x": (-5, 10), "y": (0, 15)})), EGO(40))
-    assert study.scores["misfit"] < 1.01 * 0.397887
+    assert study.scores["cost"] < 1.01 * 0.397887
 
 
 def test_somi_solves_a_constrained_mixed_problem():
@@ -113,7 +110,7 @@ def test_somi_solves_a_constrained_mixed_problem():
     )
     study = calibrate(Objective(cost, space, constraints=1), SOMI(240))
     assert (study.summary["best"]["count"], study.summary["best"]["kind"]) == (6, "b")
-    assert 0.5225 <= study.scores["misfit"] < 0.5225 * 1.02
+    assert 0.5225 <= study.scores["cost"] < 0.5225 * 1.02
 
 
 def test_choices_have_no_order_and_a_finite_space_runs_out():

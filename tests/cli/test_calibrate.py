@@ -3,10 +3,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 from support import COARSE
 
+from geoinv.cli.config import load_config
+from geoinv.cli.experiment import Experiment
+from geoinv.cli.inputs import Inputs
 from geoinv.cli.main import main
+from geoinv.cli.studies import build_objective
 
 CASE = """
 experiment:
@@ -50,7 +55,7 @@ def test_calibrate_finds_the_properties_and_the_geology_among_several(channels):
     result, runs = summary("run"), xr.load_dataset("run/evaluations.nc")
     assert result["best"]["geology"] == 1
     assert result["best"]["facies1_conductivity"] == pytest.approx(1e-2, rel=0.05)
-    assert result["scores"]["misfit"] < 1.5 * result["scores"]["truth_misfit"]
+    assert result["scores"]["cost"] < 1.5 * result["scores"]["truth_cost"]
     assert (runs.attrs["format_version"], runs["predicted"].dims) == (1, ("run", "observation"))
 
 
@@ -98,7 +103,7 @@ def test_a_reservoir_is_calibrated_on_a_users_well_logs(tmp_path, capsys):
     assert main(["calibrate", *coarse, "method=lm", "method.runs=1", "output=a"]) == 2
     assert main(["calibrate", *coarse, "method=lm", "method.runs=25", "output=a"]) == 0
     runs = xr.load_dataset("a/evaluations.nc")
-    assert summary("a")["scores"]["misfit"] < 1.5 * summary("a")["scores"]["truth_misfit"]
+    assert summary("a")["scores"]["cost"] < 1.5 * summary("a")["scores"]["truth_cost"]
     logs = (
         runs["observed"]
         .to_dataframe()
@@ -110,6 +115,17 @@ def test_a_reservoir_is_calibrated_on_a_users_well_logs(tmp_path, capsys):
         own = ["observations=logs.csv", "table.std=0.25", "method=lm", "method.runs=25"]
         assert main(["calibrate", *coarse, *own, "output=b"]) == status
     assert summary("b")["best"] == pytest.approx(summary("a")["best"], rel=1e-3)
+
+
+def test_a_star_in_a_name_gives_every_match_the_range():
+    coarse = [
+        f"experiment.grid.{k}" for k in ("nx=5", "ny=4", "nz=8", "dx=2e3", "dy=2e3", "dz=500")
+    ]
+    config = load_config("calibrate", ["experiment=geothermal_layers_3", *coarse])
+    config["experiment"]["parameters"] = {"facies*_thermal_conductivity": [2, 3]}
+    experiment = Experiment.of(config, Inputs(Path()), torch.device("cpu"))
+    names = build_objective(config, experiment).space.names
+    assert list(names) == [f"facies{code}_thermal_conductivity" for code in range(3)]
 
 
 def test_geologies_are_simulated_in_the_wells_cleaned_and_chosen():

@@ -50,7 +50,7 @@ def test_cleaning_removes_noise_meets_proportions_and_keeps_hard_data(device):
     )
     given = torch.tensor(noisy, device=device)
     with torch.device("meta"):
-        cleaned = geoinv.clean(given, shares, keep=keep).cpu().numpy()
+        cleaned = geoinv.clean_facies(given, shares, keep=keep).cpu().numpy()
     assert (cleaned[0, keep] == noisy[0, keep]).all()
     np.testing.assert_allclose(
         np.bincount(cleaned.astype(int).ravel()) / truth.size, [*shares.values()], atol=0.005

@@ -21,6 +21,7 @@ from geoinv.core.simd import lanes, like, multiply_add, prefetch, square_root, s
 from geoinv.forward.flow.dissection import Dissection
 
 MEMBERS = 16
+_TILE = 16  # Rows of a large front that stay in the cache together.
 _AHEAD = 96  # Rows of the factor to prefetch.
 wide, load, fill = lanes(numba.float64, MEMBERS)
 
@@ -33,18 +34,19 @@ def _column(size: int, j: int) -> int:
 
 @inline
 def _products(
-    factor: np.ndarray, first: int, size: int, j: int, count: int, target: np.ndarray, at: int,
-    add: bool,
+    factor: np.ndarray, first: int, size: int, j: int, columns: tuple[int, int],
+    rows: tuple[int, int], target: np.ndarray, at: int, add: bool,
 ) -> None:  # fmt: skip
-    """What a front's first `count` columns give to column `j`, below its diagonal."""
-    zero, i = like(load(factor, first), 0), j + 1
-    while i + 4 <= size:
+    """What a range of a front's `columns` gives to `rows` of column `j`, below its diagonal."""
+    zero, start = like(load(factor, first), 0), first + _column(size, columns[0])
+    i, end = max(rows[0], j + 1), min(rows[1], size)
+    while i + 4 <= end:
         a = b = c = d = zero
         if add:
             a, b = load(target, at + i), load(target, at + i + 1)
             c, d = load(target, at + i + 2), load(target, at + i + 3)
-        column = first
-        for k in range(count):
+        column = start
+        for k in range(columns[0], columns[1]):
             entry = load(factor, column + j)
             a = multiply_add(load(factor, column + i), entry, a)
             b = multiply_add(load(factor, column + i + 1), entry, b)
@@ -56,9 +58,9 @@ def _products(
         store(target, at + i + 2, c)
         store(target, at + i + 3, d)
         i += 4
-    while i < size:
-        a, column = load(target, at + i) if add else zero, first
-        for k in range(count):
+    while i < end:
+        a, column = load(target, at + i) if add else zero, start
+        for k in range(columns[0], columns[1]):
             a = multiply_add(load(factor, column + i), load(factor, column + j), a)
             column += size - k - 1
         store(target, at + i, a)
@@ -112,9 +114,15 @@ def _factor(
             if is_update:
                 break
             for j in range(pivots):
+                group = j - j % _TILE
+                if j and j == group:
+                    for top in range(j + 1, size, _TILE):
+                        for k in range(j, min(j + _TILE, pivots)):
+                            at, rows = first + _column(size, k), (top, top + _TILE)
+                            _products(factor, first, size, k, (0, j), rows, factor, at, True)
                 at = first + _column(size, j)
-                if j:
-                    _products(factor, first, size, j, j, factor, at, True)
+                if j > group:
+                    _products(factor, first, size, j, (group, j), (0, size), factor, at, True)
                 total = lost = load(leak, pivot_start[node] + j)
                 for i in range(j + 1, size):
                     total = total + load(factor, at + i)
@@ -125,9 +133,10 @@ def _factor(
                     entry, unknown = load(factor, at + i) * scale, front[front_start[node] + i]
                     store(factor, at + i, entry)
                     store(leak, unknown, multiply_add(entry, lost, load(leak, unknown)))
-            for j in range(pivots, size - 1):
-                at = origin + _column(size - pivots - 1, j - pivots)
-                _products(factor, first, size, j, pivots, updates, at, False)
+            for top in range(pivots + 1, size, _TILE):
+                for j in range(pivots, min(top + _TILE, size) - 1):
+                    at, rows = origin + _column(size - pivots - 1, j - pivots), (top, top + _TILE)
+                    _products(factor, first, size, j, (0, pivots), rows, updates, at, False)
         waiting[count] = node
         count += 1
 

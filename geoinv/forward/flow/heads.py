@@ -36,8 +36,6 @@ class HydraulicModel(GriddedModel):
 
     def __call__(self, fields: Any, parameters: Parameters | None = None) -> Predictions:
         fields = as_tensor(fields, self._solver.device)
-        if not len(fields):
-            raise InputError("There are no members to solve for.")
 
         def work(part: slice) -> Tensor:
             own = {name: values[part] for name, values in (parameters or {}).items()}

@@ -79,16 +79,19 @@ class FlowSolver:
         self._method: Any
         if self._iterative:
             self._method = Multigrid(free, faces, self.device)
-            self._batch = batch_size(self.device, BYTES_PER_CELL * free.size, on_cpu=0)
+            self._member_bytes = BYTES_PER_CELL * free.size
+            self._batch = batch_size(self.device, self._member_bytes, on_cpu=0)
             return np.flatnonzero(free)
         tree = dissect(free, faces, _KERNEL_LEAF if self._kernel else _TORCH_LEAF)
         if self._kernel:
             from geoinv.forward.flow.cholesky_cpu import MEMBERS, KernelCholesky
 
             self._method, self._batch = KernelCholesky(tree), MEMBERS
+            self._member_bytes = 12 * int(tree.factor_sizes.sum())
         else:
             self._method = TorchCholesky(tree, self.device)
-            self._batch = batch_size(self.device, 8 * self._method.footprint)
+            self._member_bytes = 8 * self._method.footprint
+            self._batch = batch_size(self.device, self._member_bytes)
         return tree.cells
 
     def _tensor(self, values: np.ndarray) -> Tensor:
@@ -118,23 +121,27 @@ class FlowSolver:
             values = values.masked_fill(~valid.view(-1, 1, 1, 1, 1), 1.0)
         return values.movedim(0, -1).contiguous(), valid
 
+    def _in_batches(self, work: Callable[[slice], Tensor], members: int, size: int) -> Tensor:
+        if not members:
+            raise InputError("There are no members to solve for.")
+        each = self._batch * self._member_bytes
+        return torch.cat(in_batches(work, members, size, threaded=self._threaded, bytes_each=each))
+
     def in_whole_batches(self, work: Callable[[slice], Tensor], members: int) -> Tensor:
         """For work around the solver: slices that suit it, and that stay in the CPU's cache."""
         each = _BYTES_AROUND_A_CELL * self.aquifer.grid.size * self._batch
         count = batch_size(self.device, each, on_cpu=2**24)
         if self._threaded:
             count = min(count, math.ceil(members / self._batch / torch.get_num_threads()))
-        return torch.cat(in_batches(work, members, count * self._batch, threaded=self._threaded))
+        return self._in_batches(work, members, count * self._batch)
 
     def _map(self, work: Callable[[slice], Tensor], members: int) -> Tensor:
         """`work` on batches of members; it may return spare members after the real ones."""
-        if not members:
-            raise InputError("There are no members to solve for.")
 
         def trimmed(part: slice) -> Tensor:
             return work(part)[: part.stop - part.start]
 
-        return torch.cat(in_batches(trimmed, members, self._batch, threaded=self._threaded))
+        return self._in_batches(trimmed, members, self._batch)
 
     def _factor(self, conductances: list[Tensor], storage: Tensor) -> Factor:
         faces = torch.cat([face.flatten(0, 2) for face in conductances])
