@@ -16,6 +16,7 @@ from cases import experiment
 
 import geoinv
 from geoinv.analysis.scores import quantiles
+from geoinv.cli.forecasts import build_forecasts
 from geoinv.cli.main import main as run_command
 
 TRUTHS = range(101, 111)
@@ -36,7 +37,8 @@ def inversion(folder: Path, method: str, truth: int) -> geoinv.Posterior:
 def unfitted_forecasts(fields: np.ndarray, zones: np.ndarray) -> dict[str, np.ndarray]:
     """Steady heads under the capture zone's pumping; the zone's area and its extent in x and y."""
     case = experiment(SMALLER)
-    solver = geoinv.FlowSolver(case.forecasts("auto")["capture_zone"].aquifer)
+    forecasts = build_forecasts(case, case.monitoring(), "auto", built_in=True)
+    solver = geoinv.FlowSolver(forecasts["capture_zone"].aquifer)
     heads = solver.steady(case.properties(torch.tensor(fields)).conductivity).numpy()
     sizes = [zones.sum((1, 2, 3)), zones.any((1, 2)).sum(1), zones.any((1, 3)).sum(1)]
     return {"heads": heads[UNMONITORED].reshape(len(fields), -1), "zone": np.stack(sizes, axis=1)}

@@ -21,19 +21,18 @@ def _grid(side: int) -> str:
 
 LAYERED = (
     f"{_grid(100)} experiment.grid.nz=20 experiment.grid.dz=0.5 experiment.monitoring.points=10 "
-    "experiment.flow.wells.W.z=5.25 experiment.capture_zone.wells.W.z=5.25 "
-    "method.members=32 method.assimilations=4"
+    "experiment.flow.wells.W.z=5.25 experiment.capture_zone.wells.W.z=5.25"
 )
+SHORT = "method.assimilations=4"
 # Each row's overrides, and the row that it is compared with.
 ROWS = {
+    "short": (SHORT, None),
+    "members": (f"{SHORT} method.members=1280", "short"),
+    "cells": (f"{SHORT} {_grid(405)}", "short"),
+    "observations": (f"{SHORT} experiment.monitoring.points=100", "short"),
+    "layered": (f"{SHORT} {LAYERED} method.members=32", "short"),
     "esmda": ("", None),
-    "members": ("method.members=1280", "esmda"),
-    "cells": (_grid(405), "esmda"),
-    "observations": ("experiment.monitoring.points=100", "esmda"),
     "assimilations": ("method.assimilations=160", "esmda"),
-    "layered": (LAYERED, "esmda"),
-    "smc": (f"method=smc {_grid(32)}", None),
-    "smc_runs": (f"method=smc {_grid(32)} method.runs=160000 method.moves=50", "smc"),
     "popex": (f"method=popex {_grid(32)}", None),
     "popex_runs": (f"method=popex {_grid(32)} method.runs=80000", "popex"),
     "dream": (f"method=dream {_grid(32)}", None),

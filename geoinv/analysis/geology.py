@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from geoinv.core.grid import AXES
 
@@ -61,6 +61,8 @@ def diversity(fields: np.ndarray) -> float:
 
 def best_agreement(inside: np.ndarray, image: np.ndarray) -> float:
     """The share of cells where a `(z, y, x)` indicator agrees with the image's nearest window."""
+    from scipy import signal
+
     signs = (np.where(values, 1, -1).astype(np.float32) for values in (image, inside))
     return float(signal.correlate(*signs, mode="valid", method="fft").max() / inside.size + 1) / 2
 

@@ -1,9 +1,11 @@
 """From Hydra overrides to plain settings."""
 
+import copy
 import difflib
 import os
 import re
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -51,13 +53,22 @@ def _unknown_key(command: str, key: str, config: Config) -> InputError:
     return InputError(f"`geoinv {command}` has no key {key}. {cure}")
 
 
-def _compose(command: str, overrides: list[str]) -> Config:
-    command = "invert" if command == "check" else command
+def _composed(command: str, *overrides: str) -> Config:
     with initialize_config_dir(str(shipped_folder("conf")), version_base="1.3"):
         config: Any = OmegaConf.to_container(
-            compose(command, overrides), resolve=True, throw_on_missing=True
+            compose(command, list(overrides)), resolve=True, throw_on_missing=True
         )
     return config
+
+
+_remembered = lru_cache(_composed)
+
+
+def _compose(command: str, overrides: list[str]) -> Config:
+    """Hydra takes a quarter of a second, so what depends on the shipped files alone is kept."""
+    command = "invert" if command == "check" else command
+    varies = any("${" in word or word.endswith("=file") for word in overrides)
+    return copy.deepcopy((_composed if varies else _remembered)(command, *overrides))
 
 
 def _check_choice(group: str, value: str) -> None:

@@ -79,6 +79,6 @@ def test_hard_data_and_masks_hold(channels):
     assert (fields.isnull() == (mask == 0)).all()
 
 
-def test_a_prior_without_points_is_refused():
-    with pytest.raises(InputError, match="prior=ds with method=popex"):
+def test_a_prior_without_facies_is_refused():
+    with pytest.raises(InputError, match="needs a prior of facies"):
         invert(linear_problem(2, 2)[0], PoPEx())
