@@ -142,12 +142,14 @@ class Maps:
         levels = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
         chosen = self.posterior["weight"].to_numpy().cumsum().searchsorted(levels)
         panels = [(f"Prior {k}", prior[k]) for k in (levels * len(prior)).astype(int)]
-        panels += [(f"Posterior {k}", posterior[k]) for k in chosen]
+        panels += [(f"Posterior {k}", posterior[k]) for k in np.unique(chosen)]
         if "true_field" in self.posterior:
             panels[0] = "Truth", self.plane("true_field")
         figure, rows = self.panels(2, _SAMPLES)
         limits = {"vmin": np.nanmin(prior), "vmax": np.nanmax(prior)}
-        for axes, (title, values) in zip(rows.flat, panels, strict=True):
+        for axes, (title, values) in zip(rows.flat, panels, strict=False):
             image = self.draw(axes, values, title, cmap="cividis", **limits)
+        for axes in rows.flat[len(panels) :]:
+            axes.set_axis_off()
         figure.colorbar(image, ax=rows, shrink=0.6, ticks=self.posterior.attrs.get("facies"))
         return figure

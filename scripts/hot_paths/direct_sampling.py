@@ -28,19 +28,19 @@ def describe(fields: np.ndarray) -> str:
 def _genesim(image: np.ndarray) -> tuple[float, np.ndarray]:
     """The program's time for one field, less its time for a tiny one: reading is not counted."""
     np.NaN = np.nan  # noqa: NPY201
-    import mpslib
+    with (quiet := contextlib.redirect_stdout(io.StringIO())):
+        import mpslib
 
     seconds = []
     for size in (4, 128):
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), quiet:
             rival = mpslib.mpslib(
                 method="mps_genesim", simulation_grid_size=np.array([size, size, 1]), n_cond=40,
                 n_max_ite=640, n_max_cpdf_count=1, n_real=1,
             )  # fmt: skip
             # Without an image of its own, it downloads one.
             rival.ti = image.T.astype(float)
-            with contextlib.redirect_stdout(io.StringIO()):
-                rival.run(silent=True)
+            rival.run(silent=True)
             seconds.append(rival.time)
     return seconds[1] - seconds[0], rival.sim[0].T[None]
 

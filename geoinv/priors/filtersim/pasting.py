@@ -31,6 +31,8 @@ class Paster:
 
     def __post_init__(self) -> None:
         self._inner = (self.offsets.abs() <= self.offsets.new_tensor(self.patch) // 2).all(1)
+        self._inner_offsets = self._inner.nonzero()[:, 0]
+        self._status_weights = self.patterns.values.new_tensor(_WEIGHTS)
         self._squares = self.patterns.prototypes.square().sum(1)
         self._shares = self.patterns.prototypes[..., self._inner].mean(2)
 
@@ -41,7 +43,7 @@ class Paster:
             .repeat(1, 4)
             .scatter_add_(1, status, torch.ones_like(status))
         )
-        return (self.patterns.values.new_tensor(_WEIGHTS) / counts.clamp_min(1)).gather(1, status)
+        return (self._status_weights / counts.clamp_min(1)).gather(1, status)
 
     @staticmethod
     def _strayed(places: Tensor, place: Tensor) -> Tensor:
@@ -67,7 +69,7 @@ class Paster:
         candidates = own.values[drawn]
         gaps = candidates - event[:, None]
         gaps = gaps.abs_().clamp_max_(1) if self.categories else gaps.square_() / 2
-        shares = as_planes(candidates[..., self._inner], self.categories).mean(3)
+        shares = as_planes(candidates[..., self._inner_offsets], self.categories).mean(3)
         costs = (gaps @ weights[..., None] + shares @ pull[..., None])[..., 0]
         best = (costs + self._strayed(own.places[drawn], place)).argmin(1, keepdim=True)
         return own.values[drawn.gather(1, best)[:, 0]]
