@@ -6,32 +6,14 @@ sample of today's format versions that is missing. Nothing there is ever changed
 
 import inspect
 import warnings
-from pathlib import Path
 
-from pairings import METHODS, problem
+from stored_samples import FOLDER, add_missing_samples
 
 import geoinv
 from geoinv.cli import experiment
 from geoinv.cli.config import _keys, load_config
 from geoinv.cli.main import COMMANDS
 from geoinv.core.shipped import shipped_folder
-from geoinv.io import results
-from geoinv.run import driver
-
-FOLDER = Path(__file__).parent / "released"
-SPACE = geoinv.Space({"x": (-2, 2), "count": {"low": 0, "high": 9, "integer": True}})
-OBJECTIVE = geoinv.Objective(lambda v: (v[:, 0] - 0.5) ** 2 + (v[:, 1] - 3) ** 2, SPACE)
-RUNS = {
-    **{name: (geoinv.invert, method) for name, method in METHODS.items()},
-    "dycors": (geoinv.calibrate, geoinv.DYCORS(runs=30)),
-    "ego": (geoinv.calibrate, geoinv.EGO(runs=12, initial=10)),
-}
-
-
-def run(name, folder, **options):
-    command, method = RUNS[name]
-    case = problem("`gan`" if name == "dream" else "`ds`") if name in METHODS else OBJECTIVE
-    return command(case, method, output=folder, **options)
 
 
 def _arguments(name, function):
@@ -64,21 +46,10 @@ def interface():
     return lines
 
 
-def _add_samples():
-    for name in RUNS:
-        folder = FOLDER / f"results_{results.FORMAT_VERSION}_{driver.FORMAT_VERSION}" / name
-        if not folder.exists():
-            run(name, folder, max_forward_runs=1 if name != "proksi" else 4)
-            kept = ("*.safetensors", *["*.nc", "*.json"] * (name in ("smc", "dycors")))
-            for path in list(folder.iterdir()):
-                if not any(map(path.match, kept)):
-                    path.unlink()
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", geoinv.GeoinvWarning)
     FOLDER.mkdir(exist_ok=True)
     record = FOLDER / "interface.txt"
     known = set(record.read_text().splitlines()) if record.exists() else set()
     record.write_text("\n".join(sorted(known | interface())) + "\n")
-    _add_samples()
+    add_missing_samples()

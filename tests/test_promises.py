@@ -2,9 +2,14 @@ import re
 import shutil
 
 import pytest
-from promises import FOLDER, interface, run
+import stored_samples
+from promises import interface
+from stored_samples import FOLDER, first_step, new_search, run, searched
 
 import geoinv
+from geoinv.cli.main import main
+from geoinv.io.results import read_result
+from geoinv.simulators.ledger import Ledger
 
 CHECKPOINTS = sorted(FOLDER.glob("results_*/*/checkpoint.safetensors"))
 
@@ -25,7 +30,7 @@ def test_the_manual_lists_every_public_name():
 def test_released_checkpoints_resume_and_do_not_start_again(path, tmp_path):
     shutil.copy(path, tmp_path)
     rest = run(path.parent.name, tmp_path, resume=True, max_forward_runs=1).summary
-    first = run(path.parent.name, None, max_forward_runs=1 + 3 * (path.parent.name == "proksi"))
+    first = first_step(path.parent.name, None)
     assert rest["forward_runs"] > first.summary["forward_runs"]
     assert run(path.parent.name, tmp_path, resume=True).summary["finished"]
 
@@ -39,3 +44,56 @@ def test_released_posteriors_open_whole(path):
     crps = geoinv.crps(data["predicted"], data["observed"], data["weight"])
     assert crps == pytest.approx(posterior.scores["crps"])
     assert data["field"].dims == ("member", "z", "y", "x") and "log_evidence" in data
+
+
+def copies(kind, folder):
+    samples = sorted(FOLDER.glob(f"{kind}_*"))
+    assert samples
+    return [shutil.copytree(sample, folder / sample.name) for sample in samples]
+
+
+def test_released_commands_resume(tmp_path):
+    for folder in copies("command", tmp_path):
+        assert main(["resume", str(folder)]) == 0
+        assert geoinv.read_posterior(folder).summary["forward_runs"] == 12
+
+
+def test_released_generators_draw_and_their_trainings_go_on(tmp_path, monkeypatch):
+    from geoinv.training.wgan import WassersteinGAN
+
+    steps, step = [], WassersteinGAN.training_step
+
+    def counted(module, batch):
+        steps.append(module.steps_done)
+        step(module, batch)
+
+    monkeypatch.setattr(WassersteinGAN, "training_step", counted)
+    for folder in copies("training", tmp_path):
+        prior = geoinv.GAN(geoinv.read_generator(folder), geoinv.Grid(20, 12))
+        assert set(prior.sample(geoinv.member_keys(0, 2)).unique().tolist()) <= {0, 1}
+        steps.clear()
+        geoinv.train(stored_samples.IMAGE, folder, stored_samples.TRAINING, resume=True)
+        assert steps == [2, 3]
+
+
+def test_released_searches_go_on(tmp_path):
+    for folder in copies("search", tmp_path):
+        search = new_search()
+        search.load(folder / "search.safetensors")
+        assert len(search.trials.costs) == 10
+        assert searched(search, 20).done
+
+
+def test_released_ledgers_give_their_runs(tmp_path):
+    for folder in copies("ledger", tmp_path):
+        found = Ledger(folder / "ledger").find(["ran", "failed"])
+        assert found["ran"].tolist() == [0.1, -2.5] and found["failed"] == "it timed out"
+
+
+def test_released_evaluations_open_whole():
+    paths = sorted(FOLDER.glob("results_*/*/evaluations.nc"))
+    assert paths
+    for path in paths:
+        data = read_result(path)
+        x, count = data["parameters"].to_numpy().T
+        assert data["cost"].to_numpy() == pytest.approx((x - 0.5) ** 2 + (count - 3) ** 2)

@@ -45,6 +45,11 @@ def derive(keys: Tensor, *purpose: str | int) -> Tensor:
     return _scramble(keys ^ _digest(*purpose))
 
 
+def split(keys: Tensor, count: int) -> Tensor:
+    """Independent keys from each, `(*keys.shape, count)`."""
+    return _stream(keys, count)
+
+
 def skip(keys: Tensor, count: Tensor) -> Tensor:
     """Keys whose numbers are those that follow the first `count`."""
     return keys + count * _GOLDEN_STEP

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.errors import flag, number, positive, whole_number
+from geoinv.core.errors import RunError, flag, number, positive, whole_number
 from geoinv.core.grid import AXES
 from geoinv.core.problem import Evaluator, Outcome, Problem, State
 from geoinv.inversion.cmm import CMM
@@ -20,6 +20,15 @@ from geoinv.priors.direct_sampling.variables import Variable
 def _side_by_side(fields: Tensor) -> np.ndarray:
     """One image `(z, y, x)` of several, so that each keeps its distances to the boundary."""
     return torch.cat(list(fields), dim=1 if fields.shape[2] > 1 else 2).cpu().numpy()
+
+
+def _check_varied(logs: Tensor, fault: str) -> None:
+    known = logs[~logs.isnan()].float()
+    if known.min() == known.max():
+        raise RunError(
+            f"The {len(logs)} models drawn as training images {fault}, so there are no patterns to "
+            "match. Raise method.images, or use a grid larger than the prior's bodies."
+        )
 
 
 def _distance_to_boundary(forward: Any) -> np.ndarray:
@@ -66,8 +75,9 @@ class CMMDS(CMM):
         forward: Any = problem.forward
         keys = random.derive(random.member_keys(seed, self.images, problem.device), "images")
         images = problem.prior.sample(keys)
+        _check_varied(image_logs := self._logs(problem, images), "have one conductivity")
         # The images are read and interpolated like the site, so they lose the same detail.
-        readings = forward.read(self._heads(evaluator, self._logs(problem, images)))
+        readings = forward.read(self._heads(evaluator, image_logs))
         values = torch.cat([evaluator.errors.value[None], readings])
         maps = reference_heads(forward, problem.observations, values, state["heads"])
         state |= {"reference": maps[:1], "images": images, "image_references": maps[1:]}
@@ -100,6 +110,7 @@ class CMMDS(CMM):
         image_logs = self._corrected(
             problem, state, state["image_logs"], heads, state["image_references"]
         )
+        _check_varied(image_logs, "have heads that say nothing of their conductivity")
         estimate = self._corrected(
             problem, state, state["logs"], state["heads"], state["reference"]
         )

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geoinv.core.batches import in_batches
+from geoinv.core.batches import batch_size, in_batches
 from geoinv.core.devices import as_tensor
 from geoinv.core.errors import InputError, whole_number
 from geoinv.priors.direct_sampling.pyramid import blur
 from geoinv.priors.images import facies_codes, target_shares
 
-_HARD_VOTE, _WIDE_VOTE, _ROUNDS, _VALUES_PER_BATCH = 5.0, 0.3, 60, 2**22
+_HARD_VOTE, _WIDE_VOTE, _ROUNDS, _BYTES_PER_VOTE = 5.0, 0.3, 60, 32
 
 
 def _cleaned(fields: Tensor, codes: Tensor, kept: Tensor, target: Tensor | None) -> Tensor:
@@ -75,5 +75,5 @@ def clean_facies(
             own = _cleaned(own, fields.new_tensor(facies), kept, target)
         return own
 
-    size = max(1, _VALUES_PER_BATCH // (len(facies) * kept.numel()))
+    size = batch_size(fields.device, _BYTES_PER_VOTE * len(facies) * kept.numel(), on_cpu=2**27)
     return torch.cat(in_batches(work, len(fields), size, threaded=False))

@@ -7,10 +7,9 @@ a new point adds one row to its Cholesky factor, and any number of points will d
 import torch
 from torch import Tensor
 
+from geoinv.core.batches import batch_size
 from geoinv.geostatistics.system import cholesky, lower_solve
 from geoinv.surrogates.process import squared_distances
-
-_VALUES_PER_BLOCK = {"cpu": 2**16, "cuda": 2**26}
 
 
 def _tail_variance(points: Tensor) -> float:
@@ -59,7 +58,7 @@ class RBF:
             [points, torch.ones_like(points[:, :1]), points.square().sum(1, keepdim=True)], 1
         )
         values, nearest = [], []
-        for block in left.split(max(64, _VALUES_PER_BLOCK[own.device.type] // len(own))):
+        for block in left.split(max(64, batch_size(own.device, 16 * len(own), on_cpu=2**20))):
             squared = (block @ right).clamp_min_(0)
             nearest.append(squared.amin(1))
             values.append(squared.mul_(squared.sqrt()) @ self._weights)

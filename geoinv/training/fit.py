@@ -22,15 +22,15 @@ from geoinv.training.monitor import Monitor
 from geoinv.training.settings import TrainingSettings, plan
 from geoinv.training.wgan import WassersteinGAN
 
-_KIND, _FORMAT_VERSION = "training checkpoint", 1
+_KIND, FORMAT_VERSION = "training checkpoint", 1
 
 
 class _SafeCheckpoints(CheckpointIO):
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        write_state(Path(path), _KIND, _FORMAT_VERSION, checkpoint)
+        write_state(Path(path), _KIND, FORMAT_VERSION, checkpoint)
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> Any:
-        return read_state(Path(path), _KIND, _FORMAT_VERSION)
+        return read_state(Path(path), _KIND, FORMAT_VERSION)
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
@@ -74,7 +74,7 @@ class Training:
         )
         self.earlier_steps = 0
         if warm_start is not None:
-            earlier = read_state(warm_start / CHECKPOINT, _KIND, _FORMAT_VERSION)
+            earlier = read_state(warm_start / CHECKPOINT, _KIND, FORMAT_VERSION)
             try:
                 self.module.load_state_dict(earlier["state_dict"])
             except RuntimeError:
@@ -99,7 +99,7 @@ class Training:
             "warm_start_steps": self.earlier_steps,
         }
         if checkpoint.exists():
-            earlier = read_state(checkpoint, _KIND, _FORMAT_VERSION)
+            earlier = read_state(checkpoint, _KIND, FORMAT_VERSION)
             _check_same_training(folder, earlier["callbacks"]["Monitor"]["card"], card)
             if earlier["steps_done"] >= settings.steps:
                 return

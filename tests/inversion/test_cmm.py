@@ -73,3 +73,14 @@ def test_the_hybrid_finds_channels_honours_boreholes_and_resumes(channels, tmp_p
     xr.testing.assert_identical(resumed.dataset, result.dataset)
     with pytest.raises(geoinv.InputError, match="forward=flow"):
         invert(replace(problem, forward=lambda fields: fields), CMM())
+
+
+def test_the_hybrid_names_the_cure_for_uniform_images(channels):
+    class NearlyUniform(geoinv.DirectSampling):
+        def sample(self, keys):
+            return super().sample(keys) * (len(keys) != 2)
+
+    prior = NearlyUniform(channels[:, ::2, ::2], Grid(72, 48), proportions="free")
+    problem = head_problem(prior, ROCKS, prior.sample(geoinv.member_keys(5, 1)))
+    with pytest.raises(geoinv.RunError, match="have one conductivity.*Raise method.images"):
+        invert(problem, CMMDS(members=4, images=2))

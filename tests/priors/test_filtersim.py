@@ -33,6 +33,18 @@ def test_fields_honour_data_resemble_the_image_and_ignore_the_batch(device, case
     assert abs(fields.mean() - image.mean()) < 0.2 * image.std()
 
 
+@pytest.mark.parametrize(("template", "patch"), [(3, 1), (7, 1), (7, 5), (11, 5)])
+def test_every_cell_is_visited_once_and_tiles_visited_together_never_touch(template, patch):
+    options = {"template": template, "patch": patch, "classes": 2, "grids": 1, "device": "cpu"}
+    paster = Filtersim(three_facies((1, 60, 64)), Grid(9, 9), **options)._pasters[0]
+    for ny, nx in np.random.default_rng(template).integers(2, 90, (8, 2)).tolist():
+        for path in paster._path(member_keys(0, 3), *paster.blocks((1, ny, nx))).unbind(1):
+            assert all((pdist(visit, "chebyshev") >= template).all() for visit in path)
+            y, x = (path.view(-1, 1, 3) + paster.offsets[paster._inner]).view(-1, 3).T[1:]
+            cells = (y * nx + x)[(y >= 0) & (y < ny) & (x >= 0) & (x < nx)]
+            assert sorted(cells.tolist()) == list(range(ny * nx))
+
+
 def test_flat_layers_stay_at_their_height():
     image = np.broadcast_to((np.arange(12) // 3 % 2)[:, None, None], (12, 20, 20))
     fields = Filtersim(image, Grid(9, 9, 12), layering="elevation", template=5, **QUICK).sample(

@@ -6,6 +6,7 @@ import geoinv
 from geoinv import GAN, Grid, InputError, member_keys, read_generator
 from geoinv.analysis import geology
 from geoinv.core.shipped import shipped_folder
+from geoinv.priors.gan.model import GeologyModel
 from geoinv.priors.objects import BUILT_IN_IMAGES
 
 GRID = Grid(128, 128)
@@ -92,3 +93,16 @@ def test_a_pickle_is_not_opened(tmp_path):
     torch.save({"weights": torch.zeros(2)}, tmp_path / "generator.pt")
     with pytest.raises(InputError, match="not a geoinv generator"):
         read_generator(tmp_path / "generator.pt")
+
+
+def test_a_batch_that_runs_out_of_memory_is_halved(generator, monkeypatch):
+    prior, keys = GAN(generator, Grid(32, 32), device="cpu"), member_keys(0, 7)
+    expected, refined = prior.sample(keys), GeologyModel.refined
+
+    def cramped(model, latent, shape):
+        if len(latent) > 3:
+            raise torch.OutOfMemoryError
+        return refined(model, latent, shape)
+
+    monkeypatch.setattr(GeologyModel, "refined", cramped)
+    assert (prior.sample(keys) == expected).float().mean() > 0.999

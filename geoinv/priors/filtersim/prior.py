@@ -1,5 +1,6 @@
 """The FILTERSIM prior."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,7 +26,7 @@ from geoinv.priors.images import (
     target_shares,
 )
 
-_BYTES_PER_CELL, _BYTES_PER_VISIT = 128, 2**20
+_BYTES_PER_CELL, _BYTES_PER_BLOCK = 128, 2**18
 _ANCHORS = {"elevation": (1.0, 0.0, 0.0), "units": (1.0, 0.5, 0.5)}
 
 
@@ -188,9 +189,10 @@ class Filtersim:
                 keys[part], torch.where(self._hard.isnan(), known[part], self._hard)
             )
 
-        each = max(_BYTES_PER_CELL * self.grid.size, _BYTES_PER_VISIT)
-        size = batch_size(self.device, each, on_cpu=2**28)
-        return torch.cat(in_batches(work, len(keys), size, threaded=False))
+        blocks = math.prod(self._pasters[0].blocks(self.grid.shape)[0])
+        each = _BYTES_PER_CELL * self.grid.size + _BYTES_PER_BLOCK * blocks
+        size = batch_size(self.device, each, on_cpu=2**27)
+        return torch.cat(in_batches(work, len(keys), size, threaded=self.device.type == "cpu"))
 
     def sample(self, keys: Tensor) -> Tensor:
         return self.sample_given(keys, self._hard[None])

@@ -48,6 +48,8 @@ class GAN:
         self._codec = codec = self._model.codec
         self.facies, self.value_range = codec.facies, (codec.low, codec.high)
         self.latent_size = self._model.latent_size(grid.shape)
+        fitting = batch_size(self.device, _BYTES_PER_CELL * grid.size, on_cpu=2**28)
+        self._batch = min(fitting, 16 if self.device.type == "cpu" else 256)
         active = active_cells(grid, mask)
         self._masked = torch.tensor(~active, device=self.device)
         self.hard_data = hard_data
@@ -73,16 +75,20 @@ class GAN:
         return torch.tensor(np.concatenate(positions), device=self.device)
 
     def _batched(self, work: Callable[[Tensor], Tensor], latent: Tensor) -> Tensor:
-        on_cpu = self.device.type == "cpu"
-        size = batch_size(self.device, _BYTES_PER_CELL * self.grid.size, on_cpu=2**28)
-        size = min(size, 16 if on_cpu else 256)
-
         def padded(part: slice) -> Tensor:
             # Convolutions round differently at other batch sizes, and a member must not change.
             count = part.stop - part.start
-            return work(torch.nn.functional.pad(latent[part], (0, 0, 0, size - count)))[:count]
+            spare = (0, 0, 0, self._batch - count)
+            return work(torch.nn.functional.pad(latent[part], spare))[:count]
 
-        return torch.cat(in_batches(padded, len(latent), size, threaded=on_cpu))
+        on_cpu = self.device.type == "cpu"
+        while True:
+            try:
+                return torch.cat(in_batches(padded, len(latent), self._batch, threaded=on_cpu))
+            except torch.OutOfMemoryError:
+                if self._batch == 1:
+                    raise
+                self._batch //= 2
 
     def _refined(self, latent: Tensor) -> Tensor:
         return self._batched(lambda part: self._model.refined(part, self.grid.shape), latent)
@@ -144,6 +150,5 @@ class GAN:
         """Fields with soft facies edges, and how many hard data each violates, `(member,)`."""
         refined = self._refined(latent)
         none = torch.zeros(len(latent), dtype=torch.long, device=self.device)
-        return self._fields(refined, soft=True), self._hard.violations(
-            refined
-        ) if self._hard else none
+        violations = self._hard.violations(refined) if self._hard else none
+        return self._fields(refined, soft=True), violations
