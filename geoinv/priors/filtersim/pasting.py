@@ -20,6 +20,11 @@ _CLASSES_TRIED, _PATTERNS_TRIED, _PLACE_COST, _CLASS_NOISE = 4, 8, 10.0, 0.01
 _TEMPLATES_APART = 2.5  # A block's least size, which keeps the order random around every tile.
 
 
+def _rows(table: Tensor, index: Tensor) -> Tensor:
+    """`table[index]`, which on the CPU is several times slower."""
+    return torch.nn.functional.embedding(index, table)
+
+
 @dataclass
 class Paster:
     """
@@ -37,7 +42,8 @@ class Paster:
 
     def __post_init__(self) -> None:
         self._inner = (self.offsets.abs() <= self.offsets.new_tensor(self.patch) // 2).all(1)
-        self._inner_offsets = self._inner.nonzero()[:, 0]
+        inner = self.patterns.values[:, self._inner]
+        self._pattern_shares = as_planes(inner, self.categories).mean(2)
         self._reach, self._new_status = self.offsets.amax(0).tolist(), PASTED + self._inner
         self._class_costs = _CLASS_NOISE * self.patterns.sizes.log()
         self._status_weights = self.patterns.values.new_tensor(_WEIGHTS)
@@ -74,13 +80,12 @@ class Paster:
         costs += pull @ self._shares.T + self._strayed(own.class_places, place)
         classes = costs.topk(tried, largest=False).indices.repeat_interleave(_PATTERNS_TRIED, 1)
         drawn = own.starts[classes] + (chance[:, count:] * own.sizes[classes]).long()
-        candidates = own.values[drawn]
-        gaps = candidates - event[:, None]
+        gaps = _rows(own.values, drawn).sub_(event[:, None])
         gaps = gaps.abs_().clamp_max_(1) if self.categories else gaps.square_() / 2
-        shares = as_planes(candidates[..., self._inner_offsets], self.categories).mean(3)
+        shares = _rows(self._pattern_shares, drawn)
         costs = (gaps @ weights[..., None] + shares @ pull[..., None])[..., 0]
-        best = (costs + self._strayed(own.places[drawn], place)).argmin(1, keepdim=True)
-        return own.values[drawn.gather(1, best)[:, 0]]
+        best = (costs + self._strayed(_rows(own.places, drawn), place)).argmin(1, keepdim=True)
+        return own.values.index_select(0, drawn.gather(1, best)[:, 0])
 
     def blocks(self, shape: tuple[int, ...]) -> tuple[list[int], list[int]]:
         """Along z, y and x: how many blocks cover the grid, and how many tiles each has."""
