@@ -28,7 +28,7 @@ RUNS = {
     "ego": (geoinv.calibrate, geoinv.EGO(runs=12, initial=10)),
 }
 COMMAND = [
-    "invert", "prior=gaussian", "method.members=6", "method.assimilations=2",
+    "invert", "prior=gan", "method.members=6", "method.assimilations=2",
     "experiment.monitoring.count=2",
     *(f"experiment.grid.{key}" for key in ("nx=10", "ny=10", "dx=64", "dy=64")),
 ]  # fmt: skip

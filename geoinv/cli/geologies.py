@@ -60,7 +60,7 @@ class Geologies:
 
     def choose(
         self, config: Config, experiment: Experiment, forward: Any, data: Observations
-    ) -> tuple[Tensor, Any, dict[str, Any]]:
+    ) -> tuple[Tensor, Tensor | None, dict[str, Any]]:
         """The fields, a truth for synthetic data, and what the report shows of the choice."""
         images = split_paths(config["training_image"]) if config["training_image"] else self.images
         grid, seed, reference = (
@@ -70,9 +70,11 @@ class Geologies:
         )
         if not config["training_image"] and config["hard_data"] is None:
             # The wells are logged in a basin that none of the images shows exactly.
-            reference = basin("basin", grid.shape, seed + 1)
+            reference = torch.as_tensor(basin("basin", grid.shape, seed + 1))
             logs = pd.DataFrame({axis: getattr(data, axis) for axis in "xyz"})
-            logs["value"] = reference.flat[grid.cells(data.x, data.y, data.z, data.labels())]
+            logs["value"] = reference.numpy().flat[
+                grid.cells(data.x, data.y, data.z, data.labels())
+            ]
             experiment = replace(
                 experiment, section=experiment.section | {"boreholes": logs.to_numpy().tolist()}
             )
@@ -97,10 +99,6 @@ class Geologies:
             "geology_image": (("realisation",), source),
             "geology_realisation": (("geology",), chosen.models),
         }
-        fields = fields[chosen.models]
-        truth = fields[seed % self.keep].cpu().numpy() if self.truth == "among" else reference
-        return (
-            fields,
-            truth,
-            {name: (axes, values.cpu().numpy()) for name, (axes, values) in shown.items()},
-        )
+        fields = fields[chosen.models].cpu()
+        truth = fields[seed % self.keep] if self.truth == "among" else reference
+        return fields, truth, {name: (axes, values.cpu()) for name, (axes, values) in shown.items()}

@@ -1,9 +1,9 @@
-"""The files that a command reads, remembered so that resuming can tell if they changed."""
+"""What a command reads or draws before its work, remembered so that resuming gets the same."""
 
 import hashlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,16 +11,18 @@ from geoinv.core.errors import InputError
 from geoinv.io.grids import read_grid
 from geoinv.io.text import existing_file
 
+Drawn = TypeVar("Drawn")
 Work = Callable[[Path], list[str]]
 """What a command does once its inputs are read: it runs in the output folder, and returns lines."""
 
 
 class Inputs:
-    """Relative paths start from `base`."""
+    """Relative paths start from `base`. `earlier` is what was `drawn` when the run began."""
 
-    def __init__(self, base: Path) -> None:
-        self.base = base
+    def __init__(self, base: Path, earlier: Mapping[str, list[Any]] | None = None) -> None:
+        self.base, self._earlier = base, earlier or {}
         self.digests: dict[str, str] = {}
+        self.drawn: dict[str, list[Any]] = {}
 
     @classmethod
     def of(cls, config: Mapping[str, Any]) -> "Inputs":
@@ -42,6 +44,13 @@ class Inputs:
         except OSError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}.") from None
         return path
+
+    def kept(self, name: str, draw: Callable[[], Drawn]) -> Drawn:
+        """CPU tensors from `draw`, or on resuming the same again: another device or release may
+        round or draw otherwise, and the checkpoint would then belong to other data."""
+        earlier, own = self._earlier.get(name, []), self.drawn.setdefault(name, [])
+        own.append(earlier[len(own)] if len(own) < len(earlier) else draw())
+        return own[-1]
 
     def array(self, value: Any, variable: str | None = None) -> Any:
         """Text names a grid file; anything else is returned as it is."""

@@ -1,6 +1,7 @@
 """Starting and resuming a command in its output folder."""
 
 import json
+import shlex
 from collections.abc import Iterable
 from datetime import datetime
 from itertools import count
@@ -12,7 +13,7 @@ import torch
 from geoinv.cli.commands import PREPARE
 from geoinv.cli.config import Config, load_config
 from geoinv.cli.inputs import Inputs, Work
-from geoinv.cli.records import Record, read_record, write_record
+from geoinv.cli.records import Record, read_drawn, read_record, write_drawn, write_record
 from geoinv.core.devices import resolve_device
 from geoinv.core.errors import InputError, RunError, flag, whole_number
 from geoinv.run.folder import SUMMARY, check_output, claim, results_in
@@ -53,16 +54,17 @@ def _carry_out(work: Work, folder: Path) -> None:
     except torch.OutOfMemoryError:
         raise RunError(
             f"The GPU ran out of memory. Free it and resume, or go on with device=cpu: "
-            f"`geoinv resume {folder} device=cpu`."
+            f"`geoinv resume {shlex.quote(str(folder))} device=cpu`."
         ) from None
 
 
 def launch(command: str, config: Config) -> None:
     folder, overwrite = output_folder(command, config)
-    record, work = plan(command, config, Inputs.of(config))
+    record, work = plan(command, config, inputs := Inputs.of(config))
     check_inputs_survive(folder, record["inputs"])
     with claim(folder, overwrite=overwrite, resume=False):
         write_record(folder, record)
+        write_drawn(folder, inputs.drawn)
         _carry_out(work, folder)
 
 
@@ -80,12 +82,13 @@ def changes_on_resume(record: Record, overrides: list[str]) -> dict[str, Any]:
 def resume_run(folder: Path, changes: dict[str, Any]) -> bool:
     """Returns whether the run is finished, and did not stop at a budget."""
     record = read_record(folder)
-    inputs = Inputs(Path(record["directory"]))
+    inputs = Inputs(Path(record["directory"]), read_drawn(folder))
     for name, digest in record["inputs"].items():
         if inputs.digests[str(inputs.file(name))] != digest:
             raise InputError(f"{name} has changed since the run began. Restore it, or start again.")
     _, work = plan(record["command"], record["config"] | changes, inputs)
     with claim(folder, overwrite=False, resume=True):
+        write_drawn(folder, inputs.drawn)
         _carry_out(work, folder)
     summary = folder / SUMMARY
     return not summary.exists() or json.loads(summary.read_bytes()).get("finished", True)

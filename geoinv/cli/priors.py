@@ -1,5 +1,6 @@
 """The `prior` section and the training image as objects."""
 
+import shlex
 import warnings
 from typing import Any
 
@@ -103,7 +104,8 @@ def _lookalike(image: dict[str, Any], name: str) -> str:
             fields = GAN(read_generator(candidate), grid, device="cpu").sample(member_keys(0, 128))
             summary = geology.summarise(fields.numpy(), (0, 1))
             distances[candidate] = geology.compare(summary, reference)["distance"]
-    cure = f"run `geoinv train training_image={name} output=DIR`, then give prior.generator=DIR"
+    setting = shlex.quote(f"training_image={name}")
+    cure = f"run `geoinv train {setting} output=DIR`, then give prior.generator=DIR"
     if not distances or min(distances.values()) > _LOOKALIKE_DISTANCE:
         raise InputError(f"No shipped generator resembles {name}. For prior=gan, {cure}.")
     nearest = min(distances, key=distances.__getitem__)

@@ -77,7 +77,8 @@ def synthetic_case(
         truth, prior = recipe.draw(config, experiment)
         forward.check_prior(prior)
     with naming("The synthetic truth"):
-        return observe(forward, network, truth, recipe.seed, noisy=recipe.noise), truth, prior
+        data = observe(forward, network, truth, experiment.inputs, recipe.seed, noisy=recipe.noise)
+    return data, truth, prior
 
 
 def _proxy(config: Config, experiment: Experiment, observations: Observations) -> Any:

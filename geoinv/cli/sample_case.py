@@ -47,7 +47,7 @@ def _write_sample(folder: Path) -> None:
     network = Observations.from_table(
         readings.assign(time=60 * readings["time (min)"], value=0, std=_STD)
     )
-    heads = observe(experiment.heads(network, {}), network, truth, seed=0).value
+    heads = observe(experiment.heads(network, {}), network, truth, experiment.inputs, seed=0).value
     readings.assign(head=heads.round(3), std=_STD).to_csv(folder / "heads.csv", index=False)
 
     names = {code: name for name, code in experiment.facies_codes.items()}

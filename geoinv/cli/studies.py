@@ -105,6 +105,7 @@ def _geology(
 ) -> tuple[Any, Any, Config]:
     """The fields to choose from; the true one, if there is any; and what the report shows."""
     section, truth = experiment.section, given_truth(config, experiment)
+    kept = experiment.inputs.kept
     fields: Any
     if config["fields"] is not None:
         with naming("fields"):
@@ -112,7 +113,10 @@ def _geology(
     elif section.get("geologies") is not None:
         recipe = build(Geologies, "experiment.geologies", section["geologies"])
         with naming("experiment.geologies"):
-            fields, own, shown = recipe.choose(config, experiment, forward, data)
+            fields, own, shown = kept(
+                "geologies", lambda: recipe.choose(config, experiment, forward, data)
+            )
+        shown = {name: (axes, values.numpy()) for name, (axes, values) in shown.items()}
         return fields, own if truth is None else truth, shown
     elif section.get("zones") is not None:
         fields = zoned_field(experiment)[None]
@@ -123,19 +127,19 @@ def _geology(
     elif forward.properties is None:
         fields = np.zeros((1, *experiment.grid.shape))
     elif config["training_image"] is not None:
-        fields = build_prior(config, experiment).sample(
-            member_keys(config["seed"], 1, experiment.device)
-        )
+        prior = build_prior(config, experiment)
+        keys = member_keys(config["seed"], 1, experiment.device)
+        fields = kept("geology", lambda: prior.sample(keys).cpu())
     else:
         raise InputError("Give the geology as fields=FILE, or a training_image to draw one from.")
     return fields, fields[0] if truth is None else truth, {}
 
 
 def _synthetic(
-    recipe: Synthetic, model: OnFields, network: Observations, truth: Any
+    experiment: Experiment, model: OnFields, network: Observations, truth: Any
 ) -> tuple[Observations, Any]:
     """The observations, and the true parameters if they lie in the space."""
-    space, forward = model.space, model.forward
+    space, forward, recipe = model.space, model.forward, Synthetic.of(experiment)
     if truth is None:
         raise InputError("there is none apart from your own geologies. Give observations=FILE.")
     truth, named = torch.as_tensor(truth).cpu()[None], {}
@@ -153,7 +157,13 @@ def _synthetic(
     if GEOLOGY in space.names:
         values[0, -1] = same.byte().argmax()
     observations = observe(
-        forward, network, truth[0], recipe.seed, noisy=recipe.noise, parameters=named
+        forward,
+        network,
+        truth[0],
+        experiment.inputs,
+        recipe.seed,
+        noisy=recipe.noise,
+        parameters=named,
     )
     if same.any() and (named or space.choices.keys() <= {GEOLOGY}) and space.holds(values):
         return observations, values[0]
@@ -171,7 +181,7 @@ def build_objective(config: Config, experiment: Experiment) -> Objective:
         model = OnFields(forward, _space(experiment, forward, len(fields)), fields, shown)
     if config["observations"] is None:
         with naming("The synthetic truth"):
-            observations, known = _synthetic(Synthetic.of(experiment), model, observations, truth)
+            observations, known = _synthetic(experiment, model, observations, truth)
     return Objective(model, model.space, observations, 0, known, config["max_failed_share"])
 
 

@@ -13,6 +13,7 @@ from geoinv.cli.config import Config
 from geoinv.cli.experiment import Experiment
 from geoinv.cli.gaussian import fill_facies
 from geoinv.cli.images import point_table
+from geoinv.cli.inputs import Inputs
 from geoinv.cli.priors import build_unfilled_prior
 from geoinv.cli.sections import build
 from geoinv.core import random
@@ -69,40 +70,45 @@ class Synthetic:
         rows = places.assign(value=facies.flat[cells]).to_numpy().tolist()
         return _with_boreholes(experiment, [*(experiment.section.get("boreholes") or []), *rows])
 
+    def _fresh_windows(self, experiment: Experiment) -> np.ndarray:
+        """Of a freshly drawn image, which no prior has seen."""
+        grid = experiment.grid
+        shape = (2 * grid.nz - 1, grid.ny + 400, grid.nx + 400)
+        options = (experiment.section.get("image") or {}) | {"shape": shape, "seed": self.seed + 1}
+        return windows(training_image(self.image, **options), grid.shape, _TRIALS, self.seed)
+
     def draw(self, config: Config, experiment: Experiment) -> tuple[np.ndarray, Any]:
         """The truth `(z, y, x)`, and the prior, which knows its facies where it is cored."""
-        grid, count = experiment.grid, 1 if self.facies_at_wells is None else _TRIALS
+        kept, count = experiment.inputs.kept, 1 if self.facies_at_wells is None else _TRIALS
         keys = random.derive(random.member_keys(self.seed, count, experiment.device), "truth")
         own = self.facies_at not in (None, experiment.section.get("boreholes"))
         source: Any = build_unfilled_prior(
             config, _with_boreholes(experiment, self.facies_at) if own else experiment
         )
-        if self.image == "prior":
-            trials = source.sample(keys).cpu().numpy()
-        else:
-            # A window of a freshly drawn image, which no prior has seen.
-            shape = (2 * grid.nz - 1, grid.ny + 400, grid.nx + 400)
-            options = (experiment.section.get("image") or {}) | {
-                "shape": shape,
-                "seed": self.seed + 1,
-            }
-            trials = windows(training_image(self.image, **options), grid.shape, _TRIALS, self.seed)
-        truth = self._chosen(experiment, trials)
+
+        def chosen() -> Tensor:
+            if self.image == "prior":
+                return torch.as_tensor(self._chosen(experiment, source.sample(keys).cpu().numpy()))
+            return torch.as_tensor(self._chosen(experiment, self._fresh_windows(experiment)))
+
+        truth = kept("truth", chosen)
         if own or (self.cored is not None and source.facies):
-            known = self._cored(experiment, truth) if self.cored and source.facies else experiment
+            cored = self.cored and source.facies
+            known = self._cored(experiment, truth.numpy()) if cored else experiment
             source = build_unfilled_prior(config, known)
         prior = fill_facies(source, experiment)
         if prior is not source:
-            truth = prior.fill(torch.as_tensor(truth)[None], keys[:1])[0].cpu().numpy()
-        elif experiment.log_scale and self.image != "prior":
-            truth = log_conductivity(experiment.given_properties, torch.as_tensor(truth)).numpy()
-        return truth, prior
+            return kept("fill", lambda: prior.fill(truth[None], keys[:1])[0].cpu()).numpy(), prior
+        if experiment.log_scale and self.image != "prior":
+            truth = log_conductivity(experiment.given_properties, truth)
+        return truth.numpy(), prior
 
 
 def observe(
     heads: Any,
     network: Observations,
     truth: np.ndarray,
+    inputs: Inputs,
     seed: int,
     *,
     noisy: bool = True,
@@ -110,11 +116,15 @@ def observe(
 ) -> Observations:
     fields: Tensor = torch.as_tensor(truth)[None]
     heads.check_fields(fields)
-    noise = random.normal(random.derive(random.member_keys(seed, 1), "errors"), len(network))
+
+    def readings() -> Tensor:
+        noise = random.normal(random.derive(random.member_keys(seed, 1), "errors"), len(network))
+        errors = network.error_model(fields.device).colour(noise)
+        result = heads(fields, parameters)
+        if result.failures:
+            raise InputError(f"its run failed because {result.failures[0]}.")
+        return (result.values.cpu() + noisy * errors)[0]
+
     observed = copy.copy(network)
-    errors = network.error_model(fields.device).colour(noise)
-    result = heads(fields, parameters)
-    if result.failures:
-        raise InputError(f"its run failed because {result.failures[0]}.")
-    observed.value = (result.values.cpu() + noisy * errors)[0].numpy()
+    observed.value = inputs.kept("observations", readings).numpy()
     return observed

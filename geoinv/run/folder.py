@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 from geoinv.core.errors import InputError
 from geoinv.io.state import CHECKPOINT
 
-RECORD, SUMMARY, FINISHED = "run.json", "summary.json", "finished"
+RECORD, DRAWN, SUMMARY, FINISHED = "run.json", "drawn.safetensors", "summary.json", "finished"
 _RESULTS = (
     "posterior.nc", "evaluations.nc", "realizations.nc", "predictions.nc", SUMMARY, "report.html",
     "generator.safetensors", "generator.json", "history.json", "samples/step_*.png", CHECKPOINT,

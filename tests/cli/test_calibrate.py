@@ -9,6 +9,7 @@ from support import COARSE
 
 from geoinv.cli.config import load_config
 from geoinv.cli.experiment import Experiment
+from geoinv.cli.geologies import Geologies
 from geoinv.cli.inputs import Inputs
 from geoinv.cli.main import main
 from geoinv.cli.studies import build_objective
@@ -128,23 +129,16 @@ def test_a_star_in_a_name_gives_every_match_the_range():
     assert list(names) == [f"facies{code}_thermal_conductivity" for code in range(3)]
 
 
-def test_geologies_are_simulated_in_the_wells_cleaned_and_chosen():
+def test_geologies_are_simulated_in_the_wells_chosen_and_kept_for_resuming(monkeypatch):
     small = [f"experiment.grid.{k}" for k in ("nx=8", "ny=9", "nz=7", "dx=500", "dy=600", "dz=300")]
     few = ["experiment.geologies.members=6", "experiment.geologies.keep=3", "prior.classes=20"]
-    assert (
-        main(
-            [
-                "calibrate",
-                "experiment=geothermal_geology",
-                *small,
-                *few,
-                "method.runs=6",
-                "output=a",
-            ]
-        )
-        == 0
-    )
+    given = ["experiment=geothermal_geology", *small, *few, "method.runs=6"]
+    assert main(["calibrate", *given, "max_forward_runs=1", "output=a"]) == 0
+    begun = xr.load_dataset("a/evaluations.nc")
+    monkeypatch.delattr(Geologies, "choose")
+    assert main(["resume", "a", "max_forward_runs=null"]) == 0
     runs = xr.load_dataset("a/evaluations.nc")
+    assert runs["geologies"].equals(begun["geologies"]) and runs.sizes["run"] == 6
     assert (runs.sizes["realisation"], runs.sizes["geology"], runs.sizes["parameter"]) == (
         18,
         3,

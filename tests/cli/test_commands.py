@@ -195,3 +195,16 @@ def test_help_lists_keys(capsys):
 
 def test_every_public_name_loads():
     assert [getattr(geoinv, name).__name__ for name in geoinv.__all__] == geoinv.__all__
+
+
+def test_synthetic_data_are_kept_for_a_solver_that_rounds_otherwise(monkeypatch):
+    given = ["invert", *COARSE, "prior=gan", "method.members=8", "method.assimilations=2"]
+    assert main([*given, "max_forward_runs=1", "output=run"]) == 0
+    begun, read = geoinv.read_posterior("run").dataset, geoinv.Heads.read
+    monkeypatch.setattr(geoinv.Heads, "read", lambda model, heads: read(model, heads) + 1e-7)
+    assert main(["resume", "run", "max_forward_runs=null"]) == 0
+    assert geoinv.read_posterior("run").dataset["observed"].equals(begun["observed"])
+
+    other = ["experiment.synthetic.seed=2", "max_forward_runs=1", "overwrite=true", "output=run"]
+    assert main([*given, *other]) == main(["resume", "run"]) == 0
+    assert not geoinv.read_posterior("run").dataset["observed"].equals(begun["observed"])
