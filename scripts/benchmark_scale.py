@@ -33,6 +33,8 @@ ROWS = {
     "layered": (f"{SHORT} {LAYERED} method.members=32", "short"),
     "esmda": ("", None),
     "assimilations": ("method.assimilations=160", "esmda"),
+    "smc": (f"method=smc {_grid(32)}", None),
+    "smc_runs": (f"method=smc {_grid(32)} method.runs=160000 method.particles=960", "smc"),
     "popex": (f"method=popex {_grid(32)}", None),
     "popex_runs": (f"method=popex {_grid(32)} method.runs=80000", "popex"),
     "dream": (f"method=dream {_grid(32)}", None),

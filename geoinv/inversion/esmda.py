@@ -22,6 +22,7 @@ from geoinv.core.protocols import LatentPrior
 from geoinv.inversion.ensemble_update import DistanceTaper, tame_outliers, update
 
 _FEWEST_MEMBERS, _MEMBERS_PER_SINGULAR_VALUE, _SHARE_KEPT = 4, 5, 0.75
+_RUNAWAY_SPREAD = 1.5
 
 
 @dataclass(frozen=True)
@@ -161,6 +162,11 @@ class ESMDA:
             notes.append(
                 f"The ensemble has collapsed to {spread:.0%} of its prior spread. Unless the data "
                 "determine every parameter, use more members, localisation or a lower rank."
+            )
+        elif spread > _RUNAWAY_SPREAD:
+            notes.append(
+                f"The latent has spread to {spread:.1f} times its prior width, so the models may "
+                "no longer resemble the prior's. Use fewer assimilations, or more members."
             )
         return Outcome(
             Ensemble(state["prior_fields"], state["prior_predicted"]),

@@ -68,6 +68,15 @@ def test_localisation_keeps_the_spread_of_unobserved_parameters():
     assert spread(localisation="distance", radius=5) == pytest.approx(1, abs=4 / np.sqrt(80 * 170))
 
 
+def test_a_latent_that_outgrows_the_prior_is_announced():
+    def rugged(fields):
+        return (40 * fields.flatten(1)[:, :30]).sin()
+
+    problem = Problem(WhiteNoise(200), rugged, Observations(np.full(30, 0.5), 1e-3))
+    with pytest.warns(GeoinvWarning, match="times its prior width"):
+        assert members(invert(problem, ESMDA(40, 60, guard=False))).std(0).mean() > 1.5
+
+
 def test_collapse_is_announced():
     with pytest.warns(GeoinvWarning, match="collapsed"):
         posterior = invert(first_twenty(), ESMDA(10, 4, localisation="none", rank=9))

@@ -21,7 +21,7 @@ _TEMPLATES_APART = 2.5  # A block's least size, which keeps the order random aro
 
 
 def _rows(table: Tensor, index: Tensor) -> Tensor:
-    """`table[index]`, which on the CPU is several times slower."""
+    """`table[index]`, copied row by row and not value by value."""
     return torch.nn.functional.embedding(index, table)
 
 
