@@ -6,20 +6,22 @@ from torch import Tensor
 from geoinv.core.observations import Observations
 
 _FEWEST_MEMBERS, _MOST_NAMED = 16, 5
-_TAIL_LENGTHS, _ERRORS = 3, 4
+_TAIL_LENGTHS, _ERRORS, _ENOUGH_MEMBERS = 3, 4, 128
 
 
 def beyond_the_prior(predicted: Tensor, observations: Observations) -> str | None:
     """A warning about them, given prior predictions `(member, observation)`.
 
-    An ensemble only samples the prior, so its range is widened by the length of each tail.
+    An ensemble only samples the prior, so its range is widened by the length of each tail, and the
+    more so the smaller it is: a few members miss the rare cases, such as a channel between wells.
     """
     if len(predicted) < _FEWEST_MEMBERS:
         return None
     ranked, tail = predicted.sort(dim=0).values.cpu(), max(4, len(predicted) // 10)
     value, std = (torch.from_numpy(column) for column in (observations.value, observations.std))
-    low = ranked[0] - _TAIL_LENGTHS * (ranked[tail] - ranked[0]) - _ERRORS * std
-    high = ranked[-1] + _TAIL_LENGTHS * (ranked[-1] - ranked[-1 - tail]) + _ERRORS * std
+    lengths = _TAIL_LENGTHS * max(1, _ENOUGH_MEMBERS / len(predicted))
+    low = ranked[0] - lengths * (ranked[tail] - ranked[0]) - _ERRORS * std
+    high = ranked[-1] + lengths * (ranked[-1] - ranked[-1 - tail]) + _ERRORS * std
     excess = torch.maximum(low - value, value - high) / std
     rows = (excess > 0).nonzero()[:, 0].tolist()
     if not rows:

@@ -55,8 +55,9 @@ def test_a_borehole_is_held_out_whole():
 
 
 @pytest.mark.parametrize("draw", ["normal", "lognormal", "uniform"])
-def test_what_the_prior_can_produce_is_rarely_flagged(draw):
-    values = getattr(np.random.default_rng(0), draw)(size=(97, 2000))
+@pytest.mark.parametrize("members", [16, 96])
+def test_what_the_prior_can_produce_is_rarely_flagged(draw, members):
+    values = getattr(np.random.default_rng(0), draw)(size=(members + 1, 2000))
     flags = [
         beyond_the_prior(torch.tensor(each[1:, None]), geoinv.Observations(each[:1], 1e-6))
         for each in values.T
