@@ -83,7 +83,7 @@ def _map_sections(titles: list[str], datasets: list[xr.Dataset], columns: int) -
                 min(i.get_clim()[0] for i in images), max(i.get_clim()[1] for i in images)
             )
         figure.colorbar(image, ax=panels.flat[: len(maps)], label=label, shrink=1 / len(panels))
-        text = "After the data. Dots are observation points."
+        text = "After the data." + " Dots are observation points." * maps[0].dotted
         text += (
             " The red line is the truth." * ("true_field" in datasets[0]) * ("mean" not in label)
         )

@@ -25,6 +25,9 @@ class Maps:
         layers = np.abs(heights[~np.isnan(heights), None] - centres).argmin(axis=1)
         self.layer = int(np.bincount(layers).argmax()) if len(layers) else len(centres) // 2
         self.caption = f" Shown at z = {centres[self.layer]:g}." if len(centres) > 1 else ""
+        places = [posterior[f"observation_{axis}"] for axis in (self.horizontal, self.vertical)]
+        self._wells = np.unique(np.stack(places), axis=1)
+        self.dotted = self._wells.shape[1] <= _MOST_DOTS
         self.extent = []
         for axis in (self.horizontal, self.vertical):
             half = posterior.attrs.get("cell_size", (1, 1, 1))[AXES.index(axis)] / 2
@@ -56,10 +59,8 @@ class Maps:
             interpolation="nearest",
             **style,
         )
-        places = (self.posterior[f"observation_{a}"] for a in (self.horizontal, self.vertical))
-        wells = np.unique(np.stack(list(places)), axis=1)
-        if wells.shape[1] <= _MOST_DOTS:
-            axes.scatter(*wells, s=14, c="w", edgecolors="k", lw=0.7)
+        if self.dotted:
+            axes.scatter(*self._wells, s=14, c="w", edgecolors="k", lw=0.7)
         axes.set_title(title, fontsize=10, parse_math=False)
         return image
 

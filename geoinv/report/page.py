@@ -20,7 +20,6 @@ _MEANINGS = {
     "misfit": "The median member's root mean square residual, in errors; about 1 is a fit",
     "coverage": "Share of the data in the 90% band of prediction plus error",
     "facies_brier": "Brier score of the facies against the truth, 0 to 2; lower is better",
-    "capture_zone_brier": "Brier score of the capture zone against the truth",
     "rmse": "Root mean square error of the mean field against the truth",
     "field_spread": "Root mean variance of the fields",
     "field_coverage": "Share of cells whose truth lies in the 90% band",
@@ -46,6 +45,12 @@ _MEANINGS = {
     "weight_power": "The power of the weights that gives enough effective members",
     "effective_members": "One over the sum of squared weights",
 }
+_OF_A_FORECAST = {
+    "brier": "Brier score of this forecast against the truth",
+    "rmse": "Root mean square error of this forecast's mean against the truth",
+    "spread": "Its root mean variance",
+    "coverage": "Share of its values whose truth lies in the 90% band",
+}
 
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -66,7 +71,7 @@ def _sections(
     if maps:
         kind = "facies" in posterior.attrs
         text = "How likely each facies is" if kind else "The field"
-        text += ", before and after the data. Dots are observation points."
+        text += ", before and after the data." + " Dots are observation points." * maps.dotted
         yield "Geology", text + outline * kind + maps.caption, maps.geology()
         text = "Single models. Each should look like the geology that you expect."
         yield "Sample realisations", text + maps.caption, maps.samples()
@@ -104,6 +109,9 @@ def render_report(
     posterior: xr.Dataset, summary: dict[str, Any], observations: Observations, forecasts: list[str]
 ) -> str:
     scores = summary["scores"]
+    meanings = _MEANINGS | {
+        f"{name}_{kind}": text for name in forecasts for kind, text in _OF_A_FORECAST.items()
+    }
     return render(
         "inversion",
         _sections(posterior, summary, observations, forecasts),
@@ -113,7 +121,7 @@ def render_report(
         observations=len(observations),
         verdict=verdict(scores),
         scores=[
-            (name, value, scores.get(f"prior_{name}"), _MEANINGS.get(name, ""))
+            (name, value, scores.get(f"prior_{name}"), meanings.get(name, ""))
             for name, value in scores.items()
             if not name.startswith("prior_")
         ],
