@@ -11,7 +11,7 @@ from geoinv.core.grid import AXES
 
 _PANEL_INCHES, _SAMPLES, _MOST_DOTS, _MOST_FACIES = 3.3, 4, 500, 4
 _STAGES = {"prior_": "Prior", "early": "A fifth of the data", "": "Posterior"}
-_MARK = "#e11d48"
+_MARK, _GOLDEN_RATIO = "#e11d48", (5**0.5 + 1) / 2
 
 
 class Maps:
@@ -138,9 +138,10 @@ class Maps:
         return self._probabilities(name, [1], [name.replace("_", " ").capitalize()])
 
     def samples(self) -> Figure:
-        """Members at evenly spaced points of the cumulative weight, so none is hand-picked."""
+        """Members at fixed points of the cumulative weight, so none is hand-picked."""
         prior, posterior = self.plane("prior_field"), self.plane("field")
-        levels = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        # Even steps would meet the same chain again wherever it gave several draws.
+        levels = np.sort((0.1 + _GOLDEN_RATIO * np.arange(_SAMPLES)) % 1)
         chosen = self.posterior["weight"].to_numpy().cumsum().searchsorted(levels)
         panels = [(f"Prior {k}", prior[k]) for k in (levels * len(prior)).astype(int)]
         panels += [(f"Posterior {k}", posterior[k]) for k in np.unique(chosen)]
