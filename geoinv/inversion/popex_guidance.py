@@ -9,7 +9,7 @@ from torch import Tensor
 from geoinv.core import random
 
 _DRAWS_OF_DOUBT = 4
-_VALUES_AT_ONCE = 2**23
+_VALUES_AT_ONCE = 2**21
 
 
 def draw_points(
