@@ -1,4 +1,4 @@
-"""Small runs that leave one sample of each kind of stored file."""
+"""Small runs that leave samples of the stored files."""
 
 import json
 from contextlib import suppress
@@ -53,7 +53,7 @@ def new_search():
 def searched(own, runs):
     while len(own.state["units"]) < runs:
         values = own.ask()
-        own.tell(values, (values[:, 0] - 0.5) ** 2 + (values[:, 1] - 3) ** 2)
+        own.tell(values, OBJECTIVE.model(values))
     return own
 
 

@@ -70,11 +70,10 @@ class Geologies:
         )
         if not config["training_image"] and config["hard_data"] is None:
             # The wells are logged in a basin that none of the images shows exactly.
-            reference = torch.as_tensor(basin("basin", grid.shape, seed + 1))
+            logged = basin("basin", grid.shape, seed + 1)
             logs = pd.DataFrame({axis: getattr(data, axis) for axis in "xyz"})
-            logs["value"] = reference.numpy().flat[
-                grid.cells(data.x, data.y, data.z, data.labels())
-            ]
+            logs["value"] = logged.flat[grid.cells(data.x, data.y, data.z, data.labels())]
+            reference = torch.as_tensor(logged)
             experiment = replace(
                 experiment, section=experiment.section | {"boreholes": logs.to_numpy().tolist()}
             )

@@ -127,9 +127,8 @@ def _geology(
     elif forward.properties is None:
         fields = np.zeros((1, *experiment.grid.shape))
     elif config["training_image"] is not None:
-        prior = build_prior(config, experiment)
         keys = member_keys(config["seed"], 1, experiment.device)
-        fields = kept("geology", lambda: prior.sample(keys).cpu())
+        fields = kept("geology", lambda: build_prior(config, experiment).sample(keys).cpu())
     else:
         raise InputError("Give the geology as fields=FILE, or a training_image to draw one from.")
     return fields, fields[0] if truth is None else truth, {}

@@ -25,14 +25,15 @@ def _digest(*words: str | int) -> int:
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little", signed=True)
 
 
-def _stream(keys: Tensor, count: int) -> Tensor:
+def stream(keys: Tensor, count: int) -> Tensor:
+    """Random int64 `(*keys.shape, count)`, which also serve as independent keys."""
     steps = torch.arange(1, count + 1, device=keys.device) * _GOLDEN_STEP
     return _scramble(keys[..., None] + steps)
 
 
 def member_keys(seed: int, members: int, device: torch.device | str = "cpu") -> Tensor:
     """One key for each member, `(member,)`. More members extend the same sequence."""
-    return _stream(torch.tensor(_digest(seed), device=device), members)
+    return stream(torch.tensor(_digest(seed), device=device), members)
 
 
 def generator(seed: int, *purpose: str | int) -> np.random.Generator:
@@ -45,11 +46,6 @@ def derive(keys: Tensor, *purpose: str | int) -> Tensor:
     return _scramble(keys ^ _digest(*purpose))
 
 
-def split(keys: Tensor, count: int) -> Tensor:
-    """Independent keys from each, `(*keys.shape, count)`."""
-    return _stream(keys, count)
-
-
 def skip(keys: Tensor, count: Tensor) -> Tensor:
     """Keys whose numbers are those that follow the first `count`."""
     return keys + count * _GOLDEN_STEP
@@ -57,12 +53,12 @@ def skip(keys: Tensor, count: Tensor) -> Tensor:
 
 def integers(keys: Tensor, count: int) -> Tensor:
     """Uniform integers in [0, 2³¹), `(*keys.shape, count)`."""
-    return _stream(keys, count) & (2**31 - 1)
+    return stream(keys, count) & (2**31 - 1)
 
 
 def uniform(keys: Tensor, count: int) -> Tensor:
     """Float64 strictly between 0 and 1, `(*keys.shape, count)`."""
-    return ((_stream(keys, count) & (2**52 - 1)).double() + 0.5) / 2**52
+    return ((stream(keys, count) & (2**52 - 1)).double() + 0.5) / 2**52
 
 
 def normal(keys: Tensor, count: int) -> Tensor:
@@ -72,4 +68,4 @@ def normal(keys: Tensor, count: int) -> Tensor:
 
 def permutation(keys: Tensor, count: int) -> Tensor:
     """A random order of `range(count)` for each key."""
-    return _stream(keys, count).argsort(dim=-1)
+    return stream(keys, count).argsort(dim=-1)

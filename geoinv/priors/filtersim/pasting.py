@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 from geoinv.core import random
 from geoinv.priors.direct_sampling.bank import lattice
@@ -18,11 +19,6 @@ UNKNOWN, PASTED, FROZEN, HARD = range(4)
 _WEIGHTS = (0.0, 0.2, 0.3, 0.5)
 _CLASSES_TRIED, _PATTERNS_TRIED, _PLACE_COST, _CLASS_NOISE = 4, 8, 10.0, 0.01
 _TEMPLATES_APART = 2.5  # A block's least size, which keeps the order random around every tile.
-
-
-def _rows(table: Tensor, index: Tensor) -> Tensor:
-    """`table[index]`, copied row by row and not value by value."""
-    return torch.nn.functional.embedding(index, table)
 
 
 @dataclass
@@ -80,11 +76,11 @@ class Paster:
         costs += pull @ self._shares.T + self._strayed(own.class_places, place)
         classes = costs.topk(tried, largest=False).indices.repeat_interleave(_PATTERNS_TRIED, 1)
         drawn = own.starts[classes] + (chance[:, count:] * own.sizes[classes]).long()
-        gaps = _rows(own.values, drawn).sub_(event[:, None])
+        gaps = embedding(drawn, own.values).sub_(event[:, None])
         gaps = gaps.abs_().clamp_max_(1) if self.categories else gaps.square_() / 2
-        shares = _rows(self._pattern_shares, drawn)
+        shares = embedding(drawn, self._pattern_shares)
         costs = (gaps @ weights[..., None] + shares @ pull[..., None])[..., 0]
-        best = (costs + self._strayed(_rows(own.places, drawn), place)).argmin(1, keepdim=True)
+        best = (costs + self._strayed(embedding(drawn, own.places), place)).argmin(1, keepdim=True)
         return own.values.index_select(0, drawn.gather(1, best)[:, 0])
 
     def blocks(self, shape: tuple[int, ...]) -> tuple[list[int], list[int]]:
@@ -126,7 +122,7 @@ class Paster:
         centres, offsets = self._path(keys, counts, tiles), (self.offsets * steps).sum(1)
         places = (pace * centres.clamp_min(0).minimum(extent - 1)).flatten(1, 2)[:, :, None]
         centres = ((centres + corner) * steps).sum(3, keepdim=True)
-        streams = random.split(random.derive(keys, "visits"), len(centres) * math.prod(counts))
+        streams = random.stream(random.derive(keys, "visits"), len(centres) * math.prod(counts))
         streams = streams.view(members, len(centres), -1).transpose(0, 1).flatten(1)
         excess = values.new_zeros(members, len(self.target))
         # The head start keeps the first few tiles from being corrected at once.
