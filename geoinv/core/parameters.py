@@ -47,7 +47,7 @@ class WithParameters:
         if not hasattr(prior, "grid"):
             raise InputError("Uncertain parameters need a prior that has a grid.")
         self._prior, self._uncertain, self.grid = prior, uncertain, prior.grid
-        for name in ("device", "facies", "independent_latent"):
+        for name in ("device", "facies", "independent_latent", "relaxed_for_gradients"):
             if hasattr(prior, name):
                 setattr(self, name, getattr(prior, name))
         for name in (

@@ -6,6 +6,7 @@ triangular solve: `value = weights · earlier values + spread × noise`. Nodes a
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -75,6 +76,16 @@ class Conditionals:
 
     def simulate(self, given: Tensor, noise: Tensor) -> Tensor:
         """From the first nodes' values `(node, member)`, and standard normal noise for the rest."""
+        return _Simulation.apply(self, given, noise)
+
+    def _coupling(self, part: slice, first: int) -> Tensor:
+        """The strictly lower triangle that ties a run of nodes, from node `first`, to itself."""
+        inside, weights = self.neighbours[part] - first, self.weights[part]
+        coupling = weights.new_zeros(len(weights), len(weights))
+        return coupling.scatter_add_(1, inside.clamp_min(0), -weights * (inside >= 0))
+
+    def substitute(self, given: Tensor, noise: Tensor) -> Tensor:
+        """`simulate`, outside autograd."""
         values = torch.cat([given, torch.zeros_like(noise)])
         for start in range(0, len(noise), _NODES_PER_SOLVE):
             part = slice(start, start + _NODES_PER_SOLVE)
@@ -82,10 +93,33 @@ class Conditionals:
             right = self.spread[part, None] * noise[part] + torch.nn.functional.embedding_bag(
                 neighbours, values, per_sample_weights=weights, mode="sum"
             )
-            inside = neighbours - offset - start
-            coupling = weights.new_zeros(len(right), len(right))
-            coupling.scatter_add_(1, inside.clamp_min(0), -weights * (inside >= 0))
             values[offset:][part] = torch.linalg.solve_triangular(
-                coupling, right, upper=False, unitriangular=True
+                self._coupling(part, offset + start), right, upper=False, unitriangular=True
             )
         return values[len(given) :]
+
+    def substitute_transposed(self, loads: Tensor, first: int) -> tuple[Tensor, Tensor]:
+        """The adjoint: from a gradient in the simulated nodes to those in `given` and `noise`."""
+        loads, solved = torch.nn.functional.pad(loads, (0, 0, first, 0)), []
+        for start in reversed(range(0, len(self.spread), _NODES_PER_SOLVE)):
+            part = slice(start, start + _NODES_PER_SOLVE)
+            coupling = self._coupling(part, first + start)
+            right = loads.narrow(0, first + start, len(coupling))
+            own = torch.linalg.solve_triangular(coupling.T, right, upper=True, unitriangular=True)
+            passed = (self.weights[part, :, None] * own[:, None]).reshape(-1, own.shape[1])
+            loads.index_add_(0, self.neighbours[part].flatten(), passed)
+            solved.append(own)
+        return loads.narrow(0, 0, first), self.spread[:, None] * torch.cat(solved[::-1])
+
+
+class _Simulation(torch.autograd.Function):
+    """Autograd would keep a copy of all values for each run of nodes; the adjoint needs none."""
+
+    @staticmethod
+    def forward(ctx: Any, conditionals: Conditionals, given: Tensor, noise: Tensor) -> Tensor:
+        ctx.conditionals, ctx.first = conditionals, len(given)
+        return conditionals.substitute(given, noise)
+
+    @staticmethod
+    def backward(ctx: Any, loads: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.conditionals.substitute_transposed(loads, ctx.first)

@@ -98,8 +98,11 @@ class CMMDS(CMM):
                 torch.tensor(auxiliary["distance"]).expand(images.shape)
             )
             variables["distance"] = Variable(False, 0.1)
+        # The hard data of filled facies are codes, which are no values of this image.
+        filled = hasattr(problem.prior, "unfilled")
+        hard_data = None if filled else getattr(problem.prior, "hard_data", None)
         return DirectSampling(
-            image, forward.grid, hard_data=getattr(problem.prior, "hard_data", None),
+            image, forward.grid, hard_data=hard_data,
             mask=forward.active, auxiliary=auxiliary, variables=variables,
             pyramid_levels=getattr(problem.prior, "pyramid_levels", None), device=problem.device,
         )  # fmt: skip

@@ -13,6 +13,7 @@ from geoinv.core.errors import PairingError, RunError, flag, number, whole_numbe
 from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
 from geoinv.core.protocols import LatentPrior
 from geoinv.inversion.dream_moves import Moves, draw_moves
+from geoinv.inversion.prior_moves import samples_relaxed
 
 _PRIOR_MEMBERS, _WANTED_ACCEPTANCE, _ADAPTATION_RATE = 128, 0.25, 0.03
 
@@ -89,7 +90,7 @@ class DREAM:
         """
         prior: Any = evaluator.problem.prior
         chain = torch.arange(len(latent), device=latent.device).repeat_interleave(latent.shape[1])
-        if hasattr(prior, "decode_relaxed"):
+        if samples_relaxed(prior):
             fields, violations = prior.decode_relaxed(latent.flatten(0, 1))
             possible = violations <= allowed[chain]
         else:
@@ -111,7 +112,7 @@ class DREAM:
         if ran.sum() < self.chains:
             raise RunError("Too few prior models ran to start every chain from one.")
         violations = torch.zeros_like(keys[:count])
-        if hasattr(prior, "decode_relaxed"):
+        if samples_relaxed(prior):
             violations = prior.decode_relaxed(archive[:count])[1]
         # Chains start from the draws that honour the hard data and, among those, fit best.
         order = evaluator.errors.misfit(predicted).nan_to_num(torch.inf).argsort(stable=True)

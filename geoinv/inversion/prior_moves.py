@@ -21,6 +21,11 @@ _SIZE_SCATTER, _ASPECT_SCATTER = 0.5, 0.3  # Standard deviations of their logari
 _FOCUS = 1 / 64, 1 / 8  # The sizes between which a site is visited more, the smaller they are.
 
 
+def samples_relaxed(prior: Any) -> bool:
+    """Whether a sampler without gradients goes by `decode_relaxed`."""
+    return hasattr(prior, "decode_relaxed") and not getattr(prior, "relaxed_for_gradients", False)
+
+
 class PriorMoves(Protocol):
     sites: int
     smallest: float
@@ -74,7 +79,7 @@ class CrankNicolson:
         self._prior = prior
 
     def _violations(self, latent: Tensor) -> Tensor:
-        if hasattr(self._prior, "decode_relaxed"):
+        if samples_relaxed(self._prior):
             return self._prior.decode_relaxed(latent)[1]
         return torch.zeros_like(latent[:, 0], dtype=torch.long)
 

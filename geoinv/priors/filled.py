@@ -1,6 +1,7 @@
 """Facies filled with continuous properties."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -10,10 +11,32 @@ from geoinv.core import random
 from geoinv.core.errors import InputError
 
 
+def _chosen(facies: Tensor, values: Mapping[int, Tensor]) -> Tensor:
+    fields = torch.full_like(facies, torch.nan, dtype=torch.float32)
+    for code, own in values.items():
+        fields = torch.where(facies == code, own, fields)
+    return fields
+
+
+def _mixed(facies: Tensor, values: Mapping[int, Tensor]) -> Tensor:
+    """A cell between two codes mixes their fills linearly."""
+    fields = _chosen(facies, values)
+    for low, high in pairwise(sorted(values)):
+        between = (facies > low) & (facies < high)
+        # Zeros elsewhere, since the NaN of a masked cell would reach the gradient.
+        share, first, second = (
+            torch.where(between, each.float(), 0.0)
+            for each in ((facies - low) / (high - low), values[low], values[high])
+        )
+        fields = torch.where(between, first + share * (second - first), fields)
+    return fields
+
+
 class FilledFacies:
     """Each cell takes the value of its facies' own Gaussian field.
 
-    It has a latent, and resimulates blocks, if the prior of the facies does.
+    It has a latent, soft edges and hard data, and resimulates blocks, if the prior of the facies
+    does. That prior is `unfilled`, and `fills` has each code's own.
 
     Args:
         prior: of the facies.
@@ -21,6 +44,8 @@ class FilledFacies:
     """
 
     facies = None
+    # The fills already vary continuously, so samplers without gradients keep to whole facies.
+    relaxed_for_gradients = True
 
     def __init__(self, prior: Any, fills: Mapping[int, Any]) -> None:
         codes = getattr(prior, "facies", None)
@@ -28,28 +53,30 @@ class FilledFacies:
             raise InputError("Only facies can be filled, and this prior is continuous.")
         if missing := set(codes) - set(fills):
             raise InputError(f"Facies {min(missing)} has no fill. Give one for each of {codes}.")
-        self._prior, self._fills = prior, {code: fills[code] for code in codes}
+        self.unfilled, self.fills = prior, {code: fills[code] for code in codes}
         self.grid, self.device = prior.grid, getattr(prior, "device", torch.device("cpu"))
-        if any(getattr(fill, "grid", None) != self.grid for fill in self._fills.values()):
+        if any(getattr(fill, "grid", None) != self.grid for fill in self.fills.values()):
             raise InputError("Each fill must be a Gaussian prior on the grid of the facies.")
-        ends = [end for fill in self._fills.values() for end in fill.value_range]
+        ends = [end for fill in self.fills.values() for end in fill.value_range]
         self.value_range = min(ends), max(ends)
-        self._sizes = [fill.latent_size for fill in self._fills.values()]
+        self._sizes = [fill.latent_size for fill in self.fills.values()]
         self.latent_size = getattr(prior, "latent_size", 0) + sum(self._sizes)
         self.independent_latent = getattr(prior, "independent_latent", False)
-        for name in ("sample_latent", "decode", "sample_state", "resimulate"):
+        self.hard_data = getattr(prior, "hard_data", None)
+        for name in ("sample_latent", "decode", "decode_relaxed", "sample_state", "resimulate"):
             if hasattr(prior, name):
                 setattr(self, name, getattr(self, f"_{name}"))
 
     def _noise(self, keys: Tensor) -> Tensor:
-        pairs = self._fills.items()
+        pairs = self.fills.items()
         return torch.cat([f.sample_latent(random.derive(keys, "fill", c)) for c, f in pairs], dim=1)
 
+    def _values(self, noise: Tensor, keys: Tensor) -> dict[int, Tensor]:
+        pairs = zip(self.fills.items(), noise.split(self._sizes, 1), strict=True)
+        return {code: fill.decode(own, keys).float() for (code, fill), own in pairs}
+
     def _filled(self, facies: Tensor, noise: Tensor, keys: Tensor) -> Tensor:
-        fields = torch.full_like(facies, torch.nan, dtype=torch.float32)
-        for (code, fill), own in zip(self._fills.items(), noise.split(self._sizes, 1), strict=True):
-            fields = torch.where(facies == code, fill.decode(own, keys).float(), fields)
-        return fields
+        return _chosen(facies, self._values(noise, keys))
 
     def fill(self, facies: Tensor, keys: Tensor) -> Tensor:
         """Float32 fields for the given facies, `(member, z, y, x)`."""
@@ -57,7 +84,7 @@ class FilledFacies:
         return torch.cat([self._filled(own, self._noise(key), key) for own, key in batches])
 
     def sample_variables(self, keys: Tensor) -> dict[str, Tensor]:
-        facies = self._prior.sample(keys)
+        facies = self.unfilled.sample(keys)
         return {"value": self.fill(facies, keys), "facies": facies}
 
     def sample(self, keys: Tensor) -> Tensor:
@@ -65,23 +92,38 @@ class FilledFacies:
 
     @property
     def latent_positions(self) -> Tensor | None:
-        parts = [getattr(p, "latent_positions", None) for p in (self._prior, *self._fills.values())]
+        parts = [
+            getattr(p, "latent_positions", None) for p in (self.unfilled, *self.fills.values())
+        ]
         placed = [part for part in parts if part is not None]
         return torch.cat(placed) if len(placed) == len(parts) else None
 
     def _sample_latent(self, keys: Tensor) -> Tensor:
-        return torch.cat([self._prior.sample_latent(keys), self._noise(keys)], dim=1)
+        return torch.cat([self.unfilled.sample_latent(keys), self._noise(keys)], dim=1)
 
     def _decode(self, latent: Tensor, keys: Tensor) -> Tensor:
         own, noise = latent.tensor_split([-sum(self._sizes)], dim=1)
-        return self._filled(self._prior.decode(own, keys), noise, keys)
+        values = self._values(noise, keys)
+        fields = _chosen(self.unfilled.decode(own.detach(), keys), values)
+        if not (fields.requires_grad and hasattr(self.unfilled, "decode_relaxed")):
+            return fields
+        # Whole facies carry the gradient of the soft edges.
+        fixed = {code: each.detach() for code, each in values.items()}
+        soft = _mixed(self.unfilled.decode_relaxed(own)[0], fixed)
+        return fields + (soft - soft.detach()).nan_to_num(0.0)
+
+    def _decode_relaxed(self, latent: Tensor) -> tuple[Tensor, Tensor]:
+        own, noise = latent.tensor_split([-sum(self._sizes)], dim=1)
+        facies, violations = self.unfilled.decode_relaxed(own)
+        keys = torch.zeros_like(violations)  # A fill has no randomness beyond its latent.
+        return _mixed(facies, self._values(noise, keys)), violations
 
     def _state(self, inner: dict[str, Tensor], noise: Tensor, keys: Tensor) -> dict[str, Tensor]:
         field = self._filled(inner["field"], noise, keys)
         return inner | {"field": field, "unfilled": inner["field"], "fill_noise": noise.float()}
 
     def _sample_state(self, keys: Tensor) -> dict[str, Tensor]:
-        return self._state(self._prior.sample_state(keys), self._noise(keys), keys)
+        return self._state(self.unfilled.sample_state(keys), self._noise(keys), keys)
 
     def _resimulate(
         self, state: dict[str, Tensor], keys: Tensor, low: Tensor, high: Tensor
@@ -90,7 +132,7 @@ class FilledFacies:
         inner = dict(state)
         inner["field"], noise = inner.pop("unfilled"), inner.pop("fill_noise").double()
         redrawn, spacing = [], noise.new_tensor(self.grid.spacing)
-        for code, fill in self._fills.items():
+        for code, fill in self.fills.items():
             if fill.latent_positions is None:
                 share = (high - low).prod(1, keepdim=True) / self.grid.size
                 chance = random.uniform(random.derive(keys, "waves", code), fill.latent_size)
@@ -100,4 +142,4 @@ class FilledFacies:
             cells = cells.clamp_min(0).minimum(noise.new_tensor(self.grid.shape) - 0.5)
             redrawn.append(((cells >= low[:, None]) & (cells < high[:, None])).all(2))
         noise = torch.where(torch.cat(redrawn, dim=1), self._noise(keys), noise)
-        return self._state(self._prior.resimulate(inner, keys, low, high), noise, keys)
+        return self._state(self.unfilled.resimulate(inner, keys, low, high), noise, keys)

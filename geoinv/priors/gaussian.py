@@ -43,6 +43,8 @@ class _GaussianPrior:
     def _batched(self, work: Any, members: int, values_each: int) -> Tensor:
         size = batch_size(self.device, _BYTES_PER_VALUE * values_each, on_cpu=2**27)
         fields = torch.cat(in_batches(work, members, size, threaded=False)).add_(self._mean)
+        # Masked cells are NaN already; this keeps a model's NaN gradient there from spreading.
+        fields.masked_fill_(self._mean.isnan(), torch.nan)
         return torch.where(self._hard.isnan(), fields, self._hard)
 
     def _places(self, cells: Tensor) -> Tensor:

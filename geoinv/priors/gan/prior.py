@@ -91,6 +91,8 @@ class GAN:
                 self._batch //= 2
 
     def _refined(self, latent: Tensor) -> Tensor:
+        # Worker threads do not inherit `no_grad`.
+        latent = latent if torch.is_grad_enabled() else latent.detach()
         return self._batched(lambda part: self._model.refined(part, self.grid.shape), latent)
 
     def _fields(self, refined: Tensor, *, soft: bool) -> Tensor:
@@ -141,10 +143,18 @@ class GAN:
         return self._fields(self._refined(self.sample_latent(keys)), soft=False)
 
     def decode(self, latent: Tensor, keys: Tensor) -> Tensor:
-        """Facies codes or continuous values, after moving the latent to honour any hard data."""
+        """Facies codes or continuous values, after moving the latent to honour any hard data.
+
+        Gradients pass straight through that move, and whole codes carry those of the soft edges.
+        """
         if self._hard is not None:
-            latent = self._conditioned(latent, self._hard)[0]
-        return self._fields(self._refined(latent), soft=False)
+            fixed = latent.detach()
+            latent = self._conditioned(fixed, self._hard)[0] + (latent - fixed)
+        refined = self._refined(latent)
+        if not (self.facies and refined.requires_grad):
+            return self._fields(refined, soft=False)
+        soft = self._fields(refined, soft=True)
+        return self._fields(refined.detach(), soft=False) + (soft - soft.detach())
 
     def decode_relaxed(self, latent: Tensor) -> tuple[Tensor, Tensor]:
         """Fields with soft facies edges, and how many hard data each violates, `(member,)`."""

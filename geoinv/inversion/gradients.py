@@ -1,0 +1,140 @@
+"""Derivatives by autograd: whether a problem has them, and the likelihood's in the latent."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from geoinv.core import random
+from geoinv.core.errors import InputError, PairingError, RunError
+from geoinv.core.problem import Evaluator, Problem, run_model, with_parameters
+from geoinv.core.protocols import BlockPrior, LatentPrior, Predictions
+
+
+class Slope(NamedTuple):
+    """A failed member has a `fit` of minus infinity, a `gradient` of zero and NaN `predicted`.
+
+    Attributes:
+        fit: `(member,)`, the log likelihood less `log_peak`.
+        gradient: of that, `(member, latent)`.
+        violations: of hard data, `(member,)`.
+    """
+
+    fit: Tensor
+    gradient: Tensor
+    predicted: Tensor
+    fields: Tensor
+    violations: Tensor
+
+
+def smooth_decode(prior: Any, latent: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
+    """Fields, with soft edges if the prior has them, and how many hard data each violates."""
+    if hasattr(prior, "decode_relaxed"):
+        return prior.decode_relaxed(latent)
+    return prior.decode(latent, keys), torch.zeros_like(keys)
+
+
+def _obstacle(function: Callable[[Tensor], Any], given: Tensor) -> str | None:
+    """What keeps autograd from passing from the function's result back to its argument."""
+    leaf = (given if given.is_floating_point() else given.float()).detach().requires_grad_()
+    try:
+        with torch.enable_grad():
+            result = function(leaf.clone())  # A copy, which the function may change in place.
+            if torch.is_tensor(result) and result.requires_grad:
+                ones = torch.ones_like(result)
+                if torch.autograd.grad(result, leaf, ones, allow_unused=True)[0] is not None:
+                    return None
+    except (InputError, RunError):
+        raise
+    except Exception as error:  # Libraries refuse a tensor that needs a gradient in many ways.
+        said = str(error).partition("\n")[0].rstrip(".")
+        return f"under autograd it raised {type(error).__name__}: {said}"
+    return "autograd cannot pass through it, as happens after detach, NumPy or a table of codes"
+
+
+def why_no_derivatives(problem: Problem, latent: bool) -> str | None:
+    """None if predictions have derivatives in the field and, with `latent`, in the latent too.
+
+    It makes at most one forward run, which no tally counts.
+    """
+    prior: Any = problem.prior
+    model, keys = problem.forward, random.member_keys(0, 1, problem.device)
+    if not getattr(model, "differentiable", True):
+        return f"the forward model {type(model).__name__} has none"
+    if latent:
+        name = type(prior).__name__
+        if not isinstance(prior, LatentPrior):
+            return f"the prior {name} has no latent"
+        start = prior.sample_latent(keys).double()
+        if cause := _obstacle(lambda values: smooth_decode(prior, values, keys)[0], start):
+            return f"the decode of the prior {name} has none: {cause}"
+    # Apart from the parameters, whose derivatives would hide that the field has none.
+    joined: Any = with_parameters(problem).prior
+    sample = joined.sample(keys)
+    field, parameters = (sample, None) if joined is prior else joined.unpack(sample)
+    cause = _obstacle(lambda values: run_model(model, values, parameters).values, field)
+    return cause and f"the forward model has none: {cause}"
+
+
+def methods_without_derivatives(prior: Any) -> str:
+    """Those that suit this prior, as words to follow "Use"."""
+    has_latent = isinstance(prior, LatentPrior)
+    moves = isinstance(prior, BlockPrior) or getattr(prior, "independent_latent", False)
+    names = ["esmda"] * has_latent + ["smc"] * bool(moves)
+    fallback = "popex" if hasattr(prior, "sample_given") else "enkf"
+    return " or ".join(f"method={name}" for name in names or [fallback])
+
+
+def require_derivatives(problem: Problem, method_name: str, latent: bool) -> None:
+    if cause := why_no_derivatives(problem, latent):
+        raise PairingError(
+            f"{method_name} needs derivatives, and {cause}. "
+            f"Use {methods_without_derivatives(problem.prior)} instead."
+        )
+
+
+def _run(evaluator: Evaluator, fields: Tensor) -> Predictions:
+    """One singular matrix makes PyTorch refuse a whole batch, so that is run again in halves."""
+    try:
+        return run_model(evaluator.problem.forward, fields)
+    except torch.linalg.LinAlgError:
+        if len(fields) == 1:
+            blank = torch.full_like(evaluator.errors.value, torch.nan)
+            return Predictions(blank[None], {0: "a matrix could not be factored"})
+    first, second = (_run(evaluator, half) for half in fields.tensor_split(2))
+    later = {len(first.values) + row: reason for row, reason in second.failures.items()}
+    return Predictions(torch.cat([first.values, second.values]), {**first.failures, **later})
+
+
+def likelihood_slope(
+    evaluator: Evaluator,
+    latent: Tensor,
+    keys: Tensor,
+    *,
+    tentative: bool = False,
+    residuals: Tensor | None = None,
+) -> Slope:
+    """The likelihood of `smooth_decode`'s fields and its gradient, for one run of each member.
+
+    Args:
+        tentative: these are trial points, which may be absurd. A failure then counts as a run,
+            but not toward `max_failed_share` or the report's list.
+        residuals: whitened, `(member, observation)`, to take the gradient with in place of the
+            members' own. Standard normal ones give draws whose covariance is the Gauss–Newton
+            Hessian.
+    """
+    errors, leaf = evaluator.errors, latent.detach().requires_grad_()
+    with torch.enable_grad():
+        fields, violations = smooth_decode(evaluator.problem.prior, leaf.clone(), keys)
+        result = _run(evaluator, fields)
+    values = result.values
+    predicted = evaluator.record(Predictions(values.detach(), {} if tentative else result.failures))
+    fit, gradient = errors.log_fit(predicted), torch.zeros_like(latent)
+    ran = fit.isfinite()[:, None]
+    if values.requires_grad:
+        residuals = errors.whiten(errors.value - predicted) if residuals is None else residuals
+        loads = errors.whiten_transposed(torch.where(ran, residuals, 0.0))
+        (found,) = torch.autograd.grad(values, leaf, loads.to(values.dtype), materialize_grads=True)
+        gradient = torch.where(ran & found.isfinite().all(1, keepdim=True), found, gradient)
+    return Slope(fit, gradient, predicted, fields.detach(), violations)
