@@ -27,6 +27,10 @@ def as_tensor(values: Any, device: torch.device | None = None) -> torch.Tensor:
     return values if device is None else values.to(device)
 
 
+def wants_gradient(*values: Any) -> bool:
+    return torch.is_grad_enabled() and any(torch.is_tensor(v) and v.requires_grad for v in values)
+
+
 def check_backend(backend: str) -> str:
     return one_of("backend", backend, ("auto", "torch"))
 

@@ -109,6 +109,27 @@ def lanes(element: Any, width: int) -> Lanes:
     return Lanes(load, load_as_stored, fill)
 
 
+def load_or_repeat(width: int) -> Callable[..., Any]:
+    """Reads a row of a two-dimensional array, or repeats a number of a one-dimensional one.
+
+    So one kernel serves lanes that each have their own matrix, and lanes that share one.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = signature.args[0]
+        count = width if array.ndim == 2 else 1
+        pointer, stored = _row_pointer(context, builder, signature, arguments, count)
+        value = builder.load(pointer, align=1, typ=stored)
+        first = ir.VectorType(ir.IntType(32), width)(None)
+        return value if array.ndim == 2 else builder.shuffle_vector(value, value, first)
+
+    @intrinsic
+    def read(_typing: Any, array: Any, at: Any) -> Any:
+        return (Vector(array.dtype, width)(array, at), build) if array.layout == "C" else None
+
+    return read
+
+
 @intrinsic
 def like(_typing: Any, vector: Any, value: Any) -> Any:
     """A number repeated in a vector of the given one's type."""
@@ -128,7 +149,7 @@ def store(_typing: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(_typing: Any, array: Any, row: Any) -> Any:
-    """Start fetching a row of a two-dimensional array. The row may lie outside the array."""
+    """Start fetching a row of an array. The row may lie outside the array."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         view = context.make_array(array)(context, builder, arguments[0])

@@ -13,6 +13,8 @@ _CELLS_PER_BATCH = 2**20
 
 
 class GriddedModel:
+    differentiable = False
+
     def __init__(self, grid: Grid, active: np.ndarray, properties: Any) -> None:
         self.grid, self.active, self.properties = grid, active, properties
         self.uncertain: dict[str, tuple[float, float]] = getattr(properties, "uncertain", {})

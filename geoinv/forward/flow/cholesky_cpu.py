@@ -17,13 +17,14 @@ import torch
 from torch import Tensor
 
 from geoinv.core.kernels import inline, kernel
-from geoinv.core.simd import lanes, like, multiply_add, prefetch, square_root, store
+from geoinv.core.simd import lanes, like, load_or_repeat, multiply_add, prefetch, square_root, store
 from geoinv.forward.flow.dissection import Dissection
 
 MEMBERS = 16
 _TILE = 16  # Rows of a large front that stay in the cache together.
 _AHEAD = 96  # Rows of the factor to prefetch.
 wide, load, fill = lanes(numba.float64, MEMBERS)
+entry = load_or_repeat(MEMBERS)
 
 
 @inline
@@ -47,11 +48,11 @@ def _products(
             c, d = load(target, at + i + 2), load(target, at + i + 3)
         column = start
         for k in range(columns[0], columns[1]):
-            entry = load(factor, column + j)
-            a = multiply_add(load(factor, column + i), entry, a)
-            b = multiply_add(load(factor, column + i + 1), entry, b)
-            c = multiply_add(load(factor, column + i + 2), entry, c)
-            d = multiply_add(load(factor, column + i + 3), entry, d)
+            shared = load(factor, column + j)
+            a = multiply_add(load(factor, column + i), shared, a)
+            b = multiply_add(load(factor, column + i + 1), shared, b)
+            c = multiply_add(load(factor, column + i + 2), shared, c)
+            d = multiply_add(load(factor, column + i + 3), shared, d)
             column += size - k - 1
         store(target, at + i, a)
         store(target, at + i + 1, b)
@@ -130,9 +131,9 @@ def _factor(
                 store(factor, at + j, scale)
                 lost = lost * scale
                 for i in range(j + 1, size):
-                    entry, unknown = load(factor, at + i) * scale, front[front_start[node] + i]
-                    store(factor, at + i, entry)
-                    store(leak, unknown, multiply_add(entry, lost, load(leak, unknown)))
+                    value, unknown = load(factor, at + i) * scale, front[front_start[node] + i]
+                    store(factor, at + i, value)
+                    store(leak, unknown, multiply_add(value, lost, load(leak, unknown)))
             for top in range(pivots + 1, size, _TILE):
                 for j in range(pivots, min(top + _TILE, size) - 1):
                     at, rows = origin + _column(size - pivots - 1, j - pivots), (top, top + _TILE)
@@ -147,23 +148,23 @@ def _others(pivot_start: np.ndarray, front_start: np.ndarray, node: int) -> int:
 
 
 @inline
-def _forward_node(tree: tuple, factor: np.ndarray, x: np.ndarray, node: int) -> None:
+def forward_node(tree: tuple, factor: np.ndarray, x: np.ndarray, node: int) -> None:
     _, pivot_start, front_start, front, factor_start = tree
     first, end, at = front_start[node], front_start[node + 1], factor_start[node]
     for pivot in range(pivot_start[node], pivot_start[node + 1]):
-        value = load(x, pivot) * load(factor, at)
+        value = load(x, pivot) * entry(factor, at)
         store(x, pivot, value)
         at += 1
         first += 1
         for i in range(first, end):
             prefetch(factor, at + _AHEAD)
             unknown = front[np.uint64(i)]
-            store(x, unknown, multiply_add(load(factor, at), value, load(x, unknown)))
+            store(x, unknown, multiply_add(entry(factor, at), value, load(x, unknown)))
             at += 1
 
 
 @inline
-def _backward_node(tree: tuple, factor: np.ndarray, x: np.ndarray, node: int) -> None:
+def backward_node(tree: tuple, factor: np.ndarray, x: np.ndarray, node: int) -> None:
     _, pivot_start, front_start, front, factor_start = tree
     start, end, at = pivot_start[node], front_start[node + 1], factor_start[node + 1]
     for pivot in range(pivot_start[node + 1] - 1, start - 1, -1):
@@ -171,21 +172,21 @@ def _backward_node(tree: tuple, factor: np.ndarray, x: np.ndarray, node: int) ->
         for i in range(end - 1, front_start[node] + pivot - start, -1):
             at -= 1
             prefetch(factor, at - _AHEAD)
-            total = multiply_add(load(factor, at), load(x, front[np.uint64(i)]), total)
+            total = multiply_add(entry(factor, at), load(x, front[np.uint64(i)]), total)
         at -= 1
-        store(x, pivot, total * load(factor, at))
+        store(x, pivot, total * entry(factor, at))
 
 
 @kernel(allocates=False)
 def _forward(tree: tuple, factor: np.ndarray, x: np.ndarray) -> None:
     for node in range(len(tree[0])):
-        _forward_node(tree, factor, x, node)
+        forward_node(tree, factor, x, node)
 
 
 @kernel(allocates=False)
 def _backward(tree: tuple, factor: np.ndarray, x: np.ndarray) -> None:
     for node in range(len(tree[0]) - 1, -1, -1):
-        _backward_node(tree, factor, x, node)
+        backward_node(tree, factor, x, node)
 
 
 @kernel(allocates=False)
@@ -216,19 +217,19 @@ def _lanczos_pass(
             store(previous, k, value)
             store(x, k, value)
             norm = multiply_add(wide(x, k), wide(x, k), norm)
-        _backward_node(tree, factor, x, node)
+        backward_node(tree, factor, x, node)
         for k in range(pivot_start[node], pivot_start[node + 1]):
             store(image, k, load(mass, k) * load(x, k))
             energy = multiply_add(wide(image, k), wide(x, k), energy)
         finished = node
         while finished != (parent[node - 1] if node else -1):
-            _forward_node(tree, factor, image, finished)
+            forward_node(tree, factor, image, finished)
             finished = parent[finished]
     store(sums, 0, norm)
     store(sums, 1, energy)
 
 
-def _rows(count: int, dtype: np.dtype) -> np.ndarray:
+def aligned_rows(count: int, dtype: np.dtype) -> np.ndarray:
     """Work space that starts on a cache line. NumPy, unlike torch, asks for huge pages."""
     size = count * MEMBERS * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
@@ -236,7 +237,7 @@ def _rows(count: int, dtype: np.dtype) -> np.ndarray:
 
 
 @contextmanager
-def _without_denormals() -> Iterator[None]:
+def without_denormals() -> Iterator[None]:
     """Far from a well, heads underflow float32, and denormal arithmetic is very slow."""
     already = not np.float32(2e-38) * np.float32(0.125)
     torch.set_flush_denormal(True)
@@ -271,12 +272,12 @@ class KernelCholesky:
     def factor(self, leak: Tensor, faces: Tensor) -> "KernelFactor":
         """In the precision of its arguments. `leak` is used up."""
         tree, leaks = self.tree, leak.contiguous().numpy()
-        values = _rows(self._arrays[-1][-1].item(), leaks.dtype)
-        with _without_denormals():
+        values = aligned_rows(self._arrays[-1][-1].item(), leaks.dtype)
+        with without_denormals():
             _factor(
                 self._arrays, self._update_start, tree.in_parent, tree.coupling_start,
                 tree.couplings, leaks, faces.contiguous().numpy(),
-                _rows(self._update_room, leaks.dtype), values, np.empty_like(tree.parent),
+                aligned_rows(self._update_room, leaks.dtype), values, np.empty_like(tree.parent),
             )  # fmt: skip
         return KernelFactor(self._arrays, values)
 
@@ -287,27 +288,27 @@ class KernelFactor:
     values: np.ndarray
 
     def _forward(self, right: Tensor) -> Tensor:
-        x = torch.from_numpy(_rows(len(right), self.values.dtype)).copy_(right)
-        with _without_denormals():
+        x = torch.from_numpy(aligned_rows(len(right), self.values.dtype)).copy_(right)
+        with without_denormals():
             _forward(self.tree, self.values, x.numpy())
         return x
 
     def solve(self, right: Tensor) -> Tensor:
         x = self._forward(right)
-        with _without_denormals():
+        with without_denormals():
             _backward(self.tree, self.values, x.numpy())
         return x
 
-    def lanczos(self, mass: Tensor, source: Tensor, probes: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    def lanczos(self, mass: Tensor, source: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """A vector's length is known only after its pass, so it is divided out in the next."""
         image, dtype = self._forward(source).numpy(), self.values.dtype
-        current, previous, x = np.split(_rows(3 * len(image), dtype), 3)
+        current, previous, x = np.split(aligned_rows(3 * len(image), dtype), 3)
         current.fill(0)
         previous.fill(0)
         shares, sums = np.zeros((3, MEMBERS), dtype), np.empty((2, MEMBERS))
         shares[0], earlier = 1, np.full(MEMBERS, np.inf)
         while True:
-            with _without_denormals():
+            with without_denormals():
                 _lanczos_pass(
                     self.tree, self.values, mass.numpy(), image, current, previous, x, shares, sums
                 )
@@ -316,4 +317,4 @@ class KernelFactor:
             length = np.where(beta > 1e-30, beta, np.inf)
             alpha = sums[1] / length**2
             shares[:], earlier = (1 / length, alpha / length, beta / earlier), length
-            yield tuple(map(torch.from_numpy, (alpha, beta, x[probes.numpy()] / length)))
+            yield tuple(map(torch.from_numpy, (alpha, beta, x, length)))

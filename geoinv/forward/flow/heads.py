@@ -1,22 +1,25 @@
 """Heads at observations, as a forward model."""
 
 import copy
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor
-from geoinv.core.errors import InputError
+from geoinv.core.devices import as_tensor, wants_gradient
+from geoinv.core.errors import InputError, positive
+from geoinv.core.jacobian import Jacobian
 from geoinv.core.observations import Observations
 from geoinv.core.parameters import Parameters
 from geoinv.core.protocols import Predictions
+from geoinv.forward.flow.adjoint import Sites
 from geoinv.forward.flow.aquifer import Aquifer
 from geoinv.forward.flow.solver import FlowSolver
 from geoinv.forward.gridded import GriddedModel
 from geoinv.forward.interpolation import interpolation
-from geoinv.forward.properties import Hydraulics, Properties, hydraulics
+from geoinv.forward.properties import Hydraulics, Properties, hydraulics, log_slopes
 
 
 class HydraulicModel(GriddedModel):
@@ -34,26 +37,49 @@ class HydraulicModel(GriddedModel):
     def _predict(self, rocks: Hydraulics) -> Tensor:
         raise NotImplementedError
 
-    def __call__(self, fields: Any, parameters: Parameters | None = None) -> Predictions:
-        fields = as_tensor(fields, self._solver.device)
+    def _rocks(self, fields: Tensor, parameters: Parameters | None, part: slice) -> Hydraulics:
+        own = {name: values[part] for name, values in (parameters or {}).items()}
+        return hydraulics(self.properties, fields[part], own)
 
-        def work(part: slice) -> Tensor:
-            own = {name: values[part] for name, values in (parameters or {}).items()}
-            return self._predict(hydraulics(self.properties, fields[part], own))
+    def _harmless(self, fields: Tensor) -> Tensor:
+        """Without the NaN of inactive cells, which would spread through a gradient."""
+        if self.active.all():
+            return fields
+        inside = fields.flatten(1)[:, int(self.active.argmax())].detach().view(-1, 1, 1, 1)
+        return torch.where(torch.tensor(self.active, device=fields.device), fields, inside)
 
-        values = self._solver.in_whole_batches(work, len(fields))
+    @staticmethod
+    def _named_failures(values: Tensor) -> Predictions:
         failed = values.flatten(1).isnan().any(1).nonzero()[:, 0].tolist()
         reason = "its properties are not positive and finite, or the flow solver did not converge"
         return Predictions(values, dict.fromkeys(failed, reason))
+
+    def __call__(self, fields: Any, parameters: Parameters | None = None) -> Predictions:
+        fields = as_tensor(fields, self._solver.device)
+        if self.differentiable and wants_gradient(fields, *(parameters or {}).values()):
+            # In one piece, so that the solver can spread the backward pass over the threads too.
+            rocks = self._rocks(self._harmless(fields), parameters, slice(None))
+            return self._named_failures(self._predict(rocks))
+        recording = self.differentiable and torch.is_grad_enabled()
+
+        def work(part: slice) -> Tensor:
+            with torch.set_grad_enabled(recording):  # Each thread has its own mode.
+                return self._predict(self._rocks(fields, parameters, part))
+
+        return self._named_failures(self._solver.in_whole_batches(work, len(fields)))
 
 
 class Heads(HydraulicModel):
     """Fields to heads `(member, observation)`; steady if no observation has a time.
 
+    Autograd passes through a call, to the fields and the parameters.
+
     Args:
         steps: time step lengths for backward Euler; by default time is integrated exactly.
         tolerance, device, backend: as for `FlowSolver`.
     """
+
+    differentiable = True
 
     def __init__(
         self,
@@ -93,6 +119,7 @@ class Heads(HydraulicModel):
         places = when[:, None] * len(wanted) + where.reshape(cells.shape)
         self._places = torch.tensor(cells if self.steady else places, device=solver.device)
         self._weights = torch.tensor(weights, device=solver.device)
+        self._readings = cells, weights, when
 
     def head_maps(self, fields: Tensor) -> Tensor:
         """Steady heads in every cell, `(member, z, y, x)`."""
@@ -109,3 +136,53 @@ class Heads(HydraulicModel):
         else:
             heads = self._solver.planned(conductivity, storage, self._plan)
         return self.read(heads)
+
+    @cached_property
+    def _sites(self) -> tuple[Sites, Tensor, Tensor]:
+        """The distinct places, and each observation's place and time."""
+        cells, weights, when = self._readings
+        _, first, site = np.unique(
+            np.column_stack([cells, weights]), axis=0, return_index=True, return_inverse=True
+        )
+        indices = (torch.tensor(each.ravel(), device=self._solver.device) for each in (site, when))
+        return self._solver.sites(cells[first], weights[first]), *indices
+
+    def jacobian(
+        self,
+        fields: Any,
+        parameters: Parameters | None = None,
+        *,
+        cells: Tensor | None = None,
+        accuracy: float | None = None,
+    ) -> Jacobian:
+        """The derivatives by each cell's value, and then by each of the `parameters`.
+
+        It costs one adjoint for each observed place, however many times it was read. A cell's
+        properties must depend on that cell's value alone.
+
+        Args:
+            cells: bool, like `fields`; derivatives by the others are not needed, and are zero.
+            accuracy: relative; by default the solver's tolerance, and 1e-4 at the most.
+        """
+        solver, (sites, site, when) = self._solver, self._sites
+        fields = self._harmless(as_tensor(fields, solver.device).detach())
+        accuracy = solver.accuracy if accuracy is None else positive("accuracy", accuracy, 1)
+        plan = None if self.steady else self._plan
+        functions = self._weights.new_ones(1, 1) if plan is None else plan.functions(accuracy)
+
+        def work(part: slice) -> tuple[Tensor, Tensor]:
+            own = {name: values[part] for name, values in (parameters or {}).items()}
+            rocks, changes = log_slopes(self.properties, fields[part], own)
+            if cells is not None:
+                wanted = cells[part]
+                along_axes = wanted[:, None] if rocks.conductivity.ndim == 5 else wanted
+                changes[0] = changes[0][0] * along_axes, changes[0][1] * wanted
+            heads, tape = solver.solve_batch(*rocks[:2], plan, accuracy)
+            rows = tape.jacobian(sites, functions, changes)
+            return self.read(heads[: len(rows)]), rows
+
+        values, rows = zip(*solver.in_single_batches(work, len(fields)), strict=True)
+        at_site = torch.nn.functional.one_hot(site, sites.weights.shape[1])
+        mixing = (functions[when, :, None] * at_site[:, None]).flatten(1)
+        whole = rows[0] if len(rows) == 1 else torch.cat(rows)
+        return Jacobian(self._named_failures(torch.cat(values)), whole, mixing)

@@ -5,7 +5,7 @@ its tridiagonal matrix are decaying modes with rates `1/θ - σ`, each integrate
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Protocol
 
@@ -23,8 +23,11 @@ _TIGHTEST, _LOOSEST = 1e-10, 1e-4
 class Factor(Protocol):
     def solve(self, right: Tensor) -> Tensor: ...
 
-    def lanczos(self, mass: Tensor, source: Tensor, probes: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """For each vector `y`: alpha, the beta it was divided by, and `L⁻ᵀ y` at the probes."""
+    def lanczos(self, mass: Tensor, source: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """For each vector `y`: alpha, the beta it was divided by, and `L⁻ᵀ y` times a length.
+
+        That length comes fourth. The next step may overwrite the vector.
+        """
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,10 @@ class SolvingFactor:
     def solve(self, right: Tensor) -> Tensor:
         return self.inverse(right.T).T
 
-    def lanczos(self, mass: Tensor, source: Tensor, probes: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    def lanczos(self, mass: Tensor, source: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """It carries `L y` and `L⁻ᵀ y` in place of `y`, so that `L` itself is never needed."""
         mass, rest = mass.T.double().contiguous(), source.T.contiguous()
-        previous = torch.zeros_like(rest)
+        previous, one = torch.zeros_like(rest), torch.ones_like(rest[:, 0])
         while True:
             x = self.inverse(rest)
             beta = (x * rest).sum(1, keepdim=True).sqrt()
@@ -47,9 +50,35 @@ class SolvingFactor:
             x, current = x / length, rest / length
             image = mass * x
             alpha = (image * x).sum(1, keepdim=True)
-            yield alpha[:, 0], beta[:, 0], x[:, probes].T
+            yield alpha[:, 0], beta[:, 0], x.T, one
             rest = image.addcmul_(alpha, current, value=-1).addcmul_(beta, previous, value=-1)
             previous = current
+
+
+@dataclass
+class Basis:
+    """The Lanczos process of one source, kept for derivatives.
+
+    Attributes:
+        vectors: each `(unknown, member)`, and still to be divided by its entry in `lengths`.
+        sizes: how many of them each member needed.
+    """
+
+    vectors: list[Tensor] = field(default_factory=list)
+    lengths: list[Tensor] = field(default_factory=list)
+    steps: list[tuple[Tensor, ...]] = field(default_factory=list)
+    sizes: Tensor | int = 0
+
+    def projected(self) -> tuple[Tensor, Tensor]:
+        """`(A + σM)⁻¹ M` in this basis, `(member, vector, vector)`, and the first length.
+
+        A member's vectors beyond its own are cut off, so that it does not depend on its batch.
+        """
+        alphas, betas = (torch.stack([step[k] for step in self.steps], 1) for k in (0, 1))
+        own = torch.arange(len(self.steps), device=alphas.device)[:, None] < self.sizes
+        alphas, betas = (torch.where(own.T, each, 0.0) for each in (alphas, betas))
+        beside = betas[:, 1:].diag_embed(-1)
+        return alphas.diag_embed() + beside + beside.mT, betas[:, 0]
 
 
 def _project(steps: list[tuple[Tensor, ...]], timeline: Timeline, rates: Tensor) -> Tensor:
@@ -70,16 +99,22 @@ def head_changes(
     timeline: Timeline,
     probes: Tensor,
     tolerance: float,
+    kept: Basis | None = None,
 ) -> Tensor:
     """`(member, time, probe)`; NaN for a member that does not converge.
 
     `mass` and `source` are `(unknown, member)`, and `probes` index the unknowns. Each member stops
     on its own, once two more vectors have changed it by less than `tolerance`.
     """
-    steps, done = [], torch.zeros_like(mass[0], dtype=torch.bool)
+    steps, done = kept.steps if kept else [], torch.zeros_like(mass[0], dtype=torch.bool)
     result = earlier = source.new_full((), torch.nan)
-    for size, step in enumerate(islice(factor.lanczos(mass, source, probes), MOST_VECTORS), 1):
-        steps.append(step)
+    process = islice(factor.lanczos(mass, source), MOST_VECTORS)
+    for size, (alpha, beta, vector, length) in enumerate(process, 1):
+        steps.append((alpha, beta, vector[probes] / length))
+        if kept:
+            kept.vectors.append(vector.clone())
+            kept.lengths.append(length)
+            kept.sizes = kept.sizes + (~done).long()
         if size < _FIRST_CHECK or size % (2 if size < 40 else 8):
             continue
         estimate = _project(steps, timeline, rates)

@@ -39,6 +39,17 @@ class Network:
             for axis, factor in enumerate(self._face_factors)
         ]
 
+    def slopes(self, conductivity: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each axis's conductances by the log conductivity of the cells before and after them."""
+        resistance, slopes = conductivity.reciprocal().expand(3, -1, -1, -1, -1), []
+        for axis, factor in enumerate(self._face_factors):
+            before, after = sides(resistance[axis], axis)
+            total = before + after
+            conductance = factor.to(total.dtype) / total
+            first = before / total * conductance
+            slopes.append((first, after / total * conductance))
+        return slopes
+
     def flows(self, conductances: list[Tensor], heads: Tensor) -> list[Tensor]:
         """Flow through each face in the direction of its axis, from heads `(z, y, x, member)`."""
         return [face * torch.sub(*sides(heads, axis)) for axis, face in enumerate(conductances)]

@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from geoinv.forward.flow.aquifer import Aquifer
+from geoinv.forward.flow.chebyshev import chebyshev_series
 from geoinv.forward.flow.timeline import Timeline
+
+_MARGIN = 0.1  # Derivatives lean on the late terms of a series, whose coefficients are small.
 
 
 def well_source(unknown: np.ndarray, cells: Any, rates: Any, device: torch.device) -> Tensor:
@@ -54,9 +57,26 @@ class TransientPlan:
         if start is None:
             aquifer.check_has_steady_state()
         self.start = None if start is None else tensor(start[..., None])
+        self._series: dict[float, list[Tensor]] = {}
         self.at_rest = start is None or not (
             np.ptp(start[aquifer.active]) or aquifer.recharge.any()
         )
+
+    def series(self, accuracy: float) -> list[Tensor]:
+        """For each source in the solver's order, its response as `chebyshev_series` gives it."""
+        if accuracy not in self._series:
+            rates = [pattern for _, pattern in self.stresses]
+            rates += [] if self.at_rest else [self.constant_rate]
+            self._series[accuracy] = chebyshev_series(self.timeline, rates, accuracy)
+        return self._series[accuracy]
+
+    def functions(self, accuracy: float) -> Tensor:
+        """A few orthonormal functions `(time, function)` of which all derivatives are mixed."""
+        constant = self.constant_rate.new_ones(self.times, 1)
+        spans = [each / each.norm().clamp_min(1e-300) for each in self.series(accuracy)]
+        spans += [constant / constant.norm()] if self.start is None or not spans else []
+        functions, sizes, _ = torch.linalg.svd(torch.cat(spans, dim=1), full_matrices=False)
+        return functions[:, : max(1, int((sizes > _MARGIN * accuracy * sizes[0]).sum()))]
 
     def _groups(self, aquifer: Aquifer) -> list[tuple[np.ndarray, list[int], list[float]]]:
         """Wells that change in proportion share one solution."""

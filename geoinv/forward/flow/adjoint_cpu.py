@@ -1,0 +1,239 @@
+"""The adjoint's recurrence and products as CPU kernels.
+
+A gradient has one member in each vector lane. A Jacobian takes one member at a time, whose factor
+then stays in the cache, and has one observed place in each lane.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from geoinv.core.kernels import inline, kernel
+from geoinv.core.simd import like, multiply_add, store
+from geoinv.forward.flow.adjoint import Adjoint, Directions, Sites, Term, convolved
+from geoinv.forward.flow.cholesky_cpu import (
+    MEMBERS,
+    aligned_rows,
+    backward_node,
+    entry,
+    forward_node,
+    load,
+    without_denormals,
+)
+
+
+@kernel(allocates=False)
+def _recurrence(
+    tree: tuple,
+    factor: np.ndarray,
+    mass: np.ndarray,
+    probes: np.ndarray,
+    sources: np.ndarray,
+    x: np.ndarray,
+    image: np.ndarray,
+    terms: np.ndarray,
+) -> None:
+    """Each pass ends one solve on its way down the tree, and begins the next on its way up."""
+    parent, pivot_start = tree[0], tree[1]
+    zero, steps = like(load(x, 0), 0), len(terms)
+    for step in range(-1, steps):
+        probe, source = len(probes) - 1, sources[min(step + 1, steps - 1)]
+        new, latest, before = terms[max(step, 0)], terms[max(step - 1, 0)], terms[max(step - 2, 0)]
+        for node in range(len(parent) - 1, -1, -1):
+            if step >= 0:
+                backward_node(tree, factor, x, node)
+            for k in range(pivot_start[node + 1] - 1, pivot_start[node] - 1, -1):
+                value = zero
+                if step >= 0:
+                    value = load(x, k)
+                    if step >= 1:
+                        value = value - load(latest, k) - load(latest, k)
+                    if step >= 2:
+                        value = value - load(before, k)
+                    store(new, k, value)
+                value = value * entry(mass, k)
+                while probe >= 0 and probes[probe] == k:
+                    value = value + load(source, probe)
+                    probe -= 1
+                store(image, k, value)
+            finished = node
+            while step < steps - 1 and finished != (parent[node - 1] if node else -1):
+                forward_node(tree, factor, image, finished)
+                finished = parent[finished]
+        x, image = image, x
+
+
+@inline
+def _mix(
+    table: np.ndarray, stride: int, vectors: np.ndarray, shift: int, count: int, out: np.ndarray
+) -> None:
+    """`out[j]` is the sum over `i < count` of `table[j * stride + i] * vectors[j * shift + i]`."""
+    zero, j = like(load(out, 0), 0), 0
+    while j + 4 <= len(out):
+        a = b = c = d = zero
+        for i in range(count):
+            at, row = j * stride + i, j * shift + i
+            a = multiply_add(entry(table, at), load(vectors, row), a)
+            b = multiply_add(entry(table, at + stride), load(vectors, row + shift), b)
+            c = multiply_add(entry(table, at + 2 * stride), load(vectors, row + 2 * shift), c)
+            d = multiply_add(entry(table, at + 3 * stride), load(vectors, row + 3 * shift), d)
+        store(out, j, a)
+        store(out, j + 1, b)
+        store(out, j + 2, c)
+        store(out, j + 3, d)
+        j += 4
+    while j < len(out):
+        a = zero
+        for i in range(count):
+            a = multiply_add(entry(table, j * stride + i), load(vectors, j * shift + i), a)
+        store(out, j, a)
+        j += 1
+
+
+@inline
+def _drops(fields: np.ndarray, a: int, b: int, out: np.ndarray) -> None:
+    nodes = fields.shape[1]
+    for k in range(len(out)):
+        store(out, k, load(fields, k * nodes + a) - load(fields, k * nodes + b))
+
+
+@kernel(allocates=False)
+def _gradient(
+    ends: np.ndarray, order: np.ndarray, faces: int, fields: np.ndarray, tables: np.ndarray,
+    adjoints: np.ndarray, forward: np.ndarray, backward: np.ndarray, mixed: np.ndarray,
+    out: np.ndarray,
+) -> None:  # fmt: skip
+    for link in order:
+        _drops(fields, ends[link, 0], ends[link, 1], forward)
+        _drops(adjoints, ends[link, 0], ends[link, 1], backward)
+        _mix(tables[int(link >= faces)], len(forward), forward, 0, len(forward), mixed)
+        total = like(load(out, 0), 0)
+        for k in range(len(mixed)):
+            total = multiply_add(load(mixed, k), load(backward, k), total)
+        store(out, link, total)
+
+
+@kernel(allocates=False)
+def _jacobian(
+    ends: np.ndarray, order: np.ndarray, faces: int, fields: np.ndarray, tables: np.ndarray,
+    adjoints: np.ndarray, slots: np.ndarray, weights: np.ndarray, sites: int, forward: np.ndarray,
+    backward: np.ndarray, mixed: np.ndarray, flat: np.ndarray, products: np.ndarray,
+    out: np.ndarray,
+) -> None:  # fmt: skip
+    """`flat` is `mixed` in one dimension. Spare lanes are zero, so rows of `out` may overlap."""
+    for link in order:
+        wanted = False
+        for k in range(slots.shape[1]):
+            wanted |= weights[link, k] != 0
+        if not wanted:
+            continue
+        a, b = ends[link, 0], ends[link, 1]
+        for i in range(len(forward)):
+            forward[i] = fields[a, i] - fields[b, i]
+        _drops(adjoints, a, b, backward)
+        _mix(forward, 0, tables[int(link >= faces)], len(forward), len(forward), mixed)
+        _mix(flat, len(backward), backward, 0, len(backward), products)
+        for k in range(slots.shape[1]):
+            if weights[link, k] != 0:
+                weight = like(load(products, 0), weights[link, k])
+                for j in range(len(products)):
+                    row = out[(slots[link, k] * len(products) + j) * sites :]
+                    store(row, 0, multiply_add(weight, load(products, j), load(row, 0)))
+
+
+@kernel(allocates=False)
+def _by_member(values: np.ndarray, out: np.ndarray) -> None:
+    for start in range(0, len(values), 64):
+        for member in range(len(out)):
+            for k in range(start, min(start + 64, len(values))):
+                out[member, np.uint64(k)] = values[np.uint64(k), member]
+
+
+def _rows_like(values: Tensor, dtype: np.dtype) -> np.ndarray:
+    rows = aligned_rows(values.numel() // MEMBERS, dtype).reshape(values.shape)
+    torch.from_numpy(rows).copy_(values)
+    return rows
+
+
+class KernelAdjoint(Adjoint):
+    """For the factors of `KernelCholesky`, in their precision."""
+
+    @cached_property
+    def _links(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """With an order that keeps a node's links together."""
+        return self.ends.numpy(), self.ends.amin(1).argsort(stable=True).numpy(), len(self.faces)
+
+    def _room(self, term: Term) -> tuple[np.ndarray, ...]:
+        """Two work vectors, and the recurrence's terms."""
+        dtype, steps = term.factor.values.dtype, term.series.shape[1]
+        terms = aligned_rows(steps * self.nodes, dtype).reshape(steps, self.nodes, MEMBERS)
+        terms[:, self.unknowns :] = 0
+        return aligned_rows(self.unknowns, dtype), aligned_rows(self.unknowns, dtype), terms
+
+    def gradient(self, term: Term, probes: Tensor, sources: Tensor) -> Tensor:
+        factor, room, (vectors, _, _) = term.factor, self._room(term), term.fields.shape
+        dtype, steps = factor.values.dtype, len(sources)
+        # Single precision has too narrow a range for any size of source.
+        scale = sources.abs().amax((0, 1)).clamp_min(1e-300)
+        tables = _rows_like(term.couplings.permute(1, 2, 3, 0).flatten(1, 2), dtype)
+        counts = vectors, steps, steps, len(self.ends)
+        *work, out = (aligned_rows(count, dtype) for count in counts)
+        with without_denormals():
+            _recurrence(
+                factor.tree, factor.values, term.mass.numpy(), probes.numpy(),
+                _rows_like(sources / scale, dtype), *room,
+            )  # fmt: skip
+            _gradient(*self._links, term.fields.numpy(), tables, room[2], *work, out)
+        return torch.from_numpy(out) * scale
+
+    def jacobian(
+        self, terms: list[Term], sites: Sites, functions: Tensor, directions: Directions
+    ) -> Tensor:
+        members, dtype = len(directions.weights), directions.weights.numpy().dtype
+        size = directions.count * functions.shape[1] * sites.weights.shape[1]
+        rows = np.zeros((members, size + MEMBERS), dtype)
+        for factor in {id(term.factor): term.factor for term in terms}.values():
+            own = [term for term in terms if term.factor is factor]
+            same = factor.values.dtype == dtype
+            target = rows if same else np.zeros(rows.shape, factor.values.dtype)
+            with without_denormals():
+                self._add_rows(own, sites, functions, directions, target)
+            if not same:
+                rows += target
+        return torch.from_numpy(rows)[:, :-MEMBERS].unflatten(1, (directions.count, -1))
+
+    def _add_rows(
+        self, terms: list[Term], sites: Sites, functions: Tensor, directions: Directions,
+        rows: np.ndarray,
+    ) -> None:  # fmt: skip
+        """For terms that share a factor, and so their adjoint fields."""
+        factor, room, total = terms[0].factor, self._room(terms[0]), sites.weights.shape[1]
+        dtype, steps, count = factor.values.dtype, len(room[2]), functions.shape[1]
+        fields = [term.fields.numpy() for term in terms]
+        whole = factor.values, terms[0].mass.numpy(), *(f.reshape(-1, MEMBERS) for f in fields)
+        apart = [np.empty((len(rows), len(values)), dtype) for values in whole]
+        for values, out in zip(whole, apart, strict=True):
+            _by_member(values, out)
+        tables = torch.cat([convolved(term, functions) for term in terms], 4).flatten(2, 3)
+        tables = torch.nn.functional.pad(tables, (0, 0, 0, -count * steps % MEMBERS))
+        tables = _rows_like(tables.unflatten(2, (-1, MEMBERS)).mT.flatten(2, 3), dtype)
+        mixed = aligned_rows(-(-count * steps // MEMBERS), dtype)
+        work = (
+            np.empty(sum(map(len, fields)), dtype), aligned_rows(steps, dtype), mixed,
+            mixed.reshape(-1), aligned_rows(count, dtype),
+        )  # fmt: skip
+        by_input = directions.weights.numpy().astype(dtype, copy=False)
+        for start in range(0, total, MEMBERS):
+            weights = sites.weights[:, start : start + MEMBERS].numpy()
+            used = weights.any(1)
+            sources = np.zeros((steps, used.sum(), MEMBERS), dtype)
+            sources[0, :, : weights.shape[1]], probes = weights[used], sites.probes.numpy()[used]
+            for member, (values, mass, *own) in enumerate(zip(*apart, strict=True)):
+                _recurrence(factor.tree, values, mass, probes, sources, *room)
+                by_node = np.concatenate(own).reshape(-1, self.nodes).T
+                _jacobian(
+                    *self._links, np.ascontiguousarray(by_node), tables[member], room[2],
+                    directions.slots.numpy(), by_input[member], total, *work, rows[member, start:],
+                )  # fmt: skip
