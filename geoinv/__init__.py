@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from geoinv.inversion.dream import DREAM
     from geoinv.inversion.enkf import EnKF
     from geoinv.inversion.esmda import ESMDA
+    from geoinv.inversion.hmc import HMC
     from geoinv.inversion.iss import ISS
     from geoinv.inversion.popex import PoPEx
     from geoinv.inversion.proksi import ProKSI
@@ -124,6 +125,7 @@ _HOMES = {
     "inversion.dream": ("DREAM",),
     "inversion.enkf": ("EnKF",),
     "inversion.esmda": ("ESMDA",),
+    "inversion.hmc": ("HMC",),
     "inversion.iss": ("ISS",),
     "inversion.popex": ("PoPEx",),
     "inversion.proksi": ("ProKSI",),
@@ -170,6 +172,7 @@ __all__ = [
     "EGO",
     "ESMDA",
     "GAN",
+    "HMC",
     "ISS",
     "SMC",
     "SOMI",

@@ -42,6 +42,7 @@ METHODS = {
     "smc": geoinv.SMC(runs=48, particles=8, repeats=2, moves=1, conditional_ess=0.99),
     "popex": geoinv.PoPEx(runs=24, prior_runs=8, batch=8, effective_members=4, members=8),
     "dream": geoinv.DREAM(chains=4, iterations=4, archive=8, archive_every=2, draws=1),
+    "hmc": geoinv.HMC(runs=80, chains=2, warm_up=0.6, max_steps=2, draws=4),
     "iss": geoinv.ISS(members=10, neighbours=4),
     "enkf": geoinv.EnKF(members=10),
     "cmm": geoinv.CMM(members=8),

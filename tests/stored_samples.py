@@ -38,7 +38,9 @@ TRAINING = geoinv.TrainingSettings(steps=4, check_every=2, width=2, batch=2, cro
 
 def run(name, folder, **options):
     command, method = RUNS[name]
-    case = problem("`gan`" if name == "dream" else "`ds`") if name in METHODS else OBJECTIVE
+    case = (
+        problem("`gan`" if name in ("dream", "hmc") else "`ds`") if name in METHODS else OBJECTIVE
+    )
     return command(case, method, output=folder, **options)
 
 

@@ -10,7 +10,7 @@ from geoinv.core.errors import PairingError, one_of
 METHODS: dict[str, dict[str, str]] = {
     "invert": {
         "esmda": "ESMDA", "dream": "DREAM", "popex": "PoPEx", "smc": "SMC", "iss": "ISS",
-        "enkf": "EnKF", "cmm": "CMM", "cmm_ds": "CMMDS", "proksi": "ProKSI",
+        "enkf": "EnKF", "cmm": "CMM", "cmm_ds": "CMMDS", "proksi": "ProKSI", "hmc": "HMC",
     },
     "calibrate": {
         "dycors": "DYCORS", "somi": "SOMI", "ego": "EGO", "pattern": "PatternSearch",

@@ -95,7 +95,7 @@ class Evaluator:
     _MOST_LISTED = 1000
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = with_parameters(problem)
+        self.given, self.problem = problem, with_parameters(problem)
         self._model = problem.forward
         self.errors = problem.observations.error_model(problem.device)
         self.tally: State = {"runs": 0, "failed": 0, "failures": []}
@@ -109,15 +109,18 @@ class Evaluator:
         """Float64 `(member, observation)`, NaN for a failure. `members` number them in reports."""
         return self.record(run_model(self.problem.forward, fields), members)
 
+    def check_shape(self, values: Tensor) -> None:
+        expected = (len(values), len(self.problem.observations))
+        if values.shape != expected:
+            raise InputError(
+                f"The forward model gave shape {(*values.shape,)}; it must give "
+                f"(member, observation) = {expected}."
+            )
+
     def record(self, given: Predictions | Tensor, members: Tensor | None = None) -> Tensor:
         """The same, for runs that a method has made by itself."""
         result, tally = given if isinstance(given, Predictions) else Predictions(given), self.tally
-        expected = (len(result.values), len(self.problem.observations))
-        if result.values.shape != expected:
-            raise InputError(
-                f"The forward model gave shape {(*result.values.shape,)}; it must give "
-                f"(member, observation) = {expected}."
-            )
+        self.check_shape(result.values)
         for row, reason in list(result.failures.items())[
             : self._MOST_LISTED - len(tally["failures"])
         ]:

@@ -35,6 +35,14 @@ def smooth_decode(prior: Any, latent: Tensor, keys: Tensor) -> tuple[Tensor, Ten
     return prior.decode(latent, keys), torch.zeros_like(keys)
 
 
+def uses_keys(prior: Any, latent: Tensor, keys: Tensor) -> bool:
+    """Whether these members' fields have randomness beyond their latent."""
+    first, second = (
+        smooth_decode(prior, latent, k)[0] for k in (keys, random.derive(keys, "other"))
+    )
+    return not torch.equal(first.nan_to_num(), second.nan_to_num())
+
+
 def _obstacle(function: Callable[[Tensor], Any], given: Tensor) -> str | None:
     """What keeps autograd from passing from the function's result back to its argument."""
     leaf = (given if given.is_floating_point() else given.float()).detach().requires_grad_()

@@ -69,7 +69,12 @@ def test_boreholes_are_honoured_without_collapse(generator, channels):
 
 @pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 @pytest.mark.parametrize(
-    "method", [geoinv.ESMDA(16, 2), geoinv.DREAM(chains=4, iterations=40, archive=16, draws=2)]
+    "method",
+    [
+        geoinv.ESMDA(16, 2),
+        geoinv.DREAM(chains=4, iterations=40, archive=16, draws=2),
+        geoinv.HMC(runs=200, chains=4, warm_up=0.5, max_steps=4),
+    ],
 )
 def test_boreholes_hold_inside_inversions(generator, method):
     data = {"x": [10.5, 30.5, 20.5], "y": [8.5, 30.5, 20.5], "value": [1, 1, 0]}
