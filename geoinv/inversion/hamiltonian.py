@@ -28,6 +28,10 @@ class Mass(NamedTuple):
     strengths: Tensor
 
     @classmethod
+    def identity(cls, latent: Tensor) -> "Mass":
+        return cls(latent.new_zeros(0, latent.shape[1]), latent.new_zeros(0))
+
+    @classmethod
     def of(cls, rows: Tensor, most: int) -> "Mass":
         """The identity plus the `most` strongest directions of `rowsᵀ rows`."""
         wide = len(rows) < rows.shape[1]

@@ -88,13 +88,17 @@ class CrankNicolson:
         field = self._prior.decode(latent, keys)
         return {"field": field, "latent": latent, "keys": keys, "allowed": self._violations(latent)}
 
+    def _stepped(self, particles: Particles, keys: Tensor, step: Tensor, site: Tensor) -> Tensor:
+        noise = random.normal(random.derive(keys, "noise"), particles["latent"].shape[1])
+        return (1 - step**2).sqrt() * particles["latent"] + step * noise
+
     def propose(
         self, particles: Particles, keys: Tensor, sizes: Tensor
     ) -> tuple[Particles, Tensor]:
         scatter = random.normal(random.derive(keys, "size"), 1)
-        step = (sizes * (_SIZE_SCATTER * scatter).exp()).clamp_max(1)
-        noise = random.normal(random.derive(keys, "noise"), particles["latent"].shape[1])
-        latent = (1 - step**2).sqrt() * particles["latent"] + step * noise
+        site = random.integers(random.derive(keys, "site"), 1)[:, 0] % len(sizes)
+        step = (sizes[site, None] * (_SIZE_SCATTER * scatter).exp()).clamp_max(1)
+        latent = self._stepped(particles, keys, step, site)
         # Any randomness beyond the latent is redrawn as often as the step renews the latent.
         renewed = random.uniform(random.derive(keys, "renew"), 1) < step**2
         own_keys = torch.where(renewed[:, 0], keys, particles["keys"])
@@ -105,7 +109,7 @@ class CrankNicolson:
             changes = {"latent": latent[rows], "keys": own_keys[rows]}
             changes["field"] = self._prior.decode(latent[rows], own_keys[rows])
             moved |= {name: particles[name].index_copy(0, rows, v) for name, v in changes.items()}
-        return moved, torch.zeros_like(keys)
+        return moved, site
 
 
 def prior_moves(prior: Prior) -> PriorMoves:

@@ -12,8 +12,10 @@ from torch import Tensor
 from geoinv.core import random
 from geoinv.core.errors import InputError, RunError, number, whole_number
 from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
-from geoinv.inversion.prior_moves import prior_moves
+from geoinv.inversion.prior_moves import CrankNicolson, prior_moves
+from geoinv.inversion.smc_gradients import gradients_serve, hamiltonian_moves, with_gradients
 from geoinv.inversion.smc_moves import evaluated, metropolis, select
+from geoinv.inversion.smc_population import PopulationMoves
 from geoinv.inversion.weights import SMALLEST_POWER, effective_size, largest_power, systematic
 
 _RESAMPLE_BELOW = 0.5
@@ -30,7 +32,7 @@ class SMC:
         particles: in all repeats together.
         repeats: populations that share the temperatures but never exchange particles. They give
             the evidence its spread, and keep alternative fits alive.
-        moves: for each particle at each temperature.
+        moves: for each particle at each temperature; with gradients, steps of its trajectories.
         conditional_ess: the share of the effective sample size that a rise in temperature keeps.
         draws: fields to keep from each particle, `moves` apart, at the last temperature.
     """
@@ -59,21 +61,29 @@ class SMC:
     def start(self, evaluator: Evaluator, seed: int) -> tuple[State, dict[str, float]]:
         moves, device = prior_moves(evaluator.problem.prior), evaluator.problem.device
         keys = random.member_keys(seed, self.particles, device)
-        particles = evaluated(
-            evaluator, moves.start(keys), torch.arange(self.particles, device=device)
-        )
+        particles, own = moves.start(keys), {}
+        latent = isinstance(moves, CrankNicolson)
+        # Finding out whether there are gradients may take a run.
+        probed = latent and self.runs > self.particles * (1 + self.moves)
+        if probed and gradients_serve(evaluator, particles):
+            particles, own["masses"] = with_gradients(evaluator, particles)
+        else:
+            particles = evaluated(evaluator, particles, torch.arange(len(keys), device=device))
         ran = particles["fit"].isfinite()
         if not ran.view(self.repeats, -1).any(1).all():
             raise RunError("Every prior model of one repeat failed to run. Use more particles.")
         zeros = torch.zeros_like(particles["fit"])
-        state = {
+        state: State = {
+            **own,
             "step": 0,
-            "runs": self.particles,
+            "runs": self.particles + probed,
             "step_runs": 0,
             "keys": keys,
             "particles": particles,
             "log_weights": zeros.masked_fill(~ran, -torch.inf).view(self.repeats, -1),
-            "sizes": zeros.new_full((moves.sites,), _FIRST_SIZE),
+            "sizes": zeros.new_full(
+                (PopulationMoves.sites if latent else moves.sites,), _FIRST_SIZE
+            ),
             "temperatures": [0.0],
             "evidence": ran.view(1, self.repeats, -1).double().mean(2).log(),
             "draws": [],
@@ -127,19 +137,26 @@ class SMC:
 
     def _moved(self, evaluator: Evaluator, state: State) -> tuple[State, float]:
         """With the share of real changes that were accepted."""
+        if "masses" in state:
+            changes, acceptance = hamiltonian_moves(evaluator, state, self.moves)
+            return state | changes, acceptance
         moves, sizes = prior_moves(evaluator.problem.prior), state["sizes"]
+        before = state["particles"]
+        if isinstance(moves, CrankNicolson) and len(sizes) > 1:  # Older checkpoints have one site.
+            moves = PopulationMoves(evaluator.problem.prior, before["latent"])
+            before = before | {"half": moves.half}
         keys = [random.derive(state["keys"], "move", state["step"], k) for k in range(self.moves)]
         particles, tried, taken = metropolis(
             evaluator,
             moves,
-            state["particles"],
+            before,
             torch.stack(keys, 1),
             sizes,
             state["temperatures"][-1],
         )
         surplus, runs = (taken - _WANTED_ACCEPTANCE * tried) / (tried + 4), int(tried.sum())
         changes = {
-            "particles": particles,
+            "particles": {name: particles[name] for name in state["particles"]},
             "sizes": (sizes * (_ADAPTATION_RATE * surplus).exp()).clamp(moves.smallest, 1),
             "runs": state["runs"] + runs,
             "step_runs": runs,

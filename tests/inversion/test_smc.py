@@ -19,9 +19,15 @@ def evidence_error(posterior):
     return posterior.scores["log_evidence_spread"] / REPEATS**0.5
 
 
+def detached(problem):
+    return replace(problem, forward=lambda fields: problem.forward(fields.detach()))
+
+
+@pytest.mark.parametrize("gradients", [False, True])
 @pytest.mark.parametrize("correlated", [False, True])
-def test_linear_gaussian_evidence_and_moments(correlated, device):
+def test_linear_gaussian_evidence_and_moments(correlated, gradients, device):
     problem, mean, covariance = linear_problem(5, 8, correlated=correlated, device=device)
+    problem = problem if gradients else detached(problem)
     operator = problem.forward(torch.eye(5, dtype=torch.float64, device=device)).cpu().numpy()
     lags = np.abs(np.subtract.outer(range(8), range(8)))
     marginal = operator.T @ operator + 0.7**2 * (0.7**lags if correlated else np.eye(8))
@@ -34,6 +40,31 @@ def test_linear_gaussian_evidence_and_moments(correlated, device):
     for values, expected in ((by_repeat, 0), (by_repeat**2, covariance.diagonal())):
         means = values.mean((0, 2))
         assert (abs(means.mean(0) - expected) < 4.5 * means.std(0, ddof=1) / REPEATS**0.5).all()
+
+
+@pytest.mark.parametrize("gradients", [False, True])
+def test_moves_learn_a_narrow_ridge(gradients):
+    """Steps as short as the ridge is narrow would leave the particles as copies of a few."""
+    problem = geoinv.Problem(WhiteNoise(2), lambda f: f.sum((2, 3)), geoinv.Observations([0], 1e-3))
+    method = SMC(runs=10**6, particles=256, repeats=2, conditional_ess=0.5)
+    posterior = invert(problem if gradients else detached(problem), method)
+    before, after = (members(posterior) @ [1, -1] / 2**0.5).reshape(2, -1)
+    assert np.mean((after - before) ** 2) > 0.1
+    assert after.var() == pytest.approx(1, abs=4 * (2 / 128) ** 0.5)
+
+
+@pytest.mark.parametrize("gradients", [False, True])
+def test_learnt_moves_resume_and_keep_the_budget(gradients, tmp_path):
+    inner, sizes = linear_problem(3, 3, noise=0.01)[0], []
+    problem = replace(inner, forward=lambda f: sizes.append(len(f)) or inner.forward(f))
+    problem = problem if gradients else detached(problem)
+    method = SMC(runs=16 * 21, particles=16, repeats=2, moves=2)
+    whole = invert(problem, method).dataset
+    assert sum(sizes) <= method.runs
+    assert not invert(problem, method, output=tmp_path, max_forward_runs=100).summary["finished"]
+    xr.testing.assert_identical(
+        invert(problem, method, output=tmp_path, resume=True).dataset, whole
+    )
 
 
 def test_block_moves_give_the_exact_posterior_of_a_markov_chain(device):
