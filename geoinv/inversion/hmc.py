@@ -41,6 +41,7 @@ _KEPT = "latent", "keys", "fit", "predicted"
 _DESCENT, _MOST_DESCENT_STEPS = 0.15, 300  # The first is a share of the warm-up.
 _RETUNINGS = 0.0, 0.25, 0.45, 0.75  # When in the warm-up the mass is renewed.
 _SETTLING = 4  # Trajectories that chains are given to catch up, for each chance of a restart.
+_TUNING_TRAJECTORIES = 40  # A short warm-up shortens its trajectories, to have about so many.
 _PROBING = 0.06  # The share of the warm-up that each renewal may cost.
 _RERUNS = 0.05  # The most of the budget that goes to running the stored members as whole facies.
 _LEAST_RUNS_PER_CHAIN = 20
@@ -179,6 +180,8 @@ class HMC:
         if state["keyed"] and room > 1:
             points = self._rekeyed(evaluator, points, keys)
             spent, room = spent + self.chains, room - 1
+        if state["spent"] < (warm := self._affordable(state, 1)):
+            room = min(room, max(1, warm // (_TUNING_TRAJECTORIES * self.chains)))
         step, steps = tuner.plan(tuning, keys, min(self.max_steps, room))
         mass = Mass(tuning["directions"], tuning["strengths"])
         flight = fly(self._slope(evaluator, points["keys"]), points, keys, mass, step, steps)
@@ -190,7 +193,7 @@ class HMC:
         # on where the chains are.
         spent += steps * self.chains
         changes = {"iteration": state["iteration"] + 1, "spent": spent, "points": points}
-        kept, warm = {name: points[name] for name in _KEPT}, self._affordable(state, 1)
+        kept = {name: points[name] for name in _KEPT}
         if state["spent"] < warm:
             most = max(2, min(64, tuner.MOST_NUMBERS // 4 // points["latent"].numel()))
             changes["visited"] = [*state["visited"], kept][-most:]
