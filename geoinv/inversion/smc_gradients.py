@@ -83,7 +83,9 @@ def hamiltonian_moves(evaluator: Evaluator, state: State, moves: int) -> tuple[S
     """The changes to the state, and the share of trajectories accepted."""
     particles, temperature = state["particles"], state["temperatures"][-1]
     keys, before = random.derive(state["keys"], "move", state["step"]), evaluator.tally["runs"]
-    sizes, site, parts = state["sizes"].clone(), state["step"] % 2, halves(keys)
+    # Without the learnt mass, a further draw in a narrow posterior would repeat the last.
+    site = 1 if state["draws"] else state["step"] % 2
+    sizes, parts = state["sizes"].clone(), halves(keys)
     masses, moved, outcomes = [], [], []
     for rows, others, old in zip(parts, parts[::-1], state["masses"], strict=True):
         learnt = _learnt(Mass(**old), temperature * particles["gradient"][others])
