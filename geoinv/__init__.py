@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from geoinv.inversion.popex import PoPEx
     from geoinv.inversion.proksi import ProKSI
     from geoinv.inversion.proxy_search import ProxySearch
+    from geoinv.inversion.rml.method import RML
     from geoinv.inversion.smc import SMC
     from geoinv.io.boreholes import read_boreholes
     from geoinv.io.exports import write_grid
@@ -130,6 +131,7 @@ _HOMES = {
     "inversion.popex": ("PoPEx",),
     "inversion.proksi": ("ProKSI",),
     "inversion.proxy_search": ("ProxySearch",),
+    "inversion.rml.method": ("RML",),
     "inversion.smc": ("SMC",),
     "io.boreholes": ("read_boreholes",),
     "io.exports": ("write_grid",),
@@ -174,6 +176,7 @@ __all__ = [
     "GAN",
     "HMC",
     "ISS",
+    "RML",
     "SMC",
     "SOMI",
     "Aquifer",

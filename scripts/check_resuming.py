@@ -16,6 +16,7 @@ CASE = [f"experiment.grid.{key}" for key in ("nx=32", "ny=32", "dx=20", "dy=20")
 METHODS = {
     "esmda": ["prior=gan", "method.members=64", "method.assimilations=24"],
     "dream": ["method.chains=8", "method.iterations=300"],
+    "rml": ["method.members=16", "method.stages=6", "method.moves=3"],
     "hmc": ["method.chains=4", "method.runs=1600", "method.max_steps=8"],
     "popex": ["prior.proportions=free", "method.runs=1200", "method.members=32"],
     "smc": ["prior=gan", "method.particles=32", "method.repeats=4", "method.runs=3000"],

@@ -43,6 +43,7 @@ METHODS = {
     "popex": geoinv.PoPEx(runs=24, prior_runs=8, batch=8, effective_members=4, members=8),
     "dream": geoinv.DREAM(chains=4, iterations=4, archive=8, archive_every=2, draws=1),
     "hmc": geoinv.HMC(runs=80, chains=2, warm_up=0.6, max_steps=2, draws=4),
+    "rml": geoinv.RML(members=4, steps=2, stages=2, moves=1),
     "iss": geoinv.ISS(members=10, neighbours=4),
     "enkf": geoinv.EnKF(members=10),
     "cmm": geoinv.CMM(members=8),

@@ -45,6 +45,7 @@ def test_links_lead_somewhere_and_commands_use_real_keys(page):
         ("flow", "invert", "forward=flow"),
         ("esmda", "invert", "method=esmda"),
         ("dream", "invert", "method=dream"),
+        ("rml", "invert", "method=rml"),
         ("hmc", "invert", "method=hmc"),
         ("popex", "invert", "method=popex"),
         ("smc", "invert", "method=smc"),

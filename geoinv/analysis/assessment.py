@@ -10,7 +10,7 @@ from geoinv.analysis.scores import brier, crps, quantiles, weighted_mean
 from geoinv.core.observations import ErrorModel
 
 COLLAPSED_SPREAD, _FEWEST_EFFECTIVE_MEMBERS = 0.2, 5
-_GOOD_MISFIT, _GOOD_COVERAGE = 1.5, 0.75
+GOOD_MISFIT, _GOOD_COVERAGE = 1.5, 0.75
 
 
 def _variance(fields: Tensor, weights: Tensor, facies: np.ndarray | None) -> float:
@@ -83,7 +83,7 @@ def verdict(scores: dict[str, float]) -> list[tuple[str, str]]:
         f"inversion: {scores['prior_misfit']:,.1f}), and {coverage:.0%} of the data lie in the "
         "ensemble's 90% band."
     )
-    if misfit <= _GOOD_MISFIT:
+    if misfit <= GOOD_MISFIT:
         fit = "good", f"The models fit the data within their errors. {detail}"
     elif coverage >= _GOOD_COVERAGE and misfit < 0.5 * scores["prior_misfit"]:
         fit = (

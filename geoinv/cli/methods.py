@@ -11,6 +11,7 @@ METHODS: dict[str, dict[str, str]] = {
     "invert": {
         "esmda": "ESMDA", "dream": "DREAM", "popex": "PoPEx", "smc": "SMC", "iss": "ISS",
         "enkf": "EnKF", "cmm": "CMM", "cmm_ds": "CMMDS", "proksi": "ProKSI", "hmc": "HMC",
+        "rml": "RML",
     },
     "calibrate": {
         "dycors": "DYCORS", "somi": "SOMI", "ego": "EGO", "pattern": "PatternSearch",

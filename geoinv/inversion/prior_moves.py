@@ -47,14 +47,17 @@ class BlockMoves:
         self._tiles = tuple(max(1, min(across, n // 4)) for n in self._shape)
         self.sites = math.prod(self._tiles)
         self._widest = 4 * max(self._shape)
-        self.smallest = _NARROWEST_BLOCK / self._widest
+        self.smallest = self.size_of(_NARROWEST_BLOCK)
+
+    def size_of(self, cells: float) -> float:
+        """The size at which a block is about so many cells wide."""
+        return cells / self._widest
 
     def start(self, keys: Tensor) -> Particles:
         return self._prior.sample_state(keys)
 
-    def propose(
-        self, particles: Particles, keys: Tensor, sizes: Tensor
-    ) -> tuple[Particles, Tensor]:
+    def blocks(self, keys: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Their low and high corners, `(member, 3)` in cells, and their sites."""
         shape, tiles = sizes.new_tensor(self._shape), sizes.new_tensor(self._tiles)
         chance = random.uniform(random.derive(keys, "place"), 4)
         # Where blocks must be small, more of them are needed to renew every cell.
@@ -67,7 +70,13 @@ class BlockMoves:
         half = (sizes[site, None] * scale * self._widest / 2).clamp_min(0.5)
         low = (centre - half).round().clamp_min(0).minimum(shape - 1)
         high = (centre + half).round().minimum(shape).maximum(low + 1)
-        return self._prior.resimulate(particles, keys, low.long(), high.long()), site
+        return low.long(), high.long(), site
+
+    def propose(
+        self, particles: Particles, keys: Tensor, sizes: Tensor
+    ) -> tuple[Particles, Tensor]:
+        low, high, site = self.blocks(keys, sizes)
+        return self._prior.resimulate(particles, keys, low, high), site
 
 
 class CrankNicolson:

@@ -1,5 +1,7 @@
 """Metropolis moves of a population, with forward runs in full batches."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -32,6 +34,7 @@ def metropolis(
     keys: Tensor,
     sizes: Tensor,
     temperature: float,
+    evaluate: Callable[[Evaluator, Particles, Tensor], Particles] = evaluated,
 ) -> tuple[Particles, Tensor, Tensor]:
     """One move for each of the `(particle, move)` keys; and by site, the runs made and accepted.
 
@@ -56,7 +59,7 @@ def metropolis(
         rows = pending.nonzero()[:, 0]
         whole_batches = len(rows) // _BATCH * _BATCH or len(rows)
         rows = rows[made[rows].argsort(stable=True)[:whole_batches]]
-        trial = evaluated(evaluator, select(waiting, rows), rows)
+        trial = evaluate(evaluator, select(waiting, rows), rows)
         chance = random.uniform(random.derive(keys[rows, made[rows]], "accept"), 1)[:, 0]
         accepted = chance.log() < temperature * (trial["fit"] - current["fit"][rows])
         _put(current, rows[accepted], select(trial, accepted))

@@ -40,6 +40,7 @@ _MEANINGS = {
     "effective_sample_size": "Smallest effective sample size of the same quantities",
     "acceptance": "Share of HMC's trajectories that were accepted, after the warm-up",
     "divergences": "How many of them lost their accuracy and were rejected; few or none is sound",
+    "families": "How many of RML's first draws the members descend from; fewer than 5 is rough",
     "temperature": "The power of the likelihood that SMC reached; 1 is the posterior",
     "log_evidence": "Log probability density of the data under the prior, at that temperature",
     "log_evidence_spread": "Its standard deviation between the repeats",

@@ -167,6 +167,7 @@ def test_a_shipped_generator_stands_in_only_for_an_image_like_its_own(reference,
     [
         ("invert", "method=esmda", geoinv.ESMDA),
         ("invert", "method=dream", geoinv.DREAM),
+        ("invert", "method=rml", geoinv.RML),
         ("invert", "method=hmc", geoinv.HMC),
         ("invert", "method=popex", geoinv.PoPEx),
         ("invert", "method=smc", geoinv.SMC),

@@ -38,11 +38,11 @@ class Term:
 
 
 class Directions(NamedTuple):
-    """The `count` inputs: link `l` grows by `weights[member, l, k]` with input `slots[l, k]`."""
+    """Of the `inputs`, link `l` grows by `weights[member, l, k]` with number `slots[l, k]`."""
 
     slots: Tensor
     weights: Tensor
-    count: int
+    inputs: int
 
 
 class Sites(NamedTuple):

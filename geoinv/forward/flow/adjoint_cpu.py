@@ -192,7 +192,7 @@ class KernelAdjoint(Adjoint):
         self, terms: list[Term], sites: Sites, functions: Tensor, directions: Directions
     ) -> Tensor:
         members, dtype = len(directions.weights), directions.weights.numpy().dtype
-        size = directions.count * functions.shape[1] * sites.weights.shape[1]
+        size = directions.inputs * functions.shape[1] * sites.weights.shape[1]
         rows = np.zeros((members, size + MEMBERS), dtype)
         for factor in {id(term.factor): term.factor for term in terms}.values():
             own = [term for term in terms if term.factor is factor]
@@ -202,7 +202,7 @@ class KernelAdjoint(Adjoint):
                 self._add_rows(own, sites, functions, directions, target)
             if not same:
                 rows += target
-        return torch.from_numpy(rows)[:, :-MEMBERS].unflatten(1, (directions.count, -1))
+        return torch.from_numpy(rows)[:, :-MEMBERS].unflatten(1, (directions.inputs, -1))
 
     def _add_rows(
         self, terms: list[Term], sites: Sites, functions: Tensor, directions: Directions,
@@ -216,9 +216,9 @@ class KernelAdjoint(Adjoint):
         apart = [np.empty((len(rows), len(values)), dtype) for values in whole]
         for values, out in zip(whole, apart, strict=True):
             _by_member(values, out)
-        tables = torch.cat([convolved(term, functions) for term in terms], 4).flatten(2, 3)
-        tables = torch.nn.functional.pad(tables, (0, 0, 0, -count * steps % MEMBERS))
-        tables = _rows_like(tables.unflatten(2, (-1, MEMBERS)).mT.flatten(2, 3), dtype)
+        joined = torch.cat([convolved(term, functions) for term in terms], 4).flatten(2, 3)
+        joined = torch.nn.functional.pad(joined, (0, 0, 0, -count * steps % MEMBERS))
+        tables = _rows_like(joined.unflatten(2, (-1, MEMBERS)).mT.flatten(2, 3), dtype)
         mixed = aligned_rows(-(-count * steps // MEMBERS), dtype)
         work = (
             np.empty(sum(map(len, fields)), dtype), aligned_rows(steps, dtype), mixed,

@@ -19,7 +19,8 @@ from geoinv.forward.flow.aquifer import Aquifer
 from geoinv.forward.flow.solver import FlowSolver
 from geoinv.forward.gridded import GriddedModel
 from geoinv.forward.interpolation import interpolation
-from geoinv.forward.properties import Hydraulics, Properties, hydraulics, log_slopes
+from geoinv.forward.properties import Hydraulics, Properties, hydraulics
+from geoinv.forward.property_slopes import acts_cell_by_cell, log_slopes
 
 
 class HydraulicModel(GriddedModel):
@@ -144,8 +145,18 @@ class Heads(HydraulicModel):
         _, first, site = np.unique(
             np.column_stack([cells, weights]), axis=0, return_index=True, return_inverse=True
         )
-        indices = (torch.tensor(each.ravel(), device=self._solver.device) for each in (site, when))
-        return self._solver.sites(cells[first], weights[first]), *indices
+        places, times = (torch.tensor(v.ravel(), device=self._solver.device) for v in (site, when))
+        return self._solver.sites(cells[first], weights[first]), places, times
+
+    def _functions(self, accuracy: float) -> Tensor:
+        return self._weights.new_ones(1, 1) if self.steady else self._plan.functions(accuracy)
+
+    def jacobian_rows(self, accuracy: float) -> int:
+        return self._functions(accuracy).shape[1] * self._sites[0].weights.shape[1]
+
+    def has_jacobian(self, fields: Tensor) -> bool:
+        """Whether `jacobian` holds for these properties; autograd passes through any."""
+        return acts_cell_by_cell(self.properties, self._harmless(fields[:1].detach()))
 
     def jacobian(
         self,
@@ -167,8 +178,12 @@ class Heads(HydraulicModel):
         solver, (sites, site, when) = self._solver, self._sites
         fields = self._harmless(as_tensor(fields, solver.device).detach())
         accuracy = solver.accuracy if accuracy is None else positive("accuracy", accuracy, 1)
-        plan = None if self.steady else self._plan
-        functions = self._weights.new_ones(1, 1) if plan is None else plan.functions(accuracy)
+        plan, functions = None if self.steady else self._plan, self._functions(accuracy)
+        if not self.has_jacobian(fields):
+            raise InputError(
+                "These properties make a cell depend on other cells' values, so the Jacobian "
+                "would be wrong. Take derivatives by autograd."
+            )
 
         def work(part: slice) -> tuple[Tensor, Tensor]:
             own = {name: values[part] for name, values in (parameters or {}).items()}

@@ -53,7 +53,8 @@ class Tape:
     def _directions(self, changes: list[tuple[Tensor, Tensor]]) -> Directions:
         adjoint, members, cells = self.adjoint, len(changes[0][0]), self.conductivity[0, ..., 0]
         slopes = self.network.slopes(self.conductivity[..., :members])
-        weights, faces = [], len(adjoint.faces)
+        weights: list[Tensor] = []
+        faces = len(adjoint.faces)
         for conductivity, storage in changes:
             conductivity = conductivity.to(cells).reshape(members, -1, *cells.shape).movedim(0, -1)
             conductivity = conductivity.contiguous().expand(3, -1, -1, -1, -1)
@@ -119,7 +120,7 @@ class SolvedHeads(torch.autograd.Function):
         probes, order = ctx.unknowns.sort()
         probes, order = probes[probes >= 0], order[probes >= 0]
         loads = loads.masked_fill(ctx.failed, 0.0)[..., order]
-        inputs = [values if values is None else values.detach() for values in ctx.saved_tensors]
+        inputs: list[Any] = [each if each is None else each.detach() for each in ctx.saved_tensors]
         gradients = [
             values.new_zeros(values.shape) if wanted else None
             for values, wanted in zip(inputs, ctx.needs_input_grad, strict=False)

@@ -1,0 +1,1 @@
+"""Randomised maximum likelihood by Gauss–Newton steps."""

@@ -1,0 +1,166 @@
+"""Damped Gauss–Newton steps, for every member at once.
+
+A member's unknowns are `offsets` from its own draw of the prior, in standard deviations. It seeks
+the least of `|offsets|² + |whitened residual|² / inflation` against its own perturbed data.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from geoinv.inversion.prior_moves import Particles
+from geoinv.inversion.rml.sensitivity import Model, in_basis
+from geoinv.inversion.smc_moves import select
+
+_LEAST_DAMPING, _MORE_DAMPING, _LESS_DAMPING = 0.05, 4.0, 4.0
+_POOR_GAIN, _GOOD_GAIN = 0.25, 0.6
+
+
+class Linearisation(NamedTuple):
+    """
+    Attributes:
+        cells: where the fields can change; None for everywhere.
+        pull_back: from rows `(member, input, row)` to `(member, unknown, row)`.
+    """
+
+    inputs: Tensor
+    cells: Tensor | None
+    pull_back: Callable[[Tensor], Tensor]
+
+
+class Unknowns(Protocol):
+    """How members' `offsets`, `(member, size)`, become the inputs of a model."""
+
+    size: int
+    model: Model
+
+    def inputs(self, members: Particles, offsets: Tensor) -> Tensor: ...
+
+    def linearisation(self, members: Particles, offsets: Tensor) -> Linearisation: ...
+
+
+class Improved(NamedTuple):
+    """
+    Attributes:
+        members: with new `offsets`, `predicted` and `damping`.
+        gain: the fall in each member's objective that was made, or promised if that is more.
+        gram: `J Jᵀ`, where J is the whitened Jacobian in the `basis`.
+        made: `J offsets`, the change in the predictions that the offsets stand for.
+    """
+
+    members: Particles
+    gain: Tensor
+    gram: Tensor | None
+    made: Tensor
+    basis: Tensor | None
+
+
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def ridge_factor(gram: Tensor, ridge: Tensor) -> Tensor:
+    """The Cholesky factor of each member's `gram + ridge I`."""
+    shifted = gram.clone()
+    diagonal = shifted.diagonal(dim1=1, dim2=2)
+    diagonal += ridge.maximum(1e-13 * diagonal.sum(1))[:, None]  # Rounding must not break it.
+    return torch.linalg.cholesky_ex(shifted)[0]
+
+
+class Ridge:
+    """The least of `|x|² + |right − J x|² / ridge`, solved in the smaller of J's two spaces."""
+
+    def __init__(self, slopes: Tensor) -> None:
+        self._slopes, self.wide = slopes, slopes.shape[1] <= slopes.shape[2]
+        self.gram = slopes @ slopes.mT if self.wide else slopes.mT @ slopes
+
+    def __call__(self, right: Tensor, ridge: Tensor) -> Tensor:
+        factor, back = ridge_factor(self.gram, ridge), self._slopes.mT
+        if self.wide:
+            return (back @ torch.cholesky_solve(right[..., None], factor))[..., 0]
+        return torch.cholesky_solve(back @ right[..., None], factor)[..., 0]
+
+
+def in_parts(
+    unknowns: Unknowns, members: Particles, accuracy: float
+) -> Iterator[tuple[Tensor, Particles]]:
+    """Rows, and their members, whose derivatives fit in memory together."""
+    every = torch.arange(len(members["offsets"]), device=members["offsets"].device)
+    first = select(members, every[:1])
+    size = unknowns.model.at_once(unknowns.inputs(first, first["offsets"]), unknowns.size, accuracy)
+    for rows in every.split(size):
+        yield rows, select(members, rows)
+
+
+def _improve(
+    unknowns: Unknowns, members: Particles, inflation: Tensor, tries: int, accuracy: float,
+    with_gram: bool,
+) -> Improved:  # fmt: skip
+    model, start = unknowns.model, members["offsets"]
+    inputs, cells, pull_back = unknowns.linearisation(members, start)
+    found = model.sensitivity(inputs, cells, accuracy)
+    slopes = found.whitened(pull_back(found.rows)).nan_to_num_(0.0, 0.0, 0.0)
+    basis, predicted, ridge = found.basis, found.predicted, Ridge(slopes)
+    del found
+
+    def residual(predicted: Tensor) -> Tensor:
+        return model.errors.whiten(members["target"] - predicted)
+
+    def objective(offsets: Tensor, white: Tensor) -> Tensor:
+        total = offsets.square().sum(1) + white.square().sum(1) / inflation
+        return total.nan_to_num(torch.inf, torch.inf)
+
+    def aim(anchor: Tensor, offsets: Tensor, white: Tensor, damping: Tensor) -> tuple[Tensor, ...]:
+        """New offsets, held near the anchor, and the objective that the linearisation promises."""
+        centre, seen = anchor * (damping / (1 + damping))[:, None], in_basis(white, basis)
+        right = (seen + times(slopes, offsets - centre)).nan_to_num(0.0, 0.0, 0.0)
+        new = centre + ridge(right, inflation * (1 + damping))
+        left = seen - times(slopes, new - offsets)
+        return new, objective(new, left if basis is None else white + (left - seen) @ basis.T)
+
+    best, damping, white = start, members["damping"], residual(predicted)
+    first = least = objective(start, white)
+    gain = first - aim(start, start, white, 0 * damping)[1]
+    for _ in range(tries):
+        anchor, before = best, least
+        offsets, white, promised = best, residual(predicted), None
+        # The second run puts right what the first shows of the curvature.
+        for _ in range(2):
+            offsets, hope = aim(anchor, offsets, white, damping)
+            promised = hope if promised is None else promised
+            trial = model.predict(unknowns.inputs(members, offsets))
+            white = residual(trial)
+            value = objective(offsets, white)
+            better = (value < least)[:, None]
+            best, predicted = offsets.where(better, best), trial.where(better, predicted)
+            least = least.minimum(value)
+        assert promised is not None
+        ratio = ((before - least) / (before - promised)).where(before - promised > 1e-6, 1.0)
+        relaxed = (damping / _LESS_DAMPING).where(damping > _LEAST_DAMPING, 0.0)
+        damping = relaxed.where(ratio > _GOOD_GAIN, damping)
+        damping = damping.where(ratio >= _POOR_GAIN, _MORE_DAMPING * damping + 1)
+    changes = {"offsets": best, "predicted": predicted, "damping": damping}
+    gram = (ridge.gram if ridge.wide else slopes @ slopes.mT) if with_gram else None
+    gain = gain.maximum(first - least).nan_to_num(0.0, 0.0, 0.0)
+    return Improved(changes, gain, gram, times(slopes, best), basis)
+
+
+def improve(
+    unknowns: Unknowns, members: Particles, inflation: Tensor, *, tries: int, accuracy: float,
+    with_gram: bool = False,
+) -> Improved:  # fmt: skip
+    """One Jacobian for each member, and `tries` steps with it, of two forward runs each."""
+    parts = [
+        _improve(unknowns, part, inflation[rows], tries, accuracy, with_gram)
+        for rows, part in in_parts(unknowns, members, accuracy)
+    ]
+    grams = [part.gram for part in parts if part.gram is not None]
+    return Improved(
+        members | {name: torch.cat([p.members[name] for p in parts]) for name in parts[0].members},
+        torch.cat([part.gain for part in parts]),
+        torch.cat(grams) if grams else None,
+        torch.cat([part.made for part in parts]),
+        parts[0].basis,
+    )

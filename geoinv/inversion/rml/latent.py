@@ -1,0 +1,87 @@
+"""Fitting a continuous field by moving its latent."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from geoinv.core.problem import Evaluator, State
+from geoinv.inversion.prior_moves import Particles
+from geoinv.inversion.rml.fit import largest_fit, median_misfit, perturbed, stalled
+from geoinv.inversion.rml.gauss_newton import Linearisation, improve
+from geoinv.inversion.rml.sensitivity import Model, pulled_back
+from geoinv.inversion.smc_moves import select
+
+ACCURACY = 1e-3
+_AIMED_COST, _LEAST_FALL = 200.0, 3.0
+_SMALL_GAIN, _HOPELESS_DAMPING = 0.5, 1e5
+
+
+class Latents:
+    """Members have their own draw as `latent`, and `keys` for any randomness beyond it."""
+
+    def __init__(self, evaluator: Evaluator, size: int) -> None:
+        self._prior: Any = evaluator.problem.prior
+        self.size, self.model = size, Model(evaluator)
+
+    def inputs(self, members: Particles, offsets: Tensor) -> Tensor:
+        return self._prior.decode(members["latent"] + offsets, members["keys"])
+
+    def linearisation(self, members: Particles, offsets: Tensor) -> Linearisation:
+        leaf = offsets.detach().requires_grad_()
+        with torch.enable_grad():
+            fields = self.inputs(members, leaf)
+        return Linearisation(fields.detach(), None, lambda rows: pulled_back(fields, leaf, rows))
+
+
+def start(evaluator: Evaluator, keys: Tensor) -> State:
+    prior: Any = evaluator.problem.prior
+    latent = prior.sample_latent(keys).double()
+    fields = prior.decode(latent, keys).detach()
+    predicted = evaluator.predict(fields).detach()
+    members = {
+        "latent": latent,
+        "keys": keys,
+        "offsets": torch.zeros_like(latent),
+        "target": perturbed(evaluator.errors, keys),
+        "predicted": predicted,
+        "damping": torch.zeros_like(latent[:, 0]),
+        "inflation": torch.full_like(latent[:, 0], torch.finfo(torch.float32).max),
+        "moving": ~predicted[:, 0].isnan(),
+    }
+    ran = members["moving"]
+    return {"members": members, "prior_fields": fields[ran], "prior_predicted": predicted[ran]}
+
+
+def step(evaluator: Evaluator, state: State, steps: int) -> tuple[State, dict[str, float]]:
+    """A member stops once a step at the stated errors gains next to nothing."""
+    errors, members = evaluator.errors, state["members"]
+    rows = members["moving"].nonzero()[:, 0]
+    own = select(members, rows)
+    # Far from the data a full step would overshoot, so the errors count as larger at first.
+    squares = errors.whiten(errors.value - own["predicted"]).square().sum(1)
+    aimed = (squares - len(errors.value)) / _AIMED_COST
+    inflation = aimed.minimum(own["inflation"] / _LEAST_FALL).clamp_min(1)
+    if state["step"] >= steps:
+        inflation = torch.ones_like(inflation)
+    unknowns = Latents(evaluator, own["latent"].shape[1])
+    own, gain, *_ = improve(unknowns, own, inflation, tries=2, accuracy=ACCURACY)
+    moving = (inflation > 1) | ((gain > _SMALL_GAIN) & (own["damping"] < _HOPELESS_DAMPING))
+    own |= {"inflation": inflation, "moving": moving}
+    members = {name: values.index_copy(0, rows, own[name]) for name, values in members.items()}
+    misfit = median_misfit(errors, members["predicted"])
+    misfits = [*state["misfits"], misfit] if (inflation == 1).all() else []
+    resists = misfit > largest_fit(len(errors.value)) and stalled(misfits, 2, 0.02)
+    done = resists or not moving.any() or state["step"] >= steps
+    changes = {"members": members, "misfits": misfits, "done": done}
+    return state | changes, {"misfit": misfit, "moving": float(moving.sum())}
+
+
+def unsettled(state: State) -> int:
+    return int(state["members"]["moving"].sum())
+
+
+def members_so_far(evaluator: Evaluator, state: State) -> tuple[Tensor, Tensor]:
+    members = state["members"]
+    unknowns = Latents(evaluator, members["latent"].shape[1])
+    return unknowns.inputs(members, members["offsets"]).detach(), members["predicted"]

@@ -1,0 +1,126 @@
+"""Randomised maximum likelihood (Oliver, He and Reynolds 1996), by Gauss–Newton steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from geoinv.core import random
+from geoinv.core.errors import PairingError, RunError, whole_number
+from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
+from geoinv.core.protocols import LatentPrior
+from geoinv.inversion.gradients import methods_without_derivatives, require_derivatives
+from geoinv.inversion.rml import fit, latent, stages
+from geoinv.inversion.rml.facies import facies_prior
+
+_MOST_BYTES = 2**31
+_USUAL_BENDS, _RUNS_PER_BEND, _RUNS_TO_ROUND = 6, 5, 30
+
+
+@dataclass(frozen=True)
+class RML:
+    """Each member is a draw of the prior, changed as little as will fit its own perturbed data.
+
+    A continuous field changes through its latent. Facies are rearranged, and then bent.
+
+    Attributes:
+        steps: the most Gauss–Newton steps; for facies, after the search.
+        stages: of the search among arrangements of facies.
+        moves: arrangements that each member tries at each stage.
+    """
+
+    members: int = 64
+    steps: int = 20
+    stages: int = 30
+    moves: int = 8
+
+    def __post_init__(self) -> None:
+        whole_number("members", self.members, 2)
+        for name in ("steps", "stages", "moves"):
+            whole_number(name, getattr(self, name))
+
+    def check(self, problem: Problem) -> None:
+        prior: Any = problem.prior
+        bends, instead = facies_prior(prior) is not None, methods_without_derivatives(prior)
+        independent = isinstance(prior, LatentPrior) and getattr(prior, "independent_latent", False)
+        if not (bends or independent):
+            raise PairingError(
+                "RML needs a prior of facies, or one with an independent standard normal latent "
+                f"(which it declares by independent_latent = True), and {type(prior).__name__} is "
+                f"neither. Use {instead} instead."
+            )
+        require_derivatives(problem, "RML", latent=not bends)
+        counts = getattr(problem.forward, "jacobian_rows", None)
+        rows = counts(stages.ACCURACY) if counts else len(problem.observations)
+        if bends and 24 * self.members * rows**2 > _MOST_BYTES:
+            raise PairingError(
+                f"To rearrange facies, RML would keep {rows:,} × {rows:,} derivatives for each of "
+                f"{self.members} members, which is too many. Use {instead}, or fewer observations."
+            )
+
+    @torch.no_grad()
+    def start(self, evaluator: Evaluator, seed: int) -> tuple[State, dict[str, float]]:
+        keys = random.member_keys(seed, self.members, evaluator.problem.device)
+        begin = latent.start if facies_prior(evaluator.given.prior) is None else stages.start
+        state: State = begin(evaluator, keys) | {"step": 0, "misfits": [], "done": False}
+        return state, {"misfit": fit.median_misfit(evaluator.errors, state["prior_predicted"])}
+
+    @torch.no_grad()
+    def step(self, evaluator: Evaluator, state: State) -> tuple[State, dict[str, float]]:
+        state = state | {"step": state["step"] + 1}
+        if "phase" in state:
+            return stages.step(evaluator, state, self.stages, self.moves, self.steps)
+        return latent.step(evaluator, state, self.steps)
+
+    def planned_runs(self) -> int:
+        bending = _RUNS_PER_BEND * min(self.steps, _USUAL_BENDS)
+        return self.members * (self.stages * (self.moves + 3) + bending + _RUNS_TO_ROUND)
+
+    def progress(self, state: State) -> float:
+        if state["done"]:
+            return 1.0
+        if "phase" not in state:
+            return state["step"] / self.steps
+        bends = min(self.steps, _USUAL_BENDS)
+        within = {"search": 0, "bend": self.stages, "round": self.stages + bends}[state["phase"]]
+        return min(within + state["phase_step"], self.stages + bends) / (self.stages + bends + 2)
+
+    def _doubts(self, evaluator: Evaluator, state: State, predicted: torch.Tensor) -> list[str]:
+        observations, notes = evaluator.problem.observations, []
+        misfit = fit.median_misfit(evaluator.errors, predicted)
+        if state["done"] and misfit > fit.largest_fit(len(observations)):
+            out_of_steps = state["bends" if "bends" in state else "step"] >= self.steps
+            why = "used all its steps" if out_of_steps else "stopped early, no longer improving,"
+            notes.append(
+                f"RML {why} at a misfit of {misfit:,.1f}. These series resist, each missed by so "
+                f"many times its error: {fit.resisting(observations, predicted)}. Check their "
+                "readings, places and errors, and then the properties, boundaries and geology."
+            )
+        elif state["done"] and "phase" not in state and latent.unsettled(state) > self.members / 4:
+            notes.append(
+                f"{latent.unsettled(state)} of {self.members} members were still improving after "
+                f"{self.steps} steps. More steps go further."
+            )
+        if len(predicted) < self.members:
+            notes.append(
+                f"{self.members - len(predicted)} of {self.members} members failed, or stuck far "
+                "from the fit of the others, and are left out."
+            )
+        return notes
+
+    @torch.no_grad()
+    def result(self, evaluator: Evaluator, state: State) -> Outcome:
+        fitter = stages if "phase" in state else latent
+        fields, predicted = fitter.members_so_far(evaluator, state)
+        kept = fit.kept(evaluator.errors, predicted) if state["done"] else ~predicted[:, 0].isnan()
+        if not kept.any():
+            raise RunError("Every member's last run failed.")
+        scores = (
+            {"families": float(len(state["families"][kept].unique()))} if "phase" in state else {}
+        )
+        return Outcome(
+            Ensemble(state["prior_fields"], state["prior_predicted"]),
+            Ensemble(fields[kept], predicted[kept]),
+            scores=scores,
+            warnings=self._doubts(evaluator, state, predicted[kept]),
+        )

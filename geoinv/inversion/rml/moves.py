@@ -1,0 +1,74 @@
+"""Other arrangements of facies to try, from whatever the prior can do."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from geoinv.core import random
+from geoinv.core.errors import PairingError
+from geoinv.core.protocols import BlockPrior
+from geoinv.inversion.prior_moves import BlockMoves, Particles, PriorMoves, prior_moves
+
+_SLAB_SHARE, _DEPTH_SCATTER = 0.25, 0.25
+_LARGEST_BLOCK = 1 / 8  # Half of the grid's length.
+_SMALLEST_BLOCK = 0.8  # In thicknesses of the bodies. Bending does what a smaller one would.
+
+
+class BlocksAndSlabs(BlockMoves):
+    """Some moves draw again all that lies beyond a plane; each side of the grid is such a site.
+
+    A block cannot remove a channel that runs right through it, so without slabs the copies of a
+    member would keep its far field.
+    """
+
+    def __init__(self, prior: Any) -> None:
+        super().__init__(prior)
+        self._axes = [axis for axis, count in enumerate(self._shape) if count > 1]
+        self._tiled, self.sites = self.sites, self.sites + 2 * len(self._axes)
+
+    def blocks(self, keys: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        low, high, site = super().blocks(keys, sizes[: self._tiled])
+        kind, which = random.uniform(random.derive(keys, "slab"), 2).T
+        side = (which * 2 * len(self._axes)).long()
+        scatter = (_DEPTH_SCATTER * random.normal(random.derive(keys, "depth"), 1)).exp()
+        depth = (sizes[self._tiled + side, None] * scatter / self.size_of(1)).ceil().long()
+        shape, axes = low.new_tensor(self._shape), torch.arange(3, device=keys.device)
+        along, upper = axes == low.new_tensor(self._axes)[side // 2, None], side[:, None] % 2 == 1
+        slab = kind < _SLAB_SHARE
+        return (
+            torch.where(slab[:, None], (shape - depth).clamp_min(0) * (along & upper), low),
+            torch.where(slab[:, None], depth.minimum(shape).where(along & ~upper, shape), high),
+            torch.where(slab, self._tiled + side, site),
+        )
+
+
+class Redraws:
+    """For a prior that can only be sampled, a move is a fresh draw."""
+
+    sites, smallest = 1, 1.0
+
+    def __init__(self, prior: Any) -> None:
+        self._prior = prior
+
+    def start(self, keys: Tensor) -> Particles:
+        return {"field": self._prior.sample(keys)}
+
+    def propose(
+        self, particles: Particles, keys: Tensor, sizes: Tensor
+    ) -> tuple[Particles, Tensor]:
+        return self.start(keys), torch.zeros_like(keys)
+
+
+def moves_of(prior: Any) -> PriorMoves:
+    try:
+        return BlocksAndSlabs(prior) if isinstance(prior, BlockPrior) else prior_moves(prior)
+    except PairingError:
+        return Redraws(prior)
+
+
+def size_limits(moves: PriorMoves, thickness: float) -> tuple[float, float]:
+    """The smallest and the largest that are worth a run, for bodies so many cells thick."""
+    if not isinstance(moves, BlockMoves):
+        return moves.smallest, 1.0
+    return min(moves.size_of(_SMALLEST_BLOCK * thickness), _LARGEST_BLOCK), _LARGEST_BLOCK

@@ -1,0 +1,113 @@
+"""The search among arrangements of facies, each judged by how well it would fit once bent."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from geoinv.core.problem import Evaluator
+from geoinv.inversion.prior_moves import Particles
+from geoinv.inversion.rml.facies import BentFacies, facies_prior
+from geoinv.inversion.rml.gauss_newton import Improved
+from geoinv.inversion.rml.moves import moves_of, size_limits
+from geoinv.inversion.rml.sensitivity import in_basis
+from geoinv.inversion.smc_moves import metropolis, select
+from geoinv.inversion.weights import largest_power
+
+WANTED_ACCEPTANCE, _ADAPTATION_RATE = 0.2, 1.5
+_COST_PER_DATUM, _MOST_SURPLUS = 3.0, 100.0
+MARGIN, USUAL_FAMILY, CROWDING, MOST_REPLACED = 2.0, 1 / 8, 1.0, 1 / 4
+
+
+class Judge:
+    """The least objective that bending would reach, by the linearisation at each member."""
+
+    def __init__(self, facies: BentFacies, improved: Improved) -> None:
+        assert improved.gram is not None
+        self.facies, self._basis, self._made = facies, improved.basis, improved.made
+        variances, self._axes = torch.linalg.eigh(improved.gram)
+        self._variances = variances.clamp_min(0)
+
+    def follow(self, parents: Tensor) -> None:
+        own = self._made, self._axes, self._variances
+        self._made, self._axes, self._variances = (values[parents] for values in own)
+
+    def costs(self, rows: Tensor, predicted: Tensor) -> Callable[[float], Tensor]:
+        """Of these members if they predicted that, for any inflation of the errors' variance."""
+        errors = self.facies.model.errors
+        white = errors.whiten(errors.value - predicted)
+        seen, variances = in_basis(white, self._basis), self._variances[rows]
+        unbent = ((seen + self._made[rows])[:, None] @ self._axes[rows])[:, 0].square()
+        # What no field can change should be noise, which costs nothing.
+        beyond = (white.square() - 1).sum(1) - (seen.square() - 1).sum(1)
+
+        def at(inflation: float) -> Tensor:
+            total = (unbent / (variances + inflation)).sum(1) + beyond / inflation
+            return total.nan_to_num(torch.inf, torch.inf)
+
+        return at
+
+    def without_distortion(self, predicted: Tensor, most: float) -> float:
+        """The least inflation at which a fit costs about what so many informative data should."""
+        costs = self.costs(torch.arange(len(predicted), device=predicted.device), predicted)
+
+        def surplus(inflation: float) -> Tensor:
+            informative = (self._variances / (self._variances + inflation)).sum(1)
+            return costs(inflation) - _COST_PER_DATUM * informative
+
+        return least_inflation(surplus, _MOST_SURPLUS, most)
+
+
+def least_inflation(costs: Callable[[float], Tensor], allowed: float, most: float) -> float:
+    """At which the median cost is no more than `allowed`; from 1 to `most`."""
+    return 1 / largest_power(lambda power: bool(costs(1 / power).median() <= allowed), 1 / most, 1)
+
+
+def parents(costs: Tensor, families: Tensor) -> Tensor:
+    """For each member itself or, if its cost is far above the others', one to be replaced by.
+
+    The members of a large family count as costlier, so that one lucky start does not take over.
+    """
+    own, family, sizes = costs.tolist(), families.tolist(), families.bincount().tolist()
+    order, chosen = costs.argsort(stable=True).tolist(), list(range(len(own)))
+    typical = own[order[len(order) // 4]]
+    spread = (2 * max(typical, 1.0)) ** 0.5  # A cost is about chi-squared.
+    donors, usual_size = order[: (len(order) + 1) // 2], max(2.0, USUAL_FAMILY * len(order))
+
+    def crowding(member: int) -> float:
+        return CROWDING * spread * (sizes[family[member]] / usual_size) ** 2
+
+    for member in order[::-1][: max(1, int(MOST_REPLACED * len(order)))]:
+        donor = min(donors, key=lambda each: own[each] + crowding(each))
+        limit = max(typical, own[donor]) + MARGIN * spread + crowding(donor) - crowding(member)
+        if own[member] > limit:
+            chosen[member] = donor
+            sizes[family[member]] -= 1
+            sizes[family[donor]] += 1
+    return families.new_tensor(chosen)
+
+
+def rearranged(
+    evaluator: Evaluator, judge: Judge, arrangements: Particles, members: Particles, rows: Tensor,
+    keys: Tensor, sizes: Tensor, inflation: float,
+) -> tuple[Particles, Tensor, Tensor]:  # fmt: skip
+    """Metropolis moves of some `rows`, one for each of their `(row, move)` keys.
+
+    Returns their arrangements and predictions, and the sizes for the next moves.
+    """
+    facies, own = judge.facies, select(members, rows)
+    moves = moves_of(facies_prior(evaluator.given.prior))
+
+    def judged(_: Evaluator, trial: Particles, places: Tensor) -> Particles:
+        tried = select(own, places) | {"field": trial["field"]}
+        predicted = facies.model.predict(facies.inputs(tried, tried["offsets"]))
+        cost = judge.costs(rows[places], predicted)(inflation)
+        return trial | {"predicted": predicted, "fit": -cost / 2}
+
+    fit = -judge.costs(rows, own["predicted"])(inflation) / 2
+    before = select(arrangements, rows) | {"predicted": own["predicted"], "fit": fit}
+    after, tried, taken = metropolis(evaluator, moves, before, keys, sizes, 1.0, judged)
+    smallest, largest = size_limits(moves, facies.bending.mean_thickness)
+    surplus = (taken - WANTED_ACCEPTANCE * tried) / (tried + 4)
+    sizes = (sizes * (_ADAPTATION_RATE * surplus).exp()).clamp(smallest, largest)
+    return {name: after[name] for name in arrangements}, after["predicted"], sizes

@@ -1,0 +1,199 @@
+"""Fitting facies in three phases: `search` for arrangements, `bend` them, and `round` the edges."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from geoinv.core import random
+from geoinv.core.problem import Evaluator, State
+from geoinv.inversion.prior_moves import Particles
+from geoinv.inversion.rml import search
+from geoinv.inversion.rml.bending import survey
+from geoinv.inversion.rml.facies import BentFacies, facies_prior
+from geoinv.inversion.rml.fit import median_misfit, perturbed, stalled
+from geoinv.inversion.rml.gauss_newton import improve
+from geoinv.inversion.rml.moves import moves_of, size_limits
+from geoinv.inversion.rml.rounding import rounded
+from geoinv.inversion.smc_moves import select
+
+ACCURACY, SHARPNESS = 1e-2, 7.0
+DRAWS_PER_MEMBER, _SURVEYED_DRAWS = 2, 128
+# The median member's cost that the search allows at first, and from its shortest length on.
+FIRST_COST, LAST_COST, _SHORTEST_SEARCH = 6.0, 18.0, 0.4
+COOLING, CLOSE, TOLERATED = 1.3, 2.0, 0.05
+_LEAST_FALL, _STEPS_TO_STATED_ERRORS, _FEWEST_BENDS, _CLOSE_ENOUGH = 2.0, 7, 3, 1.07
+ROUNDINGS, _ROUNDING_LOSS, _FEW_UNROUNDED = 4, 0.25, 0.2
+
+
+def _unknowns(evaluator: Evaluator, state: State) -> tuple[BentFacies, Particles]:
+    facies = BentFacies(evaluator, state["survey"], SHARPNESS)
+    return facies, state["members"] | {"field": state["arrangements"]["field"]}
+
+
+def start(evaluator: Evaluator, keys: Tensor) -> State:
+    """Each member begins as the better of a few draws."""
+    prior, count, errors = facies_prior(evaluator.given.prior), len(keys), evaluator.errors
+    moves, run = moves_of(prior), DRAWS_PER_MEMBER * count
+    each = max(DRAWS_PER_MEMBER, -(-_SURVEYED_DRAWS // count))
+    draws = random.stream(keys, each).T.flatten()
+    arrangements = moves.start(draws)
+    surveyed = survey(arrangements["field"], prior.facies)
+    facies = BentFacies(evaluator, surveyed, SHARPNESS)
+    drawn = {"field": arrangements["field"][:run], "centre": facies.centres(draws[:run])}
+    fields = facies.unbent(drawn)
+    predicted = evaluator.predict(fields).detach()
+    fits, every = errors.log_fit(predicted), torch.arange(count, device=keys.device)
+    best, ran = fits.view(-1, count).argmax(0) * count + every, fits.isfinite()
+    members = {
+        "centre": drawn["centre"][best],
+        "offsets": predicted.new_zeros(count, facies.size),
+        "target": perturbed(errors, keys),
+        "predicted": predicted[best],
+        "damping": predicted.new_zeros(count),
+    }
+    return {
+        "phase": "search",
+        "phase_step": 0,
+        "keys": keys,
+        "survey": surveyed,
+        "arrangements": select(arrangements, best),
+        "members": members,
+        "families": every,
+        "sizes": predicted.new_full((moves.sites,), size_limits(moves, 1.0)[1]),
+        "inflation": max(1.0, float(-2 * fits[ran].median()) / FIRST_COST),
+        "prior_fields": fields[ran],
+        "prior_predicted": predicted[ran],
+    }
+
+
+def _renewed(
+    evaluator: Evaluator, state: State, judge: search.Judge, parents: Tensor, moving: Tensor,
+    moves: int,
+) -> State:  # fmt: skip
+    """Members take their parents' places, and the `moving` ones try other arrangements."""
+    members = select(state["members"], parents) | {"target": state["members"]["target"]}
+    arrangements, rows = select(state["arrangements"], parents), moving.nonzero()[:, 0]
+    state = state | {"families": state["families"][parents]}
+    if len(rows):
+        judge.follow(parents)
+        keys = random.stream(random.derive(state["keys"][rows], "move", state["step"]), moves)
+        moved, predicted, state["sizes"] = search.rearranged(
+            evaluator, judge, arrangements, members, rows, keys, state["sizes"], state["inflation"]
+        )
+        arrangements = {n: each.index_copy(0, rows, moved[n]) for n, each in arrangements.items()}
+        members["predicted"] = members["predicted"].index_copy(0, rows, predicted)
+    return state | {"members": members, "arrangements": arrangements}
+
+
+def _bent(evaluator: Evaluator, state: State, tries: int) -> tuple[State, search.Judge]:
+    facies, members = _unknowns(evaluator, state)
+    inflation = torch.full_like(members["damping"], state["inflation"])
+    improved = improve(facies, members, inflation, tries=tries, accuracy=ACCURACY, with_gram=True)
+    members = {name: improved.members[name] for name in state["members"]}
+    misfits = [*state["misfits"], median_misfit(evaluator.errors, members["predicted"])]
+    changes = {"members": members, "misfits": misfits, "phase_step": state["phase_step"] + 1}
+    return state | changes, search.Judge(facies, improved)
+
+
+def _coldest(evaluator: Evaluator) -> float:
+    """The least inflation at which members are compared. Below it they differ mostly by how far
+    their bending has got, and choosing by that would only lose families."""
+    return max(1.0, TOLERATED * len(evaluator.errors.value))
+
+
+def _enter(state: State, phase: str) -> State:
+    return state | {"phase": phase, "phase_step": 0, "misfits": state["misfits"][-1:]}
+
+
+def _search(evaluator: Evaluator, state: State, stages: int, moves: int) -> State:
+    least = math.ceil(_SHORTEST_SEARCH * stages)
+    allowed = FIRST_COST + (LAST_COST - FIRST_COST) * min(1, state["phase_step"] / least)
+    state, judge = _bent(evaluator, state, tries=1)
+    every = torch.arange(len(state["keys"]), device=state["keys"].device)
+    costs = judge.costs(every, state["members"]["predicted"])
+    before = state["inflation"]
+    forced = max(before / COOLING, judge.without_distortion(state["members"]["predicted"], before))
+    least_inflation = search.least_inflation(costs, allowed, forced)
+    state["inflation"] = max(least_inflation, min(before, _coldest(evaluator)))
+    parents = search.parents(costs(state["inflation"]), state["families"])
+    state = _renewed(evaluator, state, judge, parents, every >= 0, moves)
+    close, step = state["misfits"][-1] < CLOSE, state["phase_step"]
+    ends = step >= stages or (step >= least and (close or stalled(state["misfits"], 6, 0.05)))
+    return _enter(state, "bend") if ends else state
+
+
+def _bend(evaluator: Evaluator, state: State, steps: int, moves: int) -> State:
+    errors = evaluator.errors
+    if not state["phase_step"]:
+        fall = state["inflation"] ** (1 / min(steps, _STEPS_TO_STATED_ERRORS))
+        state = state | {"fall": max(_LEAST_FALL, fall), "least_inflation": 1.0}
+    inflation = max(state["inflation"] / state["fall"], state["least_inflation"])
+    state, judge = _bent(evaluator, state | {"inflation": inflation}, tries=2)
+    members, step = state["members"], state["phase_step"]
+    misfits, settled = state["misfits"], inflation == 1 or step >= _FEWEST_BENDS
+    # Whole cells will cost more than further steps could gain on many data.
+    close = misfits[-1] < _CLOSE_ENOUGH and inflation <= _coldest(evaluator)
+    if step >= steps or (settled and (close or stalled(misfits, 2, 0.04))):
+        return _enter(state, "round") | {"bends": step}
+    state["least_inflation"] = judge.without_distortion(members["predicted"], inflation)
+    excess = -2 * errors.log_fit(members["predicted"]) - len(errors.value)
+    costs = members["offsets"].square().sum(1) + excess / max(inflation, _coldest(evaluator))
+    parents = search.parents(costs, state["families"])
+    replaced = parents != torch.arange(len(parents), device=parents.device)
+    return _renewed(evaluator, state, judge, parents, replaced, moves)
+
+
+def _round(evaluator: Evaluator, state: State) -> State:
+    """Members that lose their fit in whole cells try again, with their edges nudged."""
+    facies, members = _unknowns(evaluator, state)
+    errors, attempt = evaluator.errors, state["phase_step"]
+    if not attempt:
+        fields = rounded(facies, members, ACCURACY)
+        predicted = evaluator.predict(fields).detach()
+    else:
+        rows, fields, predicted = state["unrounded"], state["fields"], state["predicted"]
+        nudge = random.normal(random.derive(state["keys"][rows], "nudge", attempt), facies.size)
+        own = select(members, rows)
+        trial = rounded(facies, own | {"offsets": facies.nudged(own["offsets"], nudge)}, ACCURACY)
+        found = evaluator.predict(trial, rows).detach()
+        better = errors.log_fit(found) > errors.log_fit(predicted[rows])
+        fields = fields.index_copy(0, rows[better], trial[better])
+        predicted = predicted.index_copy(0, rows[better], found[better])
+    count, soft = len(errors.value), -2 * errors.log_fit(members["predicted"])
+    bearable = soft.clamp_min(count) * (1 + _ROUNDING_LOSS) + (2 * count) ** 0.5
+    unrounded = (-2 * errors.log_fit(predicted) > bearable).nonzero()[:, 0]
+    return state | {
+        "fields": fields,
+        "predicted": predicted,
+        "unrounded": unrounded,
+        "phase_step": attempt + 1,
+        "misfits": [median_misfit(errors, predicted)],
+        "done": attempt + 1 == ROUNDINGS or len(unrounded) <= _FEW_UNROUNDED * len(fields),
+    }
+
+
+def step(
+    evaluator: Evaluator, state: State, stages: int, moves: int, steps: int
+) -> tuple[State, dict[str, float]]:
+    if state["phase"] == "search":
+        state = _search(evaluator, state, stages, moves)
+    elif state["phase"] == "bend":
+        state = _bend(evaluator, state, steps, moves)
+    else:
+        state = _round(evaluator, state)
+    return state, {
+        "misfit": state["misfits"][-1],
+        "inflation": state["inflation"],
+        "bending": float(state["members"]["offsets"].square().sum(1).median()),
+        "families": float(len(state["families"].unique())),
+    }
+
+
+def members_so_far(evaluator: Evaluator, state: State) -> tuple[Tensor, Tensor]:
+    """Before the rounding, the edges are simply cut to whole cells, and run again."""
+    if "fields" in state:
+        return state["fields"], state["predicted"]
+    facies, members = _unknowns(evaluator, state)
+    fields = facies.whole(members, members["offsets"], facies.edges(members, members["offsets"]))
+    return fields, evaluator.predict(fields).detach()
