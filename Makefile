@@ -5,7 +5,7 @@ INSTALLED := .venv/installed
 .PHONY: demo test lint install
 
 demo: $(INSTALLED)
-	$(BIN)/geoinv invert experiment=pumping_test prior=ds method=esmda
+	$(BIN)/geoinv invert experiment=pumping_test prior=ds method=rml
 
 test: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal

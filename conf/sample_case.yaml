@@ -37,5 +37,5 @@ prior:
   name: ds
   pyramid_levels: 1 # 2 suits bodies about ten cells wide, and these are five
 
-# Smaller than the defaults, for a first look. `method: esmda` needs far fewer runs.
-method: {name: smc, runs: 6000, particles: 48, repeats: 6}
+# It needs the derivatives of the built-in flow. With another simulator, use esmda or smc.
+method: rml

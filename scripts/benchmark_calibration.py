@@ -20,7 +20,7 @@ from geoinv.cli.forecasts import build_forecasts
 from geoinv.cli.main import main as run_command
 
 TRUTHS = range(101, 111)
-METHODS = ("esmda", "dream", "popex", "smc")
+METHODS = ("rml", "esmda", "dream", "popex", "smc")
 SMALLER = [f"experiment.grid.{key}" for key in ("nx=96", "ny=64", "x0=120", "y0=160")]
 UNMONITORED = np.s_[:, 0, 7::10, 8::16]
 

@@ -17,29 +17,52 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from cases import reference_data, well_field_brier_ratio
+import xarray as xr
+from cases import WELL_FIELD, reference_data, well_field_brier_ratio
+from scipy import ndimage
 
 import geoinv
 from geoinv.analysis.geology import windows
 from geoinv.cli.main import main as run_command
 
 BARE = {
-    geoinv.Heads: ["__call__"],
+    geoinv.Heads: ["__call__", "jacobian"],
     geoinv.DirectSampling: ["sample", "sample_given", "sample_state", "resimulate", "decode"],
     geoinv.GAN: ["decode", "decode_relaxed"],
 }
+DEEP_CELLS, FAR_CELLS = 8, 20
 bare_seconds = 0.0
 
 
 def timed(function: Callable[..., Any]) -> Callable[..., Any]:
-    def wrapper(*arguments: Any) -> Any:
+    def wrapper(*arguments: Any, **options: Any) -> Any:
         global bare_seconds
         began = time.perf_counter()
-        result = function(*arguments)
+        result = function(*arguments, **options)
         bare_seconds += time.perf_counter() - began
         return result
 
     return wrapper
+
+
+def geology(data: xr.Dataset) -> dict[str, float]:
+    """How the members' channels look, and how far from the prior's their chances are far away."""
+    weights, fields = data["weight"].to_numpy(), data["field"].to_numpy()[:, 0] > 0.5
+    deep = [(ndimage.distance_transform_edt(each) > DEEP_CELLS).sum() for each in fields]
+    outside = np.ones(fields.shape[1:], bool)
+    outside[WELL_FIELD] = False
+    far, chances = (
+        ndimage.distance_transform_edt(outside) > FAR_CELLS,
+        np.tensordot(weights, fields, 1),
+    )
+    return {
+        "distinct_members": len(np.unique(fields, axis=0)),
+        "deep_share": weights @ deep / (weights @ fields.sum((1, 2))),
+        "bodies": weights @ [ndimage.label(each)[1] for each in fields],
+        "channel_share": chances.mean(),
+        "far_chance": chances[far].mean(),
+        "far_chance_spread": chances[far].std(),
+    }
 
 
 def main(case: str, output: str, *overrides: str) -> None:
@@ -71,7 +94,8 @@ def main(case: str, output: str, *overrides: str) -> None:
         "well_field_brier_ratio": well_field_brier_ratio(posterior.dataset),
         "whole_grid_brier_ratio": scores["facies_brier"] / scores["prior_facies_brier"],
         "zone_brier_ratio": scores["capture_zone_brier"] / scores["prior_capture_zone_brier"],
-        **{name: scores[name] for name in ("rhat", "temperature") if name in scores},
+        **{name: scores[name] for name in ("rhat", "temperature", "families") if name in scores},
+        **geology(posterior.dataset),
         "forward_runs": posterior.summary["forward_runs"],
         "seconds": seconds,
         "times_bare_cost": seconds / bare_seconds,

@@ -6,7 +6,7 @@ from torch import Tensor
 from geoinv.core.parameters import Parameters
 from geoinv.forward.properties import FaciesProperties, Hydraulics
 
-POWER = 0.5
+_POWER = 0.5
 
 
 class SoftEdges:
@@ -39,7 +39,7 @@ class SoftEdges:
             between = low.gather(2, index).lerp_(high.gather(2, index), share)
             return between.unflatten(2, fields.shape[1:]).squeeze(1)
 
-        conductivity = mixed(rocks.conductivity**POWER) ** (1 / POWER)
+        conductivity = mixed(rocks.conductivity**_POWER) ** (1 / _POWER)
         return Hydraulics(
             conductivity, mixed(rocks.specific_storage.log()).exp(), mixed(rocks.porosity)
         )

@@ -1,4 +1,4 @@
-"""One run of the pumping test: 128 × 128 cells and 72 steps."""
+"""One run of the pumping test, 128 × 128 cells and 72 steps, and its derivatives."""
 
 import shutil
 import subprocess
@@ -83,6 +83,32 @@ def _work(case: Any, run: Callable[[], Any], dtype: str) -> Work:
     return Work(**{dtype: operations}, traffic=traffic)
 
 
+def _derivatives(heads: geoinv.Heads, windows: np.ndarray) -> list[Row]:
+    """By every cell's value, in fields with no cell at the very end of the facies' range."""
+    fields = 0.02 + 0.96 * torch.tensor(windows).double()
+    direction = 1e-2 * geoinv.normal(geoinv.member_keys(0, 1), fields[0].numel())
+
+    def gradient() -> torch.Tensor:
+        leaf = fields.clone().requires_grad_()
+        return torch.autograd.grad(heads(leaf).values.sum(), leaf)[0]
+
+    def jacobian() -> torch.Tensor:
+        found = heads.jacobian(fields)
+        return found.mixing @ (direction @ found.rows[0].double())[0]
+
+    names = "Heads alone", "With a gradient", "With the whole Jacobian"
+    costs = race(
+        dict(zip(names, (partial(heads, fields), gradient, jacobian), strict=True)), ROUNDS
+    )
+    total = (costs[names[1]].result[0].flatten() * direction).sum()
+    miss = abs(float(costs[names[2]].result.sum() / total) - 1)
+    notes = "", "", f"its sum is within {miss:.0e} of the gradient"
+    return [
+        Row("Flow's derivatives", name, seconds / len(fields), megabytes, result=note)
+        for (name, (seconds, megabytes, _)), note in zip(costs.items(), notes, strict=True)
+    ]
+
+
 def measure(device: torch.device) -> list[Row]:
     case, fields = experiment(), windows(geoinv.training_image(), (1, 128, 128), MEMBERS)
     places = case.monitoring()
@@ -114,4 +140,4 @@ def measure(device: torch.device) -> list[Row]:
                 f"within {np.abs(heads - exact).max():.0e} m" * (name not in ORDERINGS),
             )
         )  # fmt: skip
-    return rows
+    return rows + _derivatives(geoinv.Heads(*parts, steps=case.steps, device="cpu"), fields)

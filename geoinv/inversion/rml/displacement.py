@@ -8,7 +8,7 @@ from torch import Tensor
 
 # Correlation length and standard deviation, both in bodies' thicknesses, and how much of the
 # change in volume is kept. Long waves shift a body, and short ones trim its edges.
-SCALES = ((2.5, 0.35, 0.4), (1.0, 0.2, 0.4), (0.4, 0.06, 1.0), (0.15, 0.03, 1.0))
+_SCALES = ((2.5, 0.5, 0.4), (1.0, 0.3, 0.5), (0.4, 0.08, 1.0), (0.15, 0.03, 1.0))
 _SHORTEST_CELLS, _HIGHEST_WAVE, _MARGIN = 2.0, 3.0, 1.0
 _PIN_SLACK_CELLS = 0.5
 
@@ -39,7 +39,7 @@ class Displacements:
         device = pins.device
         self._sines, self._cosines, waves, lengths = [], [], [], []
         for count, own in zip(shape, thickness, strict=True):
-            lengths.append([max(length * own, _SHORTEST_CELLS) for length, _, _ in SCALES])
+            lengths.append([max(length * own, _SHORTEST_CELLS) for length, _, _ in _SCALES])
             span = count + 2 * _MARGIN * own
             modes = math.ceil(_HIGHEST_WAVE * span / (math.pi * min(lengths[-1])))
             wave = torch.arange(modes + 1, device=device) * math.pi / span
@@ -50,7 +50,7 @@ class Displacements:
         sizes = torch.tensor(list(thickness), device=device).view(-1, *[1] * len(shape))
         mesh = torch.stack(torch.meshgrid(*waves, indexing="ij"))
         free, swelling = torch.zeros_like(mesh[0]), torch.zeros_like(mesh[0])
-        for k, (_, deviation, kept) in enumerate(SCALES):
+        for k, (_, deviation, kept) in enumerate(_SCALES):
             length = mesh.new_tensor([own[k] for own in lengths]).view_as(sizes)
             power = (-(mesh * length).square().sum(0) / 2).exp()
             power *= 2 ** len(shape) * deviation**2 / power.sum()

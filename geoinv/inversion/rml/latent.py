@@ -12,7 +12,7 @@ from geoinv.inversion.rml.gauss_newton import Linearisation, improve
 from geoinv.inversion.rml.sensitivity import Model, pulled_back
 from geoinv.inversion.smc_moves import select
 
-ACCURACY = 1e-3
+_ACCURACY = 1e-3
 _AIMED_COST, _LEAST_FALL = 200.0, 3.0
 _SMALL_GAIN, _HOPELESS_DAMPING = 0.5, 1e5
 
@@ -65,7 +65,7 @@ def step(evaluator: Evaluator, state: State, steps: int) -> tuple[State, dict[st
     if state["step"] >= steps:
         inflation = torch.ones_like(inflation)
     unknowns = Latents(evaluator, own["latent"].shape[1])
-    own, gain, *_ = improve(unknowns, own, inflation, tries=2, accuracy=ACCURACY)
+    own, gain, *_ = improve(unknowns, own, inflation, tries=2, accuracy=_ACCURACY)
     moving = (inflation > 1) | ((gain > _SMALL_GAIN) & (own["damping"] < _HOPELESS_DAMPING))
     own |= {"inflation": inflation, "moving": moving}
     members = {name: values.index_copy(0, rows, own[name]) for name, values in members.items()}

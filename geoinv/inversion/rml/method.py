@@ -85,16 +85,24 @@ class RML:
         within = {"search": 0, "bend": self.stages, "round": self.stages + bends}[state["phase"]]
         return min(within + state["phase_step"], self.stages + bends) / (self.stages + bends + 2)
 
+    def _why_unfitted(self, evaluator: Evaluator, state: State) -> str:
+        errors = evaluator.errors
+        soft = fit.median_misfit(errors, state["members"]["predicted"])
+        if "phase" in state and soft <= fit.largest_fit(len(errors.value)):
+            return "fitted with soft edges, but the cells are too coarse for such errors. It ended"
+        if state["bends" if "bends" in state else "step"] >= self.steps:
+            return "used all its steps, and ended"
+        return "stopped early, no longer improving,"
+
     def _doubts(self, evaluator: Evaluator, state: State, predicted: torch.Tensor) -> list[str]:
         observations, notes = evaluator.problem.observations, []
         misfit = fit.median_misfit(evaluator.errors, predicted)
         if state["done"] and misfit > fit.largest_fit(len(observations)):
-            out_of_steps = state["bends" if "bends" in state else "step"] >= self.steps
-            why = "used all its steps" if out_of_steps else "stopped early, no longer improving,"
             notes.append(
-                f"RML {why} at a misfit of {misfit:,.1f}. These series resist, each missed by so "
-                f"many times its error: {fit.resisting(observations, predicted)}. Check their "
-                "readings, places and errors, and then the properties, boundaries and geology."
+                f"RML {self._why_unfitted(evaluator, state)} at a misfit of {misfit:,.1f}. These "
+                "series resist, each missed by so many times its error: "
+                f"{fit.resisting(observations, predicted)}. Check their readings, places and "
+                "errors, and then the properties, boundaries and geology."
             )
         elif state["done"] and "phase" not in state and latent.unsettled(state) > self.members / 4:
             notes.append(

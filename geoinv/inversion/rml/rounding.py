@@ -14,7 +14,7 @@ from geoinv.inversion.rml.facies import BentFacies
 from geoinv.inversion.rml.gauss_newton import Ridge, in_parts, ridge_factor, times
 from geoinv.inversion.rml.sensitivity import in_basis
 
-GROUPS, _GROUPS_PER_JACOBIAN, _FIRST_GROUP, POLISHES = 20, 7, 3, 8
+_GROUPS, _GROUPS_PER_JACOBIAN, _FIRST_GROUP, _POLISHES = 20, 7, 3, 8
 _WIDE_SHARPNESS, _NEAR_AN_EDGE = 2.0, 0.1
 _SWITCHES, _INFLATION, _FIRSTS = 6, 8.0, 16
 # What keeps an edge in its place and smooth, on the scale of the objective.
@@ -38,7 +38,11 @@ class _Band:
         self.near, shares = self._cut(near), self._cut(self._edges.share).double()
         self.start = shares.where(self.near, shares.round())
         self._leaning = _BY_DISTANCE * self._cut(wide).logit(1e-3)
+        # Roughness that the arrangement had is geology, and no reason to switch a cell.
+        plain = self._pull(self.start.round())
+        self._leaning -= plain.where((plain > 0) != (self.start > 0.5), 0.0) * (1 + 1e-3)
         self._ridge = shares.new_full((len(shares),), _INFLATION)
+        self.slopes = shares.new_zeros(())
 
     def _cut(self, values: Tensor) -> Tensor:
         return values.flatten(1).gather(1, self._cells)
@@ -62,7 +66,7 @@ class _Band:
         found = self._facies.model.sensitivity(inputs, wanted, accuracy)
         rows = torch.stack([each[at] for each, at in zip(found.rows, self._cells, strict=True)])
         fresh = found.whitened(rows * self._cut(span).nan_to_num()[..., None])
-        self.slopes: Tensor = fresh.where(soft[:, None], getattr(self, "slopes", 0.0))
+        self.slopes = fresh.where(soft[:, None], self.slopes)
         self._basis = found.basis
 
     def residual(self, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,25 +132,23 @@ def _made_whole(band: _Band, accuracy: float) -> Tensor:
     band.linearise(shares, soft, accuracy)
     effects = band.slopes.norm(dim=1).where(soft, -1.0)
     ranks = effects.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
-    left = band.residual(shares)[0]
-    for group in range(1, GROUPS + 1):
+    for group in range(1, _GROUPS + 1):
         if not group % _GROUPS_PER_JACOBIAN:
             band.linearise(shares, soft, accuracy)
-        done = _FIRST_GROUP * (counts / _FIRST_GROUP) ** ((group - 1) / (GROUPS - 1))
-        soft = soft & (ranks >= done) & (group < GROUPS)
-        cut = shares.where(soft, shares.round())
+        done = _FIRST_GROUP * (counts / _FIRST_GROUP) ** ((group - 1) / (_GROUPS - 1))
+        soft = soft & (ranks >= done) & (group < _GROUPS)
+        left, cut = band.residual(shares)[0], shares.where(soft, shares.round())
         # The linearisation is rough for the most telling cells, so late groups leave them alone.
         allowed = band.near & ~soft & (ranks >= done / 4)
         cut = band.switched(cut, left - times(band.slopes, cut - shares), allowed)
-        cut = band.made_up(cut, left - times(band.slopes, cut - shares))
-        shares, left = cut, band.residual(cut)[0]
+        shares = band.made_up(cut, left - times(band.slopes, cut - shares))
     return shares
 
 
 def _polished(band: _Band, shares: Tensor) -> Tensor:
     """Switches that a forward run does not bear out are undone, and not tried again."""
     (left, least), allowed = band.residual(shares), band.near
-    for _ in range(POLISHES):
+    for _ in range(_POLISHES):
         trial = band.switched(shares, left, allowed)
         new, squares = band.residual(trial)
         better = (squares < least + _INFLATION)[:, None]

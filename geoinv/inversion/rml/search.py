@@ -14,9 +14,10 @@ from geoinv.inversion.rml.sensitivity import in_basis
 from geoinv.inversion.smc_moves import metropolis, select
 from geoinv.inversion.weights import largest_power
 
-WANTED_ACCEPTANCE, _ADAPTATION_RATE = 0.2, 1.5
+_WANTED_ACCEPTANCE, _ADAPTATION_RATE = 0.2, 1.5
 _COST_PER_DATUM, _MOST_SURPLUS = 3.0, 100.0
-MARGIN, USUAL_FAMILY, CROWDING, MOST_REPLACED = 2.0, 1 / 8, 1.0, 1 / 4
+_MARGIN, _CROWDING = 3.0, 3.0  # In standard deviations of a cost.
+_USUAL_FAMILY, _MOST_REPLACED = 1 / 8, 1 / 4  # Shares of the members.
 
 
 class Judge:
@@ -72,14 +73,14 @@ def parents(costs: Tensor, families: Tensor) -> Tensor:
     order, chosen = costs.argsort(stable=True).tolist(), list(range(len(own)))
     typical = own[order[len(order) // 4]]
     spread = (2 * max(typical, 1.0)) ** 0.5  # A cost is about chi-squared.
-    donors, usual_size = order[: (len(order) + 1) // 2], max(2.0, USUAL_FAMILY * len(order))
+    donors, usual_size = order[: (len(order) + 1) // 2], max(2.0, _USUAL_FAMILY * len(order))
 
     def crowding(member: int) -> float:
-        return CROWDING * spread * (sizes[family[member]] / usual_size) ** 2
+        return _CROWDING * spread * (sizes[family[member]] / usual_size) ** 2
 
-    for member in order[::-1][: max(1, int(MOST_REPLACED * len(order)))]:
+    for member in order[::-1][: max(1, int(_MOST_REPLACED * len(order)))]:
         donor = min(donors, key=lambda each: own[each] + crowding(each))
-        limit = max(typical, own[donor]) + MARGIN * spread + crowding(donor) - crowding(member)
+        limit = max(typical, own[donor]) + _MARGIN * spread + crowding(donor) - crowding(member)
         if own[member] > limit:
             chosen[member] = donor
             sizes[family[member]] -= 1
@@ -108,6 +109,6 @@ def rearranged(
     before = select(arrangements, rows) | {"predicted": own["predicted"], "fit": fit}
     after, tried, taken = metropolis(evaluator, moves, before, keys, sizes, 1.0, judged)
     smallest, largest = size_limits(moves, facies.bending.mean_thickness)
-    surplus = (taken - WANTED_ACCEPTANCE * tried) / (tried + 4)
+    surplus = (taken - _WANTED_ACCEPTANCE * tried) / (tried + 4)
     sizes = (sizes * (_ADAPTATION_RATE * surplus).exp()).clamp(smallest, largest)
     return {name: after[name] for name in arrangements}, after["predicted"], sizes

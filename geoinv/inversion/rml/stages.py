@@ -1,4 +1,8 @@
-"""Fitting facies in three phases: `search` for arrangements, `bend` them, and `round` the edges."""
+"""Fitting facies in three phases: `search` for arrangements, `bend` them, and `round` the edges.
+
+The `inflation` multiplies the errors' variance, and falls toward 1. A member's family is the
+first draw from which it descends.
+"""
 
 import math
 
@@ -17,29 +21,29 @@ from geoinv.inversion.rml.moves import moves_of, size_limits
 from geoinv.inversion.rml.rounding import rounded
 from geoinv.inversion.smc_moves import select
 
-ACCURACY, SHARPNESS = 1e-2, 7.0
-DRAWS_PER_MEMBER, _SURVEYED_DRAWS = 2, 128
+ACCURACY, _SHARPNESS = 1e-2, 7.0
+_DRAWS_PER_MEMBER, _SURVEYED_DRAWS = 2, 128
 # The median member's cost that the search allows at first, and from its shortest length on.
-FIRST_COST, LAST_COST, _SHORTEST_SEARCH = 6.0, 18.0, 0.4
-COOLING, CLOSE, TOLERATED = 1.3, 2.0, 0.05
+_FIRST_COST, _LAST_COST, _SHORTEST_SEARCH = 6.0, 18.0, 0.4
+_COOLING, _CLOSE, _COLDEST_PER_DATUM = 1.3, 2.0, 0.05
 _LEAST_FALL, _STEPS_TO_STATED_ERRORS, _FEWEST_BENDS, _CLOSE_ENOUGH = 2.0, 7, 3, 1.07
-ROUNDINGS, _ROUNDING_LOSS, _FEW_UNROUNDED = 4, 0.25, 0.2
+_ROUNDINGS, _ROUNDING_LOSS, _FEW_UNROUNDED = 4, 0.15, 0.25
 
 
 def _unknowns(evaluator: Evaluator, state: State) -> tuple[BentFacies, Particles]:
-    facies = BentFacies(evaluator, state["survey"], SHARPNESS)
+    facies = BentFacies(evaluator, state["survey"], _SHARPNESS)
     return facies, state["members"] | {"field": state["arrangements"]["field"]}
 
 
 def start(evaluator: Evaluator, keys: Tensor) -> State:
     """Each member begins as the better of a few draws."""
     prior, count, errors = facies_prior(evaluator.given.prior), len(keys), evaluator.errors
-    moves, run = moves_of(prior), DRAWS_PER_MEMBER * count
-    each = max(DRAWS_PER_MEMBER, -(-_SURVEYED_DRAWS // count))
+    moves, run = moves_of(prior), _DRAWS_PER_MEMBER * count
+    each = max(_DRAWS_PER_MEMBER, -(-_SURVEYED_DRAWS // count))
     draws = random.stream(keys, each).T.flatten()
     arrangements = moves.start(draws)
     surveyed = survey(arrangements["field"], prior.facies)
-    facies = BentFacies(evaluator, surveyed, SHARPNESS)
+    facies = BentFacies(evaluator, surveyed, _SHARPNESS)
     drawn = {"field": arrangements["field"][:run], "centre": facies.centres(draws[:run])}
     fields = facies.unbent(drawn)
     predicted = evaluator.predict(fields).detach()
@@ -61,7 +65,7 @@ def start(evaluator: Evaluator, keys: Tensor) -> State:
         "members": members,
         "families": every,
         "sizes": predicted.new_full((moves.sites,), size_limits(moves, 1.0)[1]),
-        "inflation": max(1.0, float(-2 * fits[ran].median()) / FIRST_COST),
+        "inflation": max(1.0, float(-2 * fits[ran].median()) / _FIRST_COST),
         "prior_fields": fields[ran],
         "prior_predicted": predicted[ran],
     }
@@ -97,9 +101,12 @@ def _bent(evaluator: Evaluator, state: State, tries: int) -> tuple[State, search
 
 
 def _coldest(evaluator: Evaluator) -> float:
-    """The least inflation at which members are compared. Below it they differ mostly by how far
-    their bending has got, and choosing by that would only lose families."""
-    return max(1.0, TOLERATED * len(evaluator.errors.value))
+    """The least inflation at which members are compared.
+
+    Below it they differ mostly by how far their bending has got, and choosing by that would only
+    lose families.
+    """
+    return max(1.0, _COLDEST_PER_DATUM * len(evaluator.errors.value))
 
 
 def _enter(state: State, phase: str) -> State:
@@ -108,17 +115,18 @@ def _enter(state: State, phase: str) -> State:
 
 def _search(evaluator: Evaluator, state: State, stages: int, moves: int) -> State:
     least = math.ceil(_SHORTEST_SEARCH * stages)
-    allowed = FIRST_COST + (LAST_COST - FIRST_COST) * min(1, state["phase_step"] / least)
+    allowed = _FIRST_COST + (_LAST_COST - _FIRST_COST) * min(1, state["phase_step"] / least)
     state, judge = _bent(evaluator, state, tries=1)
     every = torch.arange(len(state["keys"]), device=state["keys"].device)
     costs = judge.costs(every, state["members"]["predicted"])
     before = state["inflation"]
-    forced = max(before / COOLING, judge.without_distortion(state["members"]["predicted"], before))
+    # A wrong arrangement can seem as good as any until the inflation is forced down.
+    forced = max(before / _COOLING, judge.without_distortion(state["members"]["predicted"], before))
     least_inflation = search.least_inflation(costs, allowed, forced)
     state["inflation"] = max(least_inflation, min(before, _coldest(evaluator)))
     parents = search.parents(costs(state["inflation"]), state["families"])
     state = _renewed(evaluator, state, judge, parents, every >= 0, moves)
-    close, step = state["misfits"][-1] < CLOSE, state["phase_step"]
+    close, step = state["misfits"][-1] < _CLOSE, state["phase_step"]
     ends = step >= stages or (step >= least and (close or stalled(state["misfits"], 6, 0.05)))
     return _enter(state, "bend") if ends else state
 
@@ -134,7 +142,7 @@ def _bend(evaluator: Evaluator, state: State, steps: int, moves: int) -> State:
     misfits, settled = state["misfits"], inflation == 1 or step >= _FEWEST_BENDS
     # Whole cells will cost more than further steps could gain on many data.
     close = misfits[-1] < _CLOSE_ENOUGH and inflation <= _coldest(evaluator)
-    if step >= steps or (settled and (close or stalled(misfits, 2, 0.04))):
+    if step >= steps or (settled and (close or stalled(misfits, 2, 0.025))):
         return _enter(state, "round") | {"bends": step}
     state["least_inflation"] = judge.without_distortion(members["predicted"], inflation)
     excess = -2 * errors.log_fit(members["predicted"]) - len(errors.value)
@@ -169,7 +177,7 @@ def _round(evaluator: Evaluator, state: State) -> State:
         "unrounded": unrounded,
         "phase_step": attempt + 1,
         "misfits": [median_misfit(errors, predicted)],
-        "done": attempt + 1 == ROUNDINGS or len(unrounded) <= _FEW_UNROUNDED * len(fields),
+        "done": attempt + 1 == _ROUNDINGS or len(unrounded) <= _FEW_UNROUNDED * len(fields),
     }
 
 
