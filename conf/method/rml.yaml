@@ -2,4 +2,4 @@ name: rml
 members: 64
 steps: 20
 stages: 30
-moves: 8
+moves: 6

@@ -59,6 +59,7 @@ class Displacements:
         unit = torch.eye(len(shape), device=device).view(len(shape), *sizes.shape)
         outer = direction[:, None] * direction
         self._root = sizes[:, None] * (free.sqrt() * (unit - outer) + swelling.sqrt() * outer)
+        self._cheapest_first = sorted(range(len(shape)), key=lambda axis: len(waves[axis]))
         self.size, self._pinned = mesh.numel(), None
         if len(pins):
             self._pin(pins)
@@ -107,7 +108,8 @@ class Displacements:
         for out, own, by_axis in zip(total, rows, slopes, strict=True):
             for component, slope in enumerate(by_axis):
                 waves = own.float().view(*slope.shape, -1) * slope[..., None]
-                for axis, matrix in enumerate(self._matrices(component)):
-                    waves = _along(waves, axis, matrix.T)
+                matrices = self._matrices(component)
+                for axis in self._cheapest_first:
+                    waves = _along(waves, axis, matrices[axis].T)
                 out.addcmul_(self._root[component, ..., None], waves)
         return self._conditioned(total.view(len(rows), self.size, -1))

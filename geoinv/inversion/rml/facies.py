@@ -43,6 +43,7 @@ class BentFacies:
         if type(properties) is FaciesProperties and hasattr(forward, "has_jacobian"):
             self._soft = SoftEdges(properties, self._codes)
         self.model = Model(evaluator, self._soft and forward.with_properties(self._soft))
+        self.threaded = self.model.threaded
 
     def centres(self, keys: Tensor) -> Tensor:
         return random.normal(random.derive(keys, "centre"), sum(self._sizes))

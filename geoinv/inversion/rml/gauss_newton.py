@@ -4,15 +4,16 @@ A member's unknowns are `offsets` from its own draw of the prior, in standard de
 the least of `|offsets|² + |whitened residual|² / inflation` against its own perturbed data.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from geoinv.core.batches import Result, in_batches
 from geoinv.inversion.prior_moves import Particles
 from geoinv.inversion.rml.sensitivity import Model, in_basis
-from geoinv.inversion.smc_moves import select
 
 _LEAST_DAMPING, _MORE_DAMPING, _LESS_DAMPING = 0.05, 4.0, 4.0
 _POOR_GAIN, _GOOD_GAIN = 0.25, 0.6
@@ -35,6 +36,7 @@ class Unknowns(Protocol):
 
     size: int
     model: Model
+    threaded: bool
 
     def inputs(self, members: Particles, offsets: Tensor) -> Tensor: ...
 
@@ -58,7 +60,7 @@ class Improved(NamedTuple):
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices @ vectors[..., None])[..., 0]
+    return (vectors[:, None] @ matrices.mT)[:, 0]
 
 
 def ridge_factor(gram: Tensor, ridge: Tensor) -> Tensor:
@@ -83,22 +85,36 @@ class Ridge:
         return torch.cholesky_solve(back @ right[..., None], factor)[..., 0]
 
 
+def on_threads(
+    work: Callable[[slice], Result], count: int, size: int, threaded: bool
+) -> list[Result]:
+    """Work on slices of members; with fewer slices than threads, each spreads itself instead."""
+
+    def without_graphs(part: slice) -> Result:
+        with torch.no_grad():  # Each thread has its own mode.
+            return work(part)
+
+    enough = count > size * (torch.get_num_threads() - 1)
+    return in_batches(without_graphs, count, size, threaded=threaded and enough)
+
+
 def in_parts(
-    unknowns: Unknowns, members: Particles, accuracy: float
-) -> Iterator[tuple[Tensor, Particles]]:
-    """Rows, and their members, whose derivatives fit in memory together."""
-    every = torch.arange(len(members["offsets"]), device=members["offsets"].device)
-    first = select(members, every[:1])
+    work: Callable[[Particles], Result], unknowns: Unknowns, members: Particles, accuracy: float
+) -> list[Result]:
+    """Work on as many members at a time as have room for their derivatives."""
+
+    def cut(part: slice) -> Particles:
+        return {name: values[part] for name, values in members.items()}
+
+    first, count = cut(slice(1)), len(members["offsets"])
     size = unknowns.model.at_once(unknowns.inputs(first, first["offsets"]), unknowns.size, accuracy)
-    for rows in every.split(size):
-        yield rows, select(members, rows)
+    return on_threads(lambda part: work(cut(part)), count, size, unknowns.threaded)
 
 
 def _improve(
-    unknowns: Unknowns, members: Particles, inflation: Tensor, tries: int, accuracy: float,
-    with_gram: bool,
-) -> Improved:  # fmt: skip
-    model, start = unknowns.model, members["offsets"]
+    unknowns: Unknowns, members: Particles, *, tries: int, accuracy: float, with_gram: bool
+) -> Improved:
+    model, start, inflation = unknowns.model, members["offsets"], members["inflation"]
     inputs, cells, pull_back = unknowns.linearisation(members, start)
     found = model.sensitivity(inputs, cells, accuracy)
     slopes = found.whitened(pull_back(found.rows)).nan_to_num_(0.0, 0.0, 0.0)
@@ -152,10 +168,8 @@ def improve(
     with_gram: bool = False,
 ) -> Improved:  # fmt: skip
     """One Jacobian for each member, and `tries` steps with it, of two forward runs each."""
-    parts = [
-        _improve(unknowns, part, inflation[rows], tries, accuracy, with_gram)
-        for rows, part in in_parts(unknowns, members, accuracy)
-    ]
+    work = partial(_improve, unknowns, tries=tries, accuracy=accuracy, with_gram=with_gram)
+    parts = in_parts(work, unknowns, members | {"inflation": inflation}, accuracy)
     grams = [part.gram for part in parts if part.gram is not None]
     return Improved(
         members | {name: torch.cat([p.members[name] for p in parts]) for name in parts[0].members},

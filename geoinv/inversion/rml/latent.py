@@ -20,6 +20,8 @@ _SMALL_GAIN, _HOPELESS_DAMPING = 0.5, 1e5
 class Latents:
     """Members have their own draw as `latent`, and `keys` for any randomness beyond it."""
 
+    threaded = False  # The prior may be a user's.
+
     def __init__(self, evaluator: Evaluator, size: int) -> None:
         self._prior: Any = evaluator.problem.prior
         self.size, self.model = size, Model(evaluator)

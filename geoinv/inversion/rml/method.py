@@ -32,7 +32,7 @@ class RML:
     members: int = 64
     steps: int = 20
     stages: int = 30
-    moves: int = 8
+    moves: int = 6
 
     def __post_init__(self) -> None:
         whole_number("members", self.members, 2)

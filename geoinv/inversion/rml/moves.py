@@ -10,7 +10,7 @@ from geoinv.core.errors import PairingError
 from geoinv.core.protocols import BlockPrior
 from geoinv.inversion.prior_moves import BlockMoves, Particles, PriorMoves, prior_moves
 
-_SLAB_SHARE, _DEPTH_SCATTER = 0.25, 0.25
+_DEPTH_SCATTER, _ACCEPTANCE, _SLAB_ACCEPTANCE = 0.25, 0.2, 0.4
 _LARGEST_BLOCK = 1 / 8  # Half of the grid's length.
 _SMALLEST_BLOCK = 0.8  # In thicknesses of the bodies. Bending does what a smaller one would.
 
@@ -22,24 +22,25 @@ class BlocksAndSlabs(BlockMoves):
     member would keep its far field.
     """
 
-    def __init__(self, prior: Any) -> None:
+    def __init__(self, prior: Any, slab_share: float) -> None:
         super().__init__(prior)
+        self._slab_share = slab_share
         self._axes = [axis for axis, count in enumerate(self._shape) if count > 1]
-        self._tiled, self.sites = self.sites, self.sites + 2 * len(self._axes)
+        self.tiled, self.sites = self.sites, self.sites + 2 * len(self._axes)
 
     def blocks(self, keys: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        low, high, site = super().blocks(keys, sizes[: self._tiled])
+        low, high, site = super().blocks(keys, sizes[: self.tiled])
         kind, which = random.uniform(random.derive(keys, "slab"), 2).T
         side = (which * 2 * len(self._axes)).long()
         scatter = (_DEPTH_SCATTER * random.normal(random.derive(keys, "depth"), 1)).exp()
-        depth = (sizes[self._tiled + side, None] * scatter / self.size_of(1)).ceil().long()
+        depth = (sizes[self.tiled + side, None] * scatter / self.size_of(1)).ceil().long()
         shape, axes = low.new_tensor(self._shape), torch.arange(3, device=keys.device)
         along, upper = axes == low.new_tensor(self._axes)[side // 2, None], side[:, None] % 2 == 1
-        slab = kind < _SLAB_SHARE
+        slab = kind < self._slab_share
         return (
             torch.where(slab[:, None], (shape - depth).clamp_min(0) * (along & upper), low),
             torch.where(slab[:, None], depth.minimum(shape).where(along & ~upper, shape), high),
-            torch.where(slab, self._tiled + side, site),
+            torch.where(slab, self.tiled + side, site),
         )
 
 
@@ -60,9 +61,11 @@ class Redraws:
         return self.start(keys), torch.zeros_like(keys)
 
 
-def moves_of(prior: Any) -> PriorMoves:
+def moves_of(prior: Any, slab_share: float = 0.25) -> PriorMoves:
+    if isinstance(prior, BlockPrior):
+        return BlocksAndSlabs(prior, slab_share)
     try:
-        return BlocksAndSlabs(prior) if isinstance(prior, BlockPrior) else prior_moves(prior)
+        return prior_moves(prior)
     except PairingError:
         return Redraws(prior)
 
@@ -72,3 +75,11 @@ def size_limits(moves: PriorMoves, thickness: float) -> tuple[float, float]:
     if not isinstance(moves, BlockMoves):
         return moves.smallest, 1.0
     return min(moves.size_of(_SMALLEST_BLOCK * thickness), _LARGEST_BLOCK), _LARGEST_BLOCK
+
+
+def wanted_acceptance(moves: PriorMoves, like: Tensor) -> Tensor:
+    """At each site. A slab should end short of what the data see."""
+    wanted = torch.full_like(like, _ACCEPTANCE)
+    if isinstance(moves, BlocksAndSlabs):
+        wanted[moves.tiled :] = _SLAB_ACCEPTANCE
+    return wanted

@@ -14,9 +14,9 @@ from geoinv.inversion.rml.facies import BentFacies
 from geoinv.inversion.rml.gauss_newton import Ridge, in_parts, ridge_factor, times
 from geoinv.inversion.rml.sensitivity import in_basis
 
-_GROUPS, _GROUPS_PER_JACOBIAN, _FIRST_GROUP, _POLISHES = 20, 7, 3, 8
+_GROUPS, _GROUPS_PER_JACOBIAN, _FIRST_GROUP, _POLISHES = 16, 6, 3, 7
 _WIDE_SHARPNESS, _NEAR_AN_EDGE = 2.0, 0.1
-_SWITCHES, _INFLATION, _FIRSTS = 6, 8.0, 16
+_SWITCHES, _INFLATION, _FIRSTS = 5, 8.0, 16
 # What keeps an edge in its place and smooth, on the scale of the objective.
 _BY_DISTANCE, _BY_NEIGHBOUR = 0.3, 1.0
 
@@ -93,11 +93,11 @@ class _Band:
         """Greedily, counting only the residual `left` that the soft cells could not make up."""
         room = self.slopes * (shares * (1 - shares)).sqrt()[:, None]
         factor, pull = ridge_factor(room @ room.mT, self._ridge), self._pull(shares)
-        effects = torch.linalg.solve_triangular(factor, self.slopes, upper=False).mT.contiguous()
-        left = torch.linalg.solve_triangular(factor, left[..., None], upper=False)[..., 0]
+        inverse = torch.linalg.inv_ex(factor)[0]
+        effects, left = (self.slopes.mT @ inverse.mT).float(), times(inverse, left).float()
         sizes, every = effects.square().sum(2), torch.arange(len(left), device=left.device)
         for _ in range(_SWITCHES):
-            sign, along = 1 - 2 * shares, times(effects, left)
+            sign, along = 1 - 2 * shares.float(), times(effects, left)
             alone = (sizes - sign * (2 * along + pull)).where(allowed, torch.inf)
             # Two switches that each overshoot can be right together.
             aim = (along.abs() / (sizes + 1).sqrt()).where(allowed, -1.0)
@@ -113,7 +113,7 @@ class _Band:
                 (firsts[every, first], (least < 0) & (first >= 0)),
             ):
                 move = sign[every, cell] * taken
-                shares = shares.index_put((every, cell), move, accumulate=True)
+                shares = shares.index_put((every, cell), move.double(), accumulate=True)
                 left = left - effects[every, cell] * move[:, None]
         return shares
 
@@ -160,8 +160,9 @@ def _polished(band: _Band, shares: Tensor) -> Tensor:
 
 def rounded(facies: BentFacies, members: Particles, accuracy: float) -> Tensor:
     """Fields of whole facies, as the problem's forward model takes them."""
-    fields = []
-    for _, part in in_parts(facies, members, accuracy):
+
+    def work(part: Particles) -> Tensor:
         band = _Band(facies, part)
-        fields.append(band.fields(_polished(band, _made_whole(band, accuracy))))
-    return torch.cat(fields)
+        return band.fields(_polished(band, _made_whole(band, accuracy)))
+
+    return torch.cat(in_parts(work, facies, members, accuracy))

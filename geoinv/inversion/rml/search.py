@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from geoinv.core.problem import Evaluator
-from geoinv.inversion.prior_moves import Particles
+from geoinv.inversion.prior_moves import Particles, PriorMoves
 from geoinv.inversion.rml.facies import BentFacies, facies_prior
-from geoinv.inversion.rml.gauss_newton import Improved
-from geoinv.inversion.rml.moves import moves_of, size_limits
+from geoinv.inversion.rml.gauss_newton import Improved, on_threads
+from geoinv.inversion.rml.moves import size_limits, wanted_acceptance
 from geoinv.inversion.rml.sensitivity import in_basis
 from geoinv.inversion.smc_moves import metropolis, select
 from geoinv.inversion.weights import largest_power
+from geoinv.priors.direct_sampling.prior import DirectSampling
 
-_WANTED_ACCEPTANCE, _ADAPTATION_RATE = 0.2, 1.5
+_MOVED_TOGETHER, _ADAPTATION_RATE = 32, 1.5
 _COST_PER_DATUM, _MOST_SURPLUS = 3.0, 100.0
 _MARGIN, _CROWDING = 3.0, 3.0  # In standard deviations of a cost.
 _USUAL_FAMILY, _MOST_REPLACED = 1 / 8, 1 / 4  # Shares of the members.
@@ -89,26 +90,34 @@ def parents(costs: Tensor, families: Tensor) -> Tensor:
 
 
 def rearranged(
-    evaluator: Evaluator, judge: Judge, arrangements: Particles, members: Particles, rows: Tensor,
-    keys: Tensor, sizes: Tensor, inflation: float,
+    evaluator: Evaluator, judge: Judge, moves: PriorMoves, arrangements: Particles,
+    members: Particles, keys: Tensor, sizes: Tensor, inflation: float,
 ) -> tuple[Particles, Tensor, Tensor]:  # fmt: skip
-    """Metropolis moves of some `rows`, one for each of their `(row, move)` keys.
+    """Metropolis moves, one for each of the `(member, move)` keys.
 
-    Returns their arrangements and predictions, and the sizes for the next moves.
+    Returns the arrangements, their predictions, and the sizes for the next moves.
     """
-    facies, own = judge.facies, select(members, rows)
-    moves = moves_of(facies_prior(evaluator.given.prior))
+    facies, every = judge.facies, torch.arange(len(keys), device=keys.device)
+    fit = -judge.costs(every, members["predicted"])(inflation) / 2
+    before = arrangements | {"predicted": members["predicted"], "fit": fit}
 
-    def judged(_: Evaluator, trial: Particles, places: Tensor) -> Particles:
-        tried = select(own, places) | {"field": trial["field"]}
-        predicted = facies.model.predict(facies.inputs(tried, tried["offsets"]))
-        cost = judge.costs(rows[places], predicted)(inflation)
-        return trial | {"predicted": predicted, "fit": -cost / 2}
+    def work(part: slice) -> tuple[Particles, Tensor, Tensor]:
+        def judged(_: Evaluator, trial: Particles, places: Tensor) -> Particles:
+            rows = every[part][places]
+            tried = select(members, rows) | {"field": trial["field"]}
+            predicted = facies.model.predict(facies.inputs(tried, tried["offsets"]))
+            cost = judge.costs(rows, predicted)(inflation)
+            return trial | {"predicted": predicted, "fit": -cost / 2}
 
-    fit = -judge.costs(rows, own["predicted"])(inflation) / 2
-    before = select(arrangements, rows) | {"predicted": own["predicted"], "fit": fit}
-    after, tried, taken = metropolis(evaluator, moves, before, keys, sizes, 1.0, judged)
-    smallest, largest = size_limits(moves, facies.bending.mean_thickness)
-    surplus = (taken - _WANTED_ACCEPTANCE * tried) / (tried + 4)
-    sizes = (sizes * (_ADAPTATION_RATE * surplus).exp()).clamp(smallest, largest)
+        own = select(before, every[part])
+        return metropolis(evaluator, moves, own, keys[part], sizes, 1.0, judged)
+
+    # Direct Sampling is known to be safe on several threads.
+    threaded = facies.threaded and type(facies_prior(evaluator.given.prior)) is DirectSampling
+    parts = on_threads(work, len(keys), _MOVED_TOGETHER if threaded else len(keys), threaded)
+    after = {name: torch.cat([part[0][name] for part in parts]) for name in before}
+    tried, taken = torch.stack([torch.stack(part[1:]) for part in parts]).sum(0)
+    surplus = (taken - wanted_acceptance(moves, sizes) * tried) / (tried + 4)
+    limits = size_limits(moves, facies.bending.mean_thickness)
+    sizes = (sizes * (_ADAPTATION_RATE * surplus).exp()).clamp(*limits)
     return {name: after[name] for name in arrangements}, after["predicted"], sizes

@@ -1,5 +1,6 @@
 """A forward model's derivatives, in units of the observations' errors."""
 
+import threading
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from geoinv.core.jacobian import Jacobian
 from geoinv.core.parameters import WithParameters
 from geoinv.core.problem import Evaluator, run_model, with_parameters
 from geoinv.core.protocols import Predictions
+from geoinv.forward.flow.heads import Heads
 
 _WHOLE_BATCHES = 16
 
@@ -58,9 +60,13 @@ class Model:
         self._evaluator, self.errors = evaluator, evaluator.errors
         self._given: Any = forward or evaluator.given.forward
         self._joined = with_parameters(replace(evaluator.given, forward=self._given))
+        # Only the built-in model is known to be safe on several threads.
+        self.threaded = type(self._given) is Heads and evaluator.problem.device.type == "cpu"
+        self._counting = threading.Lock()
 
     def _counted(self, values: Tensor) -> Tensor:
-        return self._evaluator.record(Predictions(values.detach()))
+        with self._counting:
+            return self._evaluator.record(Predictions(values.detach()))
 
     def predict(self, inputs: Tensor) -> Tensor:
         return self._counted(run_model(self._joined.forward, inputs).values)
@@ -85,7 +91,9 @@ class Model:
         """How many members' derivatives fit in memory together."""
         rows = self.rows(inputs, accuracy)
         each = rows * (8 * inputs[0].numel() + 24 * unknowns)
-        count = batch_size(inputs.device, each, on_cpu=2**30)
+        count = batch_size(inputs.device, each, on_cpu=2**29)
+        if self.threaded:
+            return min(count, _WHOLE_BATCHES)
         return count // _WHOLE_BATCHES * _WHOLE_BATCHES or count
 
     def _by_reciprocity(self, inputs: Tensor, cells: Tensor | None, accuracy: float) -> Jacobian:

@@ -25,7 +25,7 @@ ACCURACY, _SHARPNESS = 1e-2, 7.0
 _DRAWS_PER_MEMBER, _SURVEYED_DRAWS = 2, 128
 # The median member's cost that the search allows at first, and from its shortest length on.
 _FIRST_COST, _LAST_COST, _SHORTEST_SEARCH = 6.0, 18.0, 0.4
-_COOLING, _CLOSE, _COLDEST_PER_DATUM = 1.3, 2.0, 0.05
+_COOLING, _CLOSE, _COLDEST_PER_DATUM = 1.33, 2.0, 0.05
 _LEAST_FALL, _STEPS_TO_STATED_ERRORS, _FEWEST_BENDS, _CLOSE_ENOUGH = 2.0, 7, 3, 1.07
 _ROUNDINGS, _ROUNDING_LOSS, _FEW_UNROUNDED = 4, 0.15, 0.25
 
@@ -64,7 +64,7 @@ def start(evaluator: Evaluator, keys: Tensor) -> State:
         "arrangements": select(arrangements, best),
         "members": members,
         "families": every,
-        "sizes": predicted.new_full((moves.sites,), size_limits(moves, 1.0)[1]),
+        "sizes": predicted.new_full((moves.sites,), 0.7 * size_limits(moves, 1.0)[1]),
         "inflation": max(1.0, float(-2 * fits[ran].median()) / _FIRST_COST),
         "prior_fields": fields[ran],
         "prior_predicted": predicted[ran],
@@ -72,22 +72,21 @@ def start(evaluator: Evaluator, keys: Tensor) -> State:
 
 
 def _renewed(
-    evaluator: Evaluator, state: State, judge: search.Judge, parents: Tensor, moving: Tensor,
-    moves: int,
-) -> State:  # fmt: skip
-    """Members take their parents' places, and the `moving` ones try other arrangements."""
+    evaluator: Evaluator, state: State, judge: search.Judge, costs: Tensor, moves: int
+) -> State:
+    """The costliest members are replaced, and then all try other arrangements."""
+    parents, prior = search.parents(costs, state["families"]), facies_prior(evaluator.given.prior)
     members = select(state["members"], parents) | {"target": state["members"]["target"]}
-    arrangements, rows = select(state["arrangements"], parents), moving.nonzero()[:, 0]
-    state = state | {"families": state["families"][parents]}
-    if len(rows):
-        judge.follow(parents)
-        keys = random.stream(random.derive(state["keys"][rows], "move", state["step"]), moves)
-        moved, predicted, state["sizes"] = search.rearranged(
-            evaluator, judge, arrangements, members, rows, keys, state["sizes"], state["inflation"]
-        )
-        arrangements = {n: each.index_copy(0, rows, moved[n]) for n, each in arrangements.items()}
-        members["predicted"] = members["predicted"].index_copy(0, rows, predicted)
-    return state | {"members": members, "arrangements": arrangements}
+    judge.follow(parents)
+    # Once the search is over, only the far field is still free to change.
+    kinds = moves_of(prior) if state["phase"] == "search" else moves_of(prior, slab_share=1.0)
+    arrangements, members["predicted"], sizes = search.rearranged(
+        evaluator, judge, kinds, select(state["arrangements"], parents), members,
+        random.stream(random.derive(state["keys"], "move", state["step"]), moves),
+        state["sizes"], state["inflation"],
+    )  # fmt: skip
+    changes = {"members": members, "arrangements": arrangements, "sizes": sizes}
+    return state | changes | {"families": state["families"][parents]}
 
 
 def _bent(evaluator: Evaluator, state: State, tries: int) -> tuple[State, search.Judge]:
@@ -124,8 +123,7 @@ def _search(evaluator: Evaluator, state: State, stages: int, moves: int) -> Stat
     forced = max(before / _COOLING, judge.without_distortion(state["members"]["predicted"], before))
     least_inflation = search.least_inflation(costs, allowed, forced)
     state["inflation"] = max(least_inflation, min(before, _coldest(evaluator)))
-    parents = search.parents(costs(state["inflation"]), state["families"])
-    state = _renewed(evaluator, state, judge, parents, every >= 0, moves)
+    state = _renewed(evaluator, state, judge, costs(state["inflation"]), moves)
     close, step = state["misfits"][-1] < _CLOSE, state["phase_step"]
     ends = step >= stages or (step >= least and (close or stalled(state["misfits"], 6, 0.05)))
     return _enter(state, "bend") if ends else state
@@ -147,9 +145,7 @@ def _bend(evaluator: Evaluator, state: State, steps: int, moves: int) -> State:
     state["least_inflation"] = judge.without_distortion(members["predicted"], inflation)
     excess = -2 * errors.log_fit(members["predicted"]) - len(errors.value)
     costs = members["offsets"].square().sum(1) + excess / max(inflation, _coldest(evaluator))
-    parents = search.parents(costs, state["families"])
-    replaced = parents != torch.arange(len(parents), device=parents.device)
-    return _renewed(evaluator, state, judge, parents, replaced, moves)
+    return _renewed(evaluator, state, judge, costs, math.ceil(moves / 2))
 
 
 def _round(evaluator: Evaluator, state: State) -> State:
