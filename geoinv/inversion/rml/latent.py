@@ -14,7 +14,7 @@ from geoinv.inversion.smc_moves import select
 
 _ACCURACY = 1e-3
 _AIMED_COST, _LEAST_FALL = 200.0, 3.0
-_SMALL_GAIN, _HOPELESS_DAMPING = 0.5, 1e5
+_SMALL_GAIN, _SMALL_SHARE, _HOPELESS_DAMPING = 0.5, 0.01, 1e5
 
 
 class Latents:
@@ -68,7 +68,8 @@ def step(evaluator: Evaluator, state: State, steps: int) -> tuple[State, dict[st
         inflation = torch.ones_like(inflation)
     unknowns = Latents(evaluator, own["latent"].shape[1])
     own, gain, *_ = improve(unknowns, own, inflation, tries=2, accuracy=_ACCURACY)
-    moving = (inflation > 1) | ((gain > _SMALL_GAIN) & (own["damping"] < _HOPELESS_DAMPING))
+    small = (_SMALL_SHARE * own["offsets"].square().sum(1)).clamp_min(_SMALL_GAIN)
+    moving = (inflation > 1) | ((gain > small) & (own["damping"] < _HOPELESS_DAMPING))
     own |= {"inflation": inflation, "moving": moving}
     members = {name: values.index_copy(0, rows, own[name]) for name, values in members.items()}
     misfit = median_misfit(errors, members["predicted"])

@@ -1,5 +1,6 @@
 """Randomised maximum likelihood (Oliver, He and Reynolds 1996), by Gauss–Newton steps."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from geoinv.inversion.rml import fit, latent, stages
 from geoinv.inversion.rml.facies import facies_prior
 
 _MOST_BYTES = 2**31
-_USUAL_BENDS, _RUNS_PER_BEND, _RUNS_TO_ROUND = 6, 5, 30
+_USUAL_SEARCH, _USUAL_BENDS, _RUNS_TO_ROUND = 0.5, 6, 30
 
 
 @dataclass(frozen=True)
@@ -72,18 +73,23 @@ class RML:
             return stages.step(evaluator, state, self.stages, self.moves, self.steps)
         return latent.step(evaluator, state, self.steps)
 
+    def _usual_steps(self) -> tuple[int, int]:
+        """Of the search and of the bending; each ends when it has done its job."""
+        return math.ceil(_USUAL_SEARCH * self.stages), min(self.steps, _USUAL_BENDS)
+
     def planned_runs(self) -> int:
-        bending = _RUNS_PER_BEND * min(self.steps, _USUAL_BENDS)
-        return self.members * (self.stages * (self.moves + 3) + bending + _RUNS_TO_ROUND)
+        searches, bends = self._usual_steps()
+        each = searches * (self.moves + 3) + bends * (self.moves // 2 + 5) + _RUNS_TO_ROUND
+        return self.members * each
 
     def progress(self, state: State) -> float:
-        if state["done"]:
-            return 1.0
-        if "phase" not in state:
-            return state["step"] / self.steps
-        bends = min(self.steps, _USUAL_BENDS)
-        within = {"search": 0, "bend": self.stages, "round": self.stages + bends}[state["phase"]]
-        return min(within + state["phase_step"], self.stages + bends) / (self.stages + bends + 2)
+        if state["done"] or "phase" not in state:
+            return 1.0 if state["done"] else state["step"] / self.steps
+        searches, bends = self._usual_steps()
+        before, length = {
+            "search": (0, searches), "bend": (searches, bends), "round": (searches + bends, 1)
+        }[state["phase"]]  # fmt: skip
+        return (before + min(state["phase_step"], length)) / (searches + bends + 2)
 
     def _why_unfitted(self, evaluator: Evaluator, state: State) -> str:
         errors = evaluator.errors
