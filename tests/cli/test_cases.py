@@ -79,6 +79,7 @@ def test_the_sample_checks_inverts_and_exports_from_another_directory(case, caps
 
 def test_the_command_line_wins_over_the_case(case):
     edit(case, "prior:", "seed: 4\nmembers: 3\noutput: here\nprior:")
+    edit(case, "method: rml", "method: {name: smc, runs: 6000}")
     case.write_text(case.read_text().replace("\n", "\r\n"), encoding="utf-16")
     config = load_config("invert", [f"case={case}", "method.moves=2", "experiment.grid.nx=70"])
     assert (config["method"]["runs"], config["method"]["moves"], config["seed"]) == (6000, 2, 4)
