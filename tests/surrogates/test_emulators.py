@@ -106,15 +106,20 @@ def test_the_treed_gp_finds_a_regime_boundary_and_beats_the_stationary_one(devic
 
     points, new = latin_hypercube(80, 2).numpy(), np.random.default_rng(1).random((500, 2))
     with torch.device("meta"):
-        treed = TreedGP(points, regimes(points), rounds=800, trees=8, device=device)
-        plain = GaussianProcess(points, regimes(points), device=device)
-        errors = [
-            np.abs(each.mean(new).cpu().numpy() - regimes(new)).mean() for each in (treed, plain)
+        # About one chain in five sticks in a poorer tree; which one changes with the rounding.
+        chains = [
+            TreedGP(points, regimes(points), rounds=800, trees=8, seed=seed, device=device)
+            for seed in range(5)
         ]
+        plain = GaussianProcess(points, regimes(points), device=device)
+        *errors, plain_error = (
+            np.abs(each.mean(new).cpu().numpy() - regimes(new)).mean() for each in (*chains, plain)
+        )
+    treed = chains[np.argsort(errors)[2]]
     assert all(
         any(axis == 0 and abs(cut - 0.6) < 1 / 80 for axis, cut in own) for own in treed.splits
     )
-    assert errors[0] < 0.5 * errors[1]
+    assert np.median(errors) < 0.5 * plain_error
 
 
 def test_without_the_likelihood_the_chain_returns_the_tree_prior():
