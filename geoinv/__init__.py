@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from geoinv.calibration.search import Search
     from geoinv.calibration.somi import SOMI
     from geoinv.calibration.surrogate_search import PatternSearch, SurrogateSearch
+    from geoinv.case.loading import load_case
     from geoinv.core.errors import GeoinvWarning, InputError, RunError
     from geoinv.core.grid import Grid
     from geoinv.core.objective import Objective
@@ -99,6 +100,7 @@ _HOMES = {
     "calibration.search": ("Search",),
     "calibration.somi": ("SOMI",),
     "calibration.surrogate_search": ("PatternSearch", "SurrogateSearch"),
+    "case.loading": ("load_case",),
     "core.errors": ("GeoinvWarning", "InputError", "RunError"),
     "core.grid": ("Grid",),
     "core.objective": ("Objective",),
@@ -243,6 +245,7 @@ __all__ = [
     "krige",
     "krige_indicators",
     "latin_hypercube",
+    "load_case",
     "member_keys",
     "normal",
     "predict",

@@ -17,7 +17,7 @@ from cases import reference_data
 from finite_elements import benchmark_problem, largest_check_error, read_table
 
 import geoinv
-from geoinv.cli.methods import METHODS
+from geoinv.case.methods import METHODS, method_class
 
 WELL_DETERMINED = 2e-4
 TRUTH_SEED, REFERENCE_SEED = 1000, 1001
@@ -110,7 +110,7 @@ def main() -> None:
     _row(*["---"] * len(headings))
     for name in arguments.methods:
         for seed in arguments.seeds:
-            method, began = getattr(geoinv, METHODS["invert"][name])(), time.perf_counter()
+            method, began = method_class("invert", name)(), time.perf_counter()
             posterior = geoinv.invert(problem, method, seed=seed)
             runs, misfit = posterior.summary["forward_runs"], posterior.scores["misfit"]
             seconds = round(time.perf_counter() - began)

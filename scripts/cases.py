@@ -9,11 +9,11 @@ import torch
 import xarray as xr
 
 import geoinv
-from geoinv.cli.config import load_config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.inputs import Inputs
-from geoinv.cli.problems import build_problem
-from geoinv.cli.studies import build_objective
+from geoinv.case.config import load_config
+from geoinv.case.experiment import Experiment
+from geoinv.case.inputs import Inputs
+from geoinv.case.objectives import build_objective
+from geoinv.case.problems import build_problem
 
 CPU = torch.device("cpu")
 WELL_FIELD = np.s_[..., 43:84, 28:111]

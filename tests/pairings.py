@@ -15,28 +15,43 @@ def _channels():
     return geoinv.training_image(shape=(1, 96, 96), width=4)
 
 
-def _direct_sampling(image):
-    return geoinv.DirectSampling(image, GRID, pyramid_levels=1, proportions="free", device="cpu")
+def _direct_sampling(image, hard):
+    return geoinv.DirectSampling(
+        image, GRID, hard_data=hard, pyramid_levels=1, proportions="free", device="cpu"
+    )
 
 
-def _gaussian(mean=-3.0):
-    return geoinv.Gaussian(GRID, COVARIANCE, mean=mean, device="cpu")
+def _gaussian(hard):
+    return geoinv.Gaussian(GRID, COVARIANCE, mean=-3.0, hard_data=hard, device="cpu")
 
 
-# By their rows in the manual's table.
+def _fill(mean):
+    """So narrow that a value tells its facies."""
+    return geoinv.Gaussian(
+        GRID, geoinv.Covariance("exponential", 0.03, 30), mean=mean, device="cpu"
+    )
+
+
+# By their rows in the manual's table. Each takes hard data as facies, and as log conductivity.
 PRIORS = {
-    "`ds`": lambda: _direct_sampling(_channels()),
-    "`ds`, continuous": lambda: _direct_sampling(5 * smooth((1, 64, 64)) - 3),
-    "`gan`": lambda: geoinv.GAN(geoinv.read_generator(), GRID, device="cpu"),
-    "`filtersim`": lambda: geoinv.Filtersim(_channels(), GRID, classes=8, grids=1, device="cpu"),
-    "`gaussian`": _gaussian,
-    "`gaussian`, sequential": lambda: geoinv.SequentialGaussian(
-        GRID, COVARIANCE, mean=-3, neighbours=8, device="cpu"
+    "`ds`": lambda codes, _: _direct_sampling(_channels(), codes),
+    "`ds`, continuous": lambda _, logs: _direct_sampling(5 * smooth((1, 64, 64)) - 3, logs),
+    "`gan`": lambda codes, _: geoinv.GAN(
+        geoinv.read_generator(), GRID, hard_data=codes, device="cpu"
     ),
-    "`ds`, filled": lambda: geoinv.FilledFacies(
-        _direct_sampling(_channels()), {0: _gaussian(-4), 1: _gaussian(-2)}
+    "`filtersim`": lambda codes, _: geoinv.Filtersim(
+        _channels(), GRID, hard_data=codes, classes=8, grids=1, device="cpu"
+    ),
+    "`gaussian`": lambda _, logs: _gaussian(logs),
+    "`gaussian`, sequential": lambda _, logs: geoinv.SequentialGaussian(
+        GRID, COVARIANCE, mean=-3, hard_data=logs, neighbours=8, device="cpu"
+    ),
+    "`ds`, filled": lambda codes, _: geoinv.FilledFacies(
+        _direct_sampling(_channels(), codes), {0: _fill(-4), 1: _fill(-2)}
     ),
 }
+BOREHOLES = {"x": [35, 115, 75], "y": [95, 85, 15]}
+CODES, LOGS = np.array([1, 1, 0]), np.array([-2.6, -2.7, -3.4])
 METHODS = {
     "esmda": geoinv.ESMDA(members=8, assimilations=2),
     "smc": geoinv.SMC(runs=48, particles=8, repeats=2, moves=1, conditional_ess=0.99),
@@ -53,9 +68,10 @@ METHODS = {
 
 
 @cache
-def problem(prior_name):
+def problem(prior_name, with_hard_data=False):
     """Steady heads at 20 places, which every method can take."""
-    prior = PRIORS[prior_name]()
+    tables = (BOREHOLES | {"value": own} if with_hard_data else None for own in (CODES, LOGS))
+    prior = PRIORS[prior_name](*tables)
     aquifer = geoinv.Aquifer(GRID, fixed_head=ring((12, 16), np.linspace(1, 0, 16)))
     x, y = np.meshgrid(np.linspace(25, 135, 5), np.linspace(25, 95, 4))
     heads = (1 - (x - 5) / 150 + 0.05 * np.sin(x / 20 + y / 30)).ravel().round(3)

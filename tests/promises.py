@@ -5,15 +5,36 @@ sample of today's format versions that is missing. Nothing there is ever changed
 """
 
 import inspect
+import re
 import warnings
 
 from stored_samples import FOLDER, add_missing_samples
 
 import geoinv
-from geoinv.cli import experiment
-from geoinv.cli.config import _keys, load_config
+from geoinv.case import experiment
+from geoinv.case.config import _keys, load_config
+from geoinv.case.loading import Case
 from geoinv.cli.main import COMMANDS
 from geoinv.core.shipped import shipped_folder
+
+_PRIORS = ("DirectSampling", "GAN", "Filtersim", "Gaussian", "SequentialGaussian", "FilledFacies")
+# What the manual mentions of each class.
+MEMBERS = dict.fromkeys(_PRIORS, "sample") | {
+    "CaptureZone": "travel_times",
+    "DirectSampling": "sample sample_given_pyramid resimulate",
+    "FlowSolver": "steady steady_flows transient",
+    "GaussianProcess": "predict",
+    "Heads": "jacobian",
+    "Modflow6Simulation": "grid active keeping_anisotropy",
+    "NaturalState": "solve",
+    "Observations": "from_table",
+    "Posterior": "dataset summary scores to_arviz",
+    "ProxySearch": "ask tell",
+    "Search": "ask tell best done save load",
+    "Study": "dataset summary scores",
+    "Transport": "concentrations",
+    "TreedGP": "predict",
+}
 
 
 def _arguments(name, function):
@@ -24,14 +45,28 @@ def _arguments(name, function):
             yield f"{name}({argument.name}={argument.default!r})"
 
 
+def _members(name, owner, members):
+    """A member that is gone gives no line, and so is missed from the record."""
+    for member in members.split():
+        value = getattr(owner, member, None)
+        if inspect.isroutine(value):
+            yield from _arguments(f"{name}.{member}", value)
+        assigned = re.search(rf"self\.{member}\b[^\n(]* = ", inspect.getsource(owner))
+        if value is not None or assigned or member in inspect.get_annotations(owner):
+            yield f"{name}.{member}"
+
+
 def interface():
-    """One line for each name, argument, default, choice and key."""
+    """One line for each name, method, attribute, argument, default, choice and key."""
     lines = set()
     for name in geoinv.__all__:
         value = getattr(geoinv, name)
         lines.add(name)
         if not (inspect.isclass(value) and issubclass(value, Exception)):
             lines.update(_arguments(name, value))
+    for name, members in MEMBERS.items():
+        lines.update(_members(name, getattr(geoinv, name), members))
+    lines.update(_members("load_case()", Case, "problem objective method seed"))
     groups = tuple(f"{path.name}." for path in shipped_folder("conf").iterdir() if path.is_dir())
     for command in COMMANDS:
         keys = _keys(load_config(command, []))

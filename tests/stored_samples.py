@@ -86,6 +86,14 @@ def _training(folder):
     _keep(folder, "*.safetensors")
 
 
+def _ensembles(folder):
+    case = problem("`ds`")
+    fields = geoinv.simulate(case.prior, 3, output=folder / "simulate")["field"].to_numpy()
+    fields[2, 0, 5, 5] = 9  # A facies without properties, so that this member fails.
+    geoinv.predict(lambda f: case.forward(f), fields, case.observations, output=folder / "forward")
+    _keep(folder, "*.nc", "simulate", "forward")
+
+
 def _ledger(folder):
     book = ledger.Ledger(folder / "ledger")
     book.add("ran", np.array([0.1, -2.5]))
@@ -105,6 +113,7 @@ def add_missing_samples():
     writers = {
         f"command_{records.FORMAT_VERSION}_{driver.FORMAT_VERSION}": _command,
         f"training_{fit.FORMAT_VERSION}_{generators.FORMAT_VERSION}": _training,
+        f"ensembles_{results.FORMAT_VERSION}": _ensembles,
         f"ledger_{ledger.FORMAT_VERSION}": _ledger,
         f"search_{search.FORMAT_VERSION}": _search,
     }

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from geoinv.cli.config import load_config
+from geoinv.case.config import load_config
 from geoinv.cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[1]

@@ -1,13 +1,16 @@
 import re
 import shutil
 
+import numpy as np
 import pytest
 import stored_samples
+from pairings import problem
 from promises import interface
 from stored_samples import FOLDER, first_step, new_search, run, searched
 
 import geoinv
 from geoinv.cli.main import main
+from geoinv.io.grids import read_fields
 from geoinv.io.results import read_result
 from geoinv.simulators.ledger import Ledger
 
@@ -50,6 +53,17 @@ def copies(kind, folder):
     samples = sorted(FOLDER.glob(f"{kind}_*"))
     assert samples
     return [shutil.copytree(sample, folder / sample.name) for sample in samples]
+
+
+def test_released_realisations_and_predictions_open_whole(tmp_path):
+    for folder in copies("ensembles", tmp_path):
+        fields = read_fields(folder / "simulate" / "realizations.nc")
+        stored, case = read_result(folder / "forward" / "predictions.nc"), problem("`ds`")
+        assert fields.shape == (3, 1, 12, 16) and set(np.unique(fields)) == {0, 1}
+        again = case.forward(fields[:2]).values
+        np.testing.assert_allclose(stored["predicted"][:2], again, atol=1e-6)
+        assert stored["predicted"][2].isnull().all()
+        assert [bool(reason) for reason in stored["failure"].to_numpy()] == [False, False, True]
 
 
 def test_released_commands_resume(tmp_path):

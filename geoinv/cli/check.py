@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from geoinv.cli.config import Config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.inputs import Inputs, Work
-from geoinv.cli.methods import build_method
-from geoinv.cli.priors import primary_hard_data
-from geoinv.cli.problems import build_problem
+from geoinv.case.config import Config
+from geoinv.case.experiment import Experiment
+from geoinv.case.inputs import Inputs
+from geoinv.case.methods import build_method
+from geoinv.case.priors import primary_hard_data
+from geoinv.case.problems import build_problem
+from geoinv.cli import Work
 from geoinv.core.grid import Grid
 from geoinv.run.inversion import check_inversion
 from geoinv.run.trial import try_one_model

@@ -2,31 +2,35 @@
 
 import copy
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from geoinv.analysis.validation import borehole_folds, cross_validate
+from geoinv.calibration.emulation import Emulation
+from geoinv.case.config import Config, split_paths
+from geoinv.case.experiment import Experiment
+from geoinv.case.forwards import build_forward
+from geoinv.case.images import image_name, load_image
+from geoinv.case.inputs import Inputs
+from geoinv.case.methods import build_method
+from geoinv.case.objectives import build_objective
+from geoinv.case.priors import build_prior, primary_hard_data
+from geoinv.case.problems import build_problem, load_observations
+from geoinv.case.reservoirs import zoned_field
+from geoinv.case.sections import build, entries, naming
+from geoinv.cli import Work
 from geoinv.cli.check import prepare_check
-from geoinv.cli.config import Config, split_paths
-from geoinv.cli.experiment import Experiment
 from geoinv.cli.export import prepare_export
-from geoinv.cli.forwards import build_forward
-from geoinv.cli.images import image_name, load_image
-from geoinv.cli.inputs import Inputs, Work
-from geoinv.cli.methods import build_method
-from geoinv.cli.priors import build_prior, primary_hard_data
-from geoinv.cli.problems import build_problem, load_observations
-from geoinv.cli.reservoirs import zoned_field
-from geoinv.cli.sections import build, naming
-from geoinv.cli.studies import prepare_calibrate, prepare_emulate
 from geoinv.core.errors import InputError, whole_number
 from geoinv.io.grids import holds_log_conductivity, read_fields, read_parameters
 from geoinv.io.state import CHECKPOINT
 from geoinv.io.text import existing_file
 from geoinv.priors.objects import BUILT_IN_IMAGES
-from geoinv.run import ensembles, inversion, ranking
+from geoinv.run import ensembles, inversion, ranking, study
+from geoinv.run.driver import Budget
 
 
 def _simulate(config: Config, inputs: Inputs, device: torch.device) -> Work:
@@ -98,6 +102,37 @@ def _invert(config: Config, inputs: Inputs, device: torch.device) -> Work:
     return work
 
 
+def _study(
+    run: Callable[..., study.Study],
+    method: Any,
+    config: Config,
+    inputs: Inputs,
+    device: torch.device,
+) -> Work:
+    budget = {key: config[key] for key in ("max_minutes", "max_forward_runs")}
+    Budget(**budget)
+    objective = build_objective(config, Experiment.of(config, inputs, device))
+    study.new_search(objective, method, config["seed"], device)
+
+    def work(folder: Path) -> list[str]:
+        result = run(
+            objective, method, seed=config["seed"], output=folder, resume=True, progress=True,
+            device=device, settings=config, **budget,
+        )  # fmt: skip
+        return [*result.summary["verdict"], f"Report: {folder / 'report.html'}"]
+
+    return work
+
+
+def _calibrate(config: Config, inputs: Inputs, device: torch.device) -> Work:
+    return _study(study.calibrate, build_method(config, "calibrate"), config, inputs, device)
+
+
+def _emulate(config: Config, inputs: Inputs, device: torch.device) -> Work:
+    method = build(Emulation, "emulation", entries(config["emulation"]))
+    return _study(study.emulate, method, config, inputs, device)
+
+
 def _rank(config: Config, inputs: Inputs, device: torch.device) -> Work:
     if isinstance(config["training_image"], str | None):
         config["training_image"] = split_paths(
@@ -161,8 +196,8 @@ PREPARE = {
     "simulate": _simulate,
     "forward": _forward,
     "invert": _invert,
-    "calibrate": prepare_calibrate,
-    "emulate": prepare_emulate,
+    "calibrate": _calibrate,
+    "emulate": _emulate,
     "rank": _rank,
     "train": _train,
     "check": prepare_check,

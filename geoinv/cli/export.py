@@ -7,12 +7,13 @@ import numpy as np
 import torch
 
 from geoinv.analysis.assessment import is_indicator
-from geoinv.cli.config import Config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.inputs import Inputs, Work
-from geoinv.cli.priors import build_prior
+from geoinv.case.config import Config
+from geoinv.case.experiment import Experiment
+from geoinv.case.inputs import Inputs
+from geoinv.case.priors import build_prior
+from geoinv.case.sections import naming
+from geoinv.cli import Work
 from geoinv.cli.records import read_record
-from geoinv.cli.sections import naming
 from geoinv.core.errors import InputError, flag, one_of, whole_number
 from geoinv.core.grid import AXES
 from geoinv.core.random import member_keys

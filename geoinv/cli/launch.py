@@ -10,9 +10,10 @@ from typing import Any
 
 import torch
 
+from geoinv.case.config import Config, load_config
+from geoinv.case.inputs import Inputs
+from geoinv.cli import Work
 from geoinv.cli.commands import PREPARE
-from geoinv.cli.config import Config, load_config
-from geoinv.cli.inputs import Inputs, Work
 from geoinv.cli.records import Record, read_drawn, read_record, write_drawn, write_record
 from geoinv.core.devices import resolve_device
 from geoinv.core.errors import InputError, RunError, flag, whole_number

@@ -66,7 +66,7 @@ def _resume(arguments: list[str]) -> None:
 
 
 def _compare(arguments: list[str]) -> None:
-    from geoinv.cli.config import load_config
+    from geoinv.case.config import load_config
     from geoinv.cli.launch import output_folder
     from geoinv.run.comparison import compare
 
@@ -80,7 +80,7 @@ def _compare(arguments: list[str]) -> None:
 def _init(arguments: list[str]) -> None:
     if len(arguments) != 1:
         raise InputError("Say where: geoinv init DIR")
-    from geoinv.cli.sample_case import init
+    from geoinv.case.sample_case import init
 
     folder = Path(arguments[0]).expanduser().absolute()
     init(folder)
@@ -105,7 +105,7 @@ def _run(arguments: list[str]) -> None:
         known = ", ".join([*COMMANDS, *_ON_FOLDERS])
         raise InputError(f"There is no command {command!r}. Choose from {known}.")
     elif flags & _HELP:
-        from geoinv.cli.config import describe, load_config
+        from geoinv.case.config import describe, load_config
 
         print(describe(command, load_config(command, rest)), end="")
     elif flags:
@@ -113,7 +113,7 @@ def _run(arguments: list[str]) -> None:
 
         sweep(command, rest)
     else:
-        from geoinv.cli.config import load_config
+        from geoinv.case.config import load_config
 
         config = load_config(command, rest)
         from geoinv.cli.launch import launch

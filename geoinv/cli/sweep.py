@@ -11,8 +11,8 @@ import hydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
-from geoinv.cli.config import PATH_KEYS, load_config, split_paths
-from geoinv.cli.inputs import Inputs
+from geoinv.case.config import PATH_KEYS, load_config, split_paths
+from geoinv.case.inputs import Inputs
 from geoinv.cli.launch import check_inputs_survive, output_folder, plan, resume_run
 from geoinv.cli.records import write_record
 from geoinv.core.errors import GeoinvWarning, InputError, PairingError, RunError

@@ -12,9 +12,16 @@ _SHARE_OF_A_GPU, _SHARE_OF_THE_HOST = 1 / 4, 1 / 8
 _HOST_BYTES = psutil.virtual_memory().total
 
 
+def total_memory(device: torch.device) -> int:
+    """In bytes."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return _HOST_BYTES
+
+
 def _room(device: torch.device, on_cpu: float) -> float:
     if device.type == "cuda":
-        return _SHARE_OF_A_GPU * torch.cuda.get_device_properties(device).total_memory
+        return _SHARE_OF_A_GPU * total_memory(device)
     return min(on_cpu, _SHARE_OF_THE_HOST * _HOST_BYTES)
 
 

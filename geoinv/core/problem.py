@@ -173,7 +173,8 @@ class Outcome:
 class Method(Protocol):
     """A frozen dataclass of settings. All that changes is in the state, so any step can resume.
 
-    It may also have `recast(problem)`, which gives the problem in the terms that it works in.
+    It may also have `recast(problem)`, which gives the problem in the terms that it works in,
+    and `held_members()`, how many fields and predictions it surely holds at once.
     """
 
     def check(self, problem: Problem) -> None:

@@ -16,6 +16,7 @@ from geoinv.forward.flow.heads import Heads
 from geoinv.forward.log_scale import LogScale, log_conductivity
 from geoinv.inversion.comparison_model import gradient_size, reference_heads, updated
 from geoinv.inversion.log_scale import on_log_scale
+from geoinv.priors.images import hard_cells
 
 _REFUSAL = (
     "CMM needs steady heads from forward=flow, so observations without times. Use "
@@ -146,11 +147,17 @@ class CMM:
         return self._recorded(evaluator, state, state["logs"], state["heads"])
 
     def step(self, evaluator: Evaluator, state: State) -> tuple[State, dict[str, float]]:
-        logs = self._corrected(
-            evaluator.problem, state, state["logs"], state["heads"], state["reference"]
-        )
+        problem: Any = evaluator.problem
+        logs = self._corrected(problem, state, state["logs"], state["heads"], state["reference"])
+        hard = torch.tensor(hard_cells(problem.prior, problem.forward.grid), device=logs.device)
+        if hard.any():
+            measured = self._logs(problem, state["prior_fields"]).median(0).values
+            logs = torch.where(hard, measured.to(logs), logs)
         state = state | {"iteration": state["iteration"] + 1}
         return self._recorded(evaluator, state, logs, self._heads(evaluator, logs))
+
+    def held_members(self) -> int:
+        return 2 * self.members
 
     def planned_runs(self) -> int:
         return self.members + self.iterations + 1

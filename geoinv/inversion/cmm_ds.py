@@ -15,6 +15,7 @@ from geoinv.inversion.cmm import CMM
 from geoinv.inversion.comparison_model import reference_heads
 from geoinv.priors.direct_sampling.prior import DirectSampling
 from geoinv.priors.direct_sampling.variables import Variable
+from geoinv.priors.images import hard_cells
 
 
 def _side_by_side(fields: Tensor) -> np.ndarray:
@@ -39,6 +40,16 @@ def _distance_to_boundary(forward: Any) -> np.ndarray:
     distance = distance_transform_edt(inside, forward.grid.spacing)
     # The boundary's effect fades, so far places are all alike.
     return np.log1p(distance / forward.grid.dx)[tuple(slice(a, -b or None) for a, b in margins)]
+
+
+def _hard_data(problem: Problem, fields: Tensor) -> Any:
+    """As values of the prior's `fields`, since those of filled facies are given as codes."""
+    forward: Any = problem.forward
+    if not (cells := hard_cells(problem.prior, forward.grid)).any():
+        return getattr(problem.prior, "hard_data", None)
+    centres = forward.grid.coordinates()
+    places = {axis: centres[axis][own] for axis, own in zip(AXES, cells.nonzero(), strict=True)}
+    return places | {"value": fields.median(0).values.cpu().numpy()[cells]}
 
 
 @dataclass(frozen=True)
@@ -98,11 +109,8 @@ class CMMDS(CMM):
                 torch.tensor(auxiliary["distance"]).expand(images.shape)
             )
             variables["distance"] = Variable(False, 0.1)
-        # The hard data of filled facies are codes, which are no values of this image.
-        filled = hasattr(problem.prior, "unfilled")
-        hard_data = None if filled else getattr(problem.prior, "hard_data", None)
         return DirectSampling(
-            image, forward.grid, hard_data=hard_data,
+            image, forward.grid, hard_data=_hard_data(problem, images),
             mask=forward.active, auxiliary=auxiliary, variables=variables,
             pyramid_levels=getattr(problem.prior, "pyramid_levels", None), device=problem.device,
         )  # fmt: skip
@@ -124,6 +132,9 @@ class CMMDS(CMM):
         new = {"fields": fields, "image_logs": image_logs, "estimate": estimate[0]}
         state = state | new | {"iteration": done + 1, "stack": state.get("stack", 0) + logs.mean(0)}
         return self._recorded(evaluator, state, logs, self._heads(evaluator, logs))
+
+    def held_members(self) -> int:
+        return 2 * (self.members + self.images)
 
     def planned_runs(self) -> int:
         return (self.members + self.images) * (self.iterations + 1)

@@ -239,6 +239,9 @@ class DREAM:
         own = {"acceptance": acceptance, "likelihood_power": self._power(state)}
         return state, self._diagnostics(evaluator, state) | own
 
+    def held_members(self) -> int:
+        return 2 * self.chains
+
     def planned_runs(self) -> int:
         return _PRIOR_MEMBERS + self.chains * (
             self.iterations * (2 * self.tries - 1) + 1 + self.draws

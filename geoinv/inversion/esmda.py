@@ -148,6 +148,9 @@ class ESMDA:
         state = self._survivors(moved)
         return state, self._diagnostics(evaluator, state)
 
+    def held_members(self) -> int:
+        return 2 * self.members
+
     def planned_runs(self) -> int:
         return self.members * (self.assimilations + 1)
 

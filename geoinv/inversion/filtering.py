@@ -197,6 +197,9 @@ class NormalScoreFilter:
         changes = {"step": state["step"] + 1, "fields": moved, "predicted": predicted}
         return self._recorded(evaluator, state | changes)
 
+    def held_members(self) -> int:
+        return 2 * self.members
+
     def planned_runs(self) -> int:
         return self.members * (self.steps + 1)
 

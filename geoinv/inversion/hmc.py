@@ -222,6 +222,9 @@ class HMC:
         own["step_size"] = state["tuning"]["step"]
         return state, self._diagnostics(evaluator, state) | own
 
+    def held_members(self) -> int:
+        return self.chains
+
     def planned_runs(self) -> int:
         return self.runs
 

@@ -11,6 +11,7 @@ from geoinv.core.errors import PairingError
 from geoinv.core.problem import Problem
 from geoinv.forward.flow.heads import HydraulicModel
 from geoinv.forward.log_scale import LogScale, log_conductivity
+from geoinv.priors.images import hard_cells
 
 
 class LogConductivity:
@@ -22,6 +23,7 @@ class LogConductivity:
         forward: Any = problem.forward
         self.source, self._properties = problem.prior, forward.properties
         self.grid, self.device = forward.grid, problem.device
+        self.hard_cells = hard_cells(problem.prior, self.grid)
 
     def convert(self, fields: Tensor) -> Tensor:
         return log_conductivity(self._properties, fields).float()

@@ -167,6 +167,9 @@ class PoPEx:
         new["predicted"] = evaluator.predict(fields, members)
         return self._added(evaluator, state, fields, new)
 
+    def held_members(self) -> int:
+        return max(self.members, self.prior_runs)
+
     def planned_runs(self) -> int:
         return self.runs + self.members
 

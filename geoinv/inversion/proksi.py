@@ -109,6 +109,9 @@ class ProKSI:
             "best_misfit": float(misfits[0]),
         }
 
+    def held_members(self) -> int:
+        return self.initial
+
     def planned_runs(self) -> int:
         return self.initial + self.runs
 

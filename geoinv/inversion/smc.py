@@ -185,6 +185,9 @@ class SMC:
         kept = {name: state["particles"][name] for name in ("field", "predicted")}
         return kept | {"weight": state["log_weights"].softmax(1).flatten()}
 
+    def held_members(self) -> int:
+        return 2 * self.particles
+
     def planned_runs(self) -> int:
         return self.runs
 

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from geoinv.core import random
 from geoinv.core.errors import InputError
+from geoinv.priors.images import hard_cells
 
 
 def _chosen(facies: Tensor, values: Mapping[int, Tensor]) -> Tensor:
@@ -63,6 +65,7 @@ class FilledFacies:
         self.latent_size = getattr(prior, "latent_size", 0) + sum(self._sizes)
         self.independent_latent = getattr(prior, "independent_latent", False)
         self.hard_data = getattr(prior, "hard_data", None)
+        self.hard_cells = np.any([hard_cells(part) for part in (prior, *self.fills.values())], 0)
         for name in ("sample_latent", "decode", "decode_relaxed", "sample_state", "resimulate"):
             if hasattr(prior, name):
                 setattr(self, name, getattr(self, f"_{name}"))

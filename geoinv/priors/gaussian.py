@@ -34,6 +34,7 @@ class _GaussianPrior:
         self._mean = torch.tensor(np.where(active, means, np.nan), device=self.device)
         self.hard_data = hard_data
         hard = hard_values(grid, hard_data, "value", None, active, primary=True)
+        self.hard_cells = ~np.isnan(hard)
         self._hard = torch.tensor(hard, device=self.device)
         self.value_range = float(means[active].min()), float(means[active].max())
 

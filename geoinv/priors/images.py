@@ -78,6 +78,11 @@ def active_cells(grid: Grid, mask: Any) -> np.ndarray:
     return active
 
 
+def hard_cells(prior: Any, grid: Grid | None = None) -> np.ndarray:
+    """Bool `(z, y, x)`: where a prior has hard data of its primary variable, as far as it says."""
+    return getattr(prior, "hard_cells", np.zeros((grid or prior.grid).shape, bool))
+
+
 def hard_values(
     grid: Grid,
     table: Any,

@@ -16,6 +16,7 @@ from geoinv.core.problem import Evaluator, Method, Problem, State
 from geoinv.run.driver import Budget, Job, Step, drive
 from geoinv.run.ensembles import digest
 from geoinv.run.folder import claim, workspaces
+from geoinv.run.memory import check_memory
 from geoinv.run.posterior import Posterior, check_problem, posterior_dataset
 from geoinv.run.snapshots import snapshot, snapshots_passed
 from geoinv.run.summary import run_summary, write_finished
@@ -35,6 +36,7 @@ def check_inversion(
         raise PairingError(f"{type(method).__name__} searches parameters. Use calibrate with it.")
     if not hasattr(method, "start") or isinstance(method, type):
         raise InputError(f"The method must be one such as geoinv.ESMDA(), not {method!r}.")
+    check_memory(problem, method)
     method.check(problem)
     check_problem(problem)
     problem = method.recast(problem) if hasattr(method, "recast") else problem

@@ -7,12 +7,12 @@ import torch
 import xarray as xr
 from support import COARSE
 
-from geoinv.cli.config import load_config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.geologies import Geologies
-from geoinv.cli.inputs import Inputs
+from geoinv.case.config import load_config
+from geoinv.case.experiment import Experiment
+from geoinv.case.geologies import Geologies
+from geoinv.case.inputs import Inputs
+from geoinv.case.objectives import build_objective
 from geoinv.cli.main import main
-from geoinv.cli.studies import build_objective
 
 CASE = """
 experiment:

@@ -8,7 +8,7 @@ import xarray as xr
 from support import COARSE
 
 import geoinv
-from geoinv.cli.config import load_config
+from geoinv.case.config import load_config
 from geoinv.cli.main import main
 
 QUICK = ["method=esmda", "method.members=16", "method.assimilations=2", "prior.proportions=free"]
@@ -37,7 +37,7 @@ def test_the_sample_checks_inverts_and_exports_from_another_directory(case, caps
     edit(case.with_name("heads.csv"), "P3", "<i>$P3$</i>")
     assert main(["check", f"case={case.parent}", "prior.proportions=free", "output=check"]) == 0
     printed = capsys.readouterr().out
-    assert "64, in 8 series" in printed and "about 6,000 runs" in printed
+    assert "64, in 8 series" in printed and "RML makes about" in printed
     assert "Warning" not in printed and Path("check/layout.png").stat().st_size > 10_000
 
     assert main(["invert", f"case={case}", *QUICK, "output=run"]) == 0
@@ -96,7 +96,7 @@ def test_the_command_line_wins_over_the_case(case):
     ("old", "new", "cause"),
     [
         ("observations:", "observatons:", "Did you mean observations"),
-        ("repeats: 6}", "repeats: 6", "is not valid YAML"),
+        ("rate: -0.02}", "rate: -0.02", "is not valid YAML"),
         ("prior:", "prior: gan\nprior:", "duplicate key"),
         ("name: ds", "name: magic", "no prior 'magic'"),
         ("porosity: 0.25", "porosty: 0.25", "gravel: there is no key porosty"),
@@ -160,3 +160,69 @@ def test_a_sweep_runs_through_submitit():
     assert [xr.load_dataset(f"out/runs/{k}/realizations.nc").seed for k in (1, 2)] == [3, 4]
     assert json.loads(Path("out/run.json").read_text())["config"]["launcher"] == launcher
     assert list(Path("out/.hydra").glob(".submitit/*/*result.pkl"))
+
+
+def test_python_solves_the_same_case_as_the_command(case):
+    assert main(["invert", f"case={case}", *QUICK, "seed=3", "output=run"]) == 0
+    loaded = geoinv.load_case(case.parent, [*QUICK, "seed=3"])
+    case.unlink()  # Its settings have been read.
+    posterior = geoinv.invert(loaded.problem(), loaded.method(), seed=loaded.seed)
+    stored = xr.load_dataset("run/posterior.nc")
+    for name in ("field", "predicted", "parameters", "capture_zone"):
+        np.testing.assert_array_equal(posterior.dataset[name], stored[name])
+
+
+def test_python_loads_a_shipped_experiment_with_overrides_of_either_form():
+    grid = {"nx": 32, "ny": np.int64(32), "dx": 20.0, "dy": 20}
+    rates = [[0, -8e-2], (3600, 0)]
+    overrides = {"method": "lm", "experiment.grid": grid, "experiment.flow.wells.W.rate": rates}
+    words = ["method=lm", *COARSE, "experiment.flow.wells.W.rate=[[0,-0.08],[3600,0]]"]
+    first, second = (geoinv.load_case("pumping_test", each) for each in (overrides, words))
+    assert first.method() == second.method() == geoinv.LevenbergMarquardt()
+    assert first._config("calibrate") == second._config("calibrate")
+    assert "facies1_conductivity" in first.objective().space.names
+    with pytest.raises(geoinv.InputError, match="belongs to `geoinv calibrate`"):
+        first.method("invert")
+    with pytest.raises(geoinv.InputError, match="Did you mean experiment.grid.nx"):
+        geoinv.load_case("pumping_test", {"nx": 3})
+    with pytest.raises(geoinv.InputError, match="one of the experiments .*pumping_test"):
+        geoinv.load_case("pumping")
+
+
+def test_ranking_a_case_sets_its_own_method_aside(case):
+    assert load_config("rank", [f"case={case}"])["method"]["name"] == "smc"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (
+            "a0: &a0 [1, 1]\n"
+            + "".join(f"a{k}: &a{k} [{f'*a{k - 1}, ' * 9}]\n" for k in range(1, 9)),
+            "passes 50,000 values",
+        ),
+        ("a: &a [*a]", "passes 50,000 values"),
+        (f"a: &a {'x' * 10**5}\nb: [{'*a, ' * 30}]", "2,000,000 characters"),
+        (f"a: {'[' * 50}{']' * 50}", "nested more than 20"),
+        ("a0: &a0 [1]\n" + "".join(f"a{k}: &a{k} [*a{k - 1}]\n" for k in range(1, 30)), "nested"),
+    ],
+    ids=["aliases", "itself", "long text", "brackets", "nested aliases"],
+)
+def test_a_case_file_beyond_the_limits_is_refused(text, cause, capsys):
+    Path("case.yaml").write_text(text)
+    assert main(["invert", "case=."]) == 2
+    assert cause in capsys.readouterr().err
+
+
+def test_ordinary_aliases_are_read(case):
+    edit(case, "  flow:\n    fixed_head: {", "  flow:\n    fixed_head: &sides {")
+    edit(case, "864000\n    fixed_head: {west: 101, east: 100}", "864000\n    fixed_head: *sides")
+    zone = load_config("invert", [f"case={case}"])["experiment"]["capture_zone"]
+    assert zone["fixed_head"] == {"west": 101, "east": 100}
+
+
+@pytest.mark.parametrize("method", ["esmda", "rml"])
+def test_an_ensemble_beyond_the_memory_is_refused_before_any_work(case, method, capsys):
+    arguments = [f"method={method}", "method.members=100000000", "prior.proportions=free"]
+    assert main(["invert", f"case={case}", *arguments, "output=run"]) == 2
+    assert "GB" in capsys.readouterr().err and not Path("run").exists()

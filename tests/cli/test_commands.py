@@ -10,7 +10,7 @@ import xarray as xr
 from support import COARSE, HEADS_TABLE
 
 import geoinv
-from geoinv.cli.config import load_config
+from geoinv.case.config import load_config
 from geoinv.cli.main import main
 
 SMALL = [*COARSE, "training_image=image.npy", "prior.proportions=free"]

@@ -5,7 +5,7 @@ import xarray as xr
 from support import COARSE
 
 import geoinv
-from geoinv.cli.config import load_config
+from geoinv.case.config import load_config
 from geoinv.cli.main import main
 
 SMALL_MAP = [

@@ -77,6 +77,9 @@ class RML:
         """Of the search and of the bending; each ends when it has done its job."""
         return math.ceil(_USUAL_SEARCH * self.stages), min(self.steps, _USUAL_BENDS)
 
+    def held_members(self) -> int:
+        return 4 * self.members
+
     def planned_runs(self) -> int:
         searches, bends = self._usual_steps()
         each = searches * (self.moves + 3) + bends * (self.moves // 2 + 5) + _RUNS_TO_ROUND

@@ -99,6 +99,9 @@ class DirectSampling:
         self._hard = [
             self._hard_data(hard_data, name, codings[name], active) for name in self._names
         ]
+        self.hard_cells = np.zeros(grid.shape, bool)
+        if self._hard[0] is not None:
+            self.hard_cells = ~self._hard[0][0, 0].isnan().cpu().numpy()
         self._simulator = Simulator(
             [codings[name] for name in self._names],
             [

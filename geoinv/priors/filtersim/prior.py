@@ -85,6 +85,7 @@ class Filtersim:
         )
         self._spread, active = float(np.nanstd(image)), active_cells(grid, mask)
         hard = hard_values(grid, hard_data, name, self.facies, active, primary=True)
+        self.hard_cells = ~np.isnan(hard)
         self._hard = torch.tensor(hard, dtype=torch.float32, device=self.device)
         self._masked, flat = torch.tensor(~active, device=self.device), 1 in grid.shape
         sizes = _odd_sizes("template", (11 if flat else 7) if template is None else template)

@@ -54,6 +54,7 @@ class GAN:
         self._masked = torch.tensor(~active, device=self.device)
         self.hard_data = hard_data
         values = hard_values(grid, hard_data, "value", codec.facies, active, primary=True)
+        self.hard_cells = ~np.isnan(values)
         self._hard = None if np.isnan(values).all() else HardData(self._model, values, self.device)
 
     @property

@@ -40,7 +40,7 @@ class _KeepingAnisotropy:
 
     def __init__(self, properties: Properties, ratios: np.ndarray) -> None:
         self._properties, self._ratios = properties, torch.tensor(ratios)
-        for name in ("check", "facies", "uncertain"):
+        for name in ("check", "facies", "nominal", "uncertain"):
             if hasattr(properties, name):
                 setattr(self, name, getattr(properties, name))
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoinv.cli.config import Config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.inputs import Inputs
-from geoinv.cli.sections import build, entries, naming
+from geoinv.case.config import Config
+from geoinv.case.experiment import Experiment
+from geoinv.case.inputs import Inputs
+from geoinv.case.sections import build, entries, naming
 from geoinv.core.errors import InputError, whole_number
 from geoinv.io.boreholes import read_boreholes
 from geoinv.io.grids import read_grid

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from geoinv.cli.config import Config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.images import load_hard_data, load_image
-from geoinv.cli.sections import build, entries, naming
+from geoinv.case.config import Config
+from geoinv.case.experiment import Experiment
+from geoinv.case.images import load_hard_data, load_image
+from geoinv.case.sections import build, entries, naming
 from geoinv.core.errors import InputError, number, one_of, whole_number
 from geoinv.forward.log_scale import log_conductivity
 from geoinv.geostatistics.covariance import Covariance

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from geoinv.cli.config import Config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.forecasts import build_forecasts
-from geoinv.cli.forwards import BUILT_IN, build_forward
-from geoinv.cli.monitoring import map_readings
-from geoinv.cli.priors import build_prior
-from geoinv.cli.sections import build, entries, naming
-from geoinv.cli.synthetic import Synthetic, observe
+from geoinv.case.config import Config
+from geoinv.case.experiment import Experiment
+from geoinv.case.forecasts import build_forecasts
+from geoinv.case.forwards import BUILT_IN, build_forward
+from geoinv.case.monitoring import map_readings
+from geoinv.case.priors import build_prior
+from geoinv.case.sections import build, entries, naming
+from geoinv.case.synthetic import Synthetic, observe
 from geoinv.core.errors import InputError, one_of
 from geoinv.core.observations import Observations
 from geoinv.core.problem import Problem

@@ -8,11 +8,13 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from geoinv.case.sections import naming
 from geoinv.core.errors import InputError
 from geoinv.io.text import existing_file, read_text
 
 CASE_FILE = "case.yaml"
 _NAMED_GROUPS = ("prior", "forward", "method")
+_MOST_CHARACTERS, _MOST_VALUES, _DEEPEST = 2_000_000, 50_000, 20
 
 
 def case_path(name: str) -> Path:
@@ -29,10 +31,46 @@ def _literal(value: Any) -> Any:
     return value.replace("${", "\\${") if isinstance(value, str) else value
 
 
+def _check_extent(text: str) -> None:
+    """Counts what the aliases stand for without building it; a few lines can hold billions."""
+    values = characters = 0
+    anchored: dict[str | None, tuple[int, int, int]] = {}
+    opened: list[tuple[str | None, int, int]] = []
+    depths = [0]  # Of the deepest finished entry in each open list or section.
+    for event in yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
+        depth = 0
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, values, characters))
+            anchored[event.anchor] = _MOST_VALUES + 1, 0, 0  # If it holds itself, it has no end.
+            depths.append(0)
+            values += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            (anchor, *before), depth = opened.pop(), depths.pop() + 1
+            anchored[anchor] = values - before[0], characters - before[1], depth
+        elif isinstance(event, yaml.ScalarEvent | yaml.AliasEvent):
+            if isinstance(event, yaml.ScalarEvent):
+                anchored[event.anchor] = 1, len(event.value), 0
+            count, length, depth = anchored.get(event.anchor, (0, 0, 0))
+            values, characters = values + count, characters + length
+        depths[-1] = max(depths[-1], depth)
+        if len(opened) + depth > _DEEPEST:
+            raise InputError(f"it is nested more than {_DEEPEST} deep. Check its brackets.")
+        if values > _MOST_VALUES or characters > _MOST_CHARACTERS:
+            raise InputError(
+                f"with its aliases (*name) written out, it passes {_MOST_VALUES:,} values or "
+                f"{_MOST_CHARACTERS:,} characters. Put long tables in files of their own."
+            )
+
+
 def read_case(path: Path) -> tuple[dict[str, str], dict[str, Any]]:
     """The choice in each group that it names, and its settings."""
+    if path.stat().st_size > 4 * _MOST_CHARACTERS:
+        raise InputError(f"{path} is too large for a case file, which has settings and no data.")
+    text = read_text(path).expandtabs(2)
     try:
-        settings: Any = OmegaConf.to_container(OmegaConf.create(read_text(path).expandtabs(2)))
+        with naming(str(path)):
+            _check_extent(text)
+        settings: Any = OmegaConf.to_container(OmegaConf.create(text))
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line} is not valid YAML: {error.problem}.") from None

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from geoinv.analysis.geology import windows
-from geoinv.cli.config import Config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.gaussian import fill_facies
-from geoinv.cli.images import point_table
-from geoinv.cli.inputs import Inputs
-from geoinv.cli.priors import build_unfilled_prior
-from geoinv.cli.sections import build
+from geoinv.case.config import Config
+from geoinv.case.experiment import Experiment
+from geoinv.case.gaussian import fill_facies
+from geoinv.case.images import point_table
+from geoinv.case.inputs import Inputs
+from geoinv.case.priors import build_unfilled_prior
+from geoinv.case.sections import build
 from geoinv.core import random
 from geoinv.core.errors import InputError, flag, one_of, whole_number
 from geoinv.core.observations import Observations

@@ -16,9 +16,9 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from geoinv.cli.cases import case_path, read_case
-from geoinv.cli.methods import METHODS
-from geoinv.cli.sections import naming
+from geoinv.case.case_file import case_path, read_case
+from geoinv.case.methods import METHODS
+from geoinv.case.sections import naming
 from geoinv.core.errors import InputError
 from geoinv.core.shipped import shipped_folder
 
@@ -71,9 +71,14 @@ def _compose(command: str, overrides: list[str]) -> Config:
     return copy.deepcopy((_composed if varies else _remembered)(command, *overrides))
 
 
+def choices_of(group: str) -> list[str]:
+    """Empty for a key that is no group."""
+    paths = (shipped_folder("conf") / group).glob("*.yaml") if group.isidentifier() else ()
+    return sorted(path.stem for path in paths)
+
+
 def _check_choice(group: str, value: str) -> None:
-    choices = sorted(path.stem for path in (shipped_folder("conf") / group).glob("*.yaml"))
-    if value not in choices:
+    if value not in (choices := choices_of(group)):
         several = " To run several, add --multirun." * ("," in value)
         raise InputError(
             f"There is no {group} {value!r}. Choose from {', '.join(choices)}.{several}"
@@ -93,7 +98,7 @@ def _sorted_out(arguments: list[str]) -> tuple[dict[str, Any], dict[str, str], l
             if not value:
                 raise InputError(f"{key} is empty. Give a path, or leave the key out.")
             paths[key] = None if value == "null" else value
-        elif key.isidentifier() and (shipped_folder("conf") / key).is_dir():
+        elif choices_of(key):
             _check_choice(key, value)
             groups[key] = value
         else:
@@ -113,9 +118,8 @@ def _with_case(command: str, path: Path, groups: dict[str, str], defaults: Confi
                 for other in ("invert", "rank", "forward", "train", "export", "emulate")
             ):
                 raise _unknown_key("invert", str(key), _compose("invert", []))
-    if "method" in choices and (choices["method"] in METHODS["calibrate"]) != (
-        command == "calibrate"
-    ):
+    belonging = ["smc"] if command == "rank" else METHODS.get(command, METHODS["invert"])
+    if "method" in choices and choices["method"] not in belonging:
         del choices["method"]
         settings.pop("method", None)
     for group, value in groups.items():
@@ -204,10 +208,6 @@ def load_config(command: str, arguments: list[str]) -> Config:
 
 def describe(command: str, config: Config) -> str:
     lines = [f"usage: geoinv {command} [KEY=VALUE ...]", ""]
-    for folder in sorted(shipped_folder("conf").iterdir()):
-        if folder.is_dir() and folder.name in config:
-            lines.append(
-                f"  {folder.name}={'|'.join(sorted(p.stem for p in folder.glob('*.yaml')))}"
-            )
+    lines += [f"  {key}={'|'.join(choices_of(key))}" for key in sorted(config) if choices_of(key)]
     body = yaml.safe_dump(config, sort_keys=False, default_flow_style=None, allow_unicode=True)
     return "\n".join([*lines, "", "Nested keys are joined by dots. Their values:", "", body])

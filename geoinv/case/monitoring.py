@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from geoinv.cli.sections import entries
+from geoinv.case.sections import entries
 from geoinv.core.errors import InputError, number, positive, whole_number
 from geoinv.core.grid import Grid
 from geoinv.core.observations import Observations

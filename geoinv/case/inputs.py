@@ -12,8 +12,6 @@ from geoinv.io.grids import read_grid
 from geoinv.io.text import existing_file
 
 Drawn = TypeVar("Drawn")
-Work = Callable[[Path], list[str]]
-"""What a command does once its inputs are read: it runs in the output folder, and returns lines."""
 
 
 class Inputs:

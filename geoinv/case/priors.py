@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from geoinv.analysis import geology
-from geoinv.cli.config import Config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.gaussian import fill_facies, gaussian
-from geoinv.cli.images import image_name, load_hard_data, load_image
-from geoinv.cli.sections import build, entries, naming
+from geoinv.case.config import Config
+from geoinv.case.experiment import Experiment
+from geoinv.case.gaussian import fill_facies, gaussian
+from geoinv.case.images import image_name, load_hard_data, load_image
+from geoinv.case.sections import build, entries, naming
 from geoinv.core.errors import GeoinvWarning, InputError, one_of
 from geoinv.core.grid import Grid
 from geoinv.core.protocols import Prior

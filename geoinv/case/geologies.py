@@ -10,10 +10,10 @@ from torch import Tensor
 
 from geoinv.analysis.distances import hausdorff_distances, proxy_distances
 from geoinv.analysis.selection import select_models
-from geoinv.cli.config import Config, split_paths
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.priors import build_prior
-from geoinv.cli.sections import entries
+from geoinv.case.config import Config, split_paths
+from geoinv.case.experiment import Experiment
+from geoinv.case.priors import build_prior
+from geoinv.case.sections import entries
 from geoinv.core.errors import InputError, flag, one_of, whole_number
 from geoinv.core.observations import Observations
 from geoinv.core.points import rasterise

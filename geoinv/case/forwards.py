@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from geoinv.cli.config import Config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.reservoirs import natural_state
-from geoinv.cli.sections import build, naming
+from geoinv.case.config import Config
+from geoinv.case.experiment import Experiment
+from geoinv.case.reservoirs import natural_state
+from geoinv.case.sections import build, naming
 from geoinv.core.errors import InputError, one_of
 from geoinv.core.observations import Observations
 from geoinv.core.space import Space

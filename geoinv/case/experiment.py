@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from geoinv.cli.inputs import Inputs
-from geoinv.cli.monitoring import network
-from geoinv.cli.sections import build, entries, naming
+from geoinv.case.inputs import Inputs
+from geoinv.case.monitoring import network
+from geoinv.case.sections import build, entries, naming
 from geoinv.core.errors import InputError, number, one_of, whole_number
 from geoinv.core.grid import Grid
 from geoinv.core.observations import Observations

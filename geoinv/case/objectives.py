@@ -1,27 +1,22 @@
-"""`geoinv calibrate` and `geoinv emulate`: from settings to an objective."""
+"""From settings to an objective, for calibration and emulation."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.calibration.emulation import Emulation
-from geoinv.cli.config import Config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.forwards import build_forward
-from geoinv.cli.geologies import Geologies
-from geoinv.cli.inputs import Inputs, Work
-from geoinv.cli.methods import build_method
-from geoinv.cli.priors import build_prior
-from geoinv.cli.problems import given_truth, load_observations
-from geoinv.cli.reservoirs import zoned_field
-from geoinv.cli.sections import build, entries, naming
-from geoinv.cli.synthetic import Synthetic, observe
+from geoinv.case.config import Config
+from geoinv.case.experiment import Experiment
+from geoinv.case.forwards import build_forward
+from geoinv.case.geologies import Geologies
+from geoinv.case.priors import build_prior
+from geoinv.case.problems import given_truth, load_observations
+from geoinv.case.reservoirs import zoned_field
+from geoinv.case.sections import build, naming
+from geoinv.case.synthetic import Synthetic, observe
 from geoinv.core.errors import InputError, number
 from geoinv.core.grid import AXES
 from geoinv.core.objective import Objective
@@ -30,8 +25,6 @@ from geoinv.core.random import generator, member_keys
 from geoinv.core.space import Space
 from geoinv.forward.geothermal.natural_state import NaturalState
 from geoinv.io.grids import read_fields
-from geoinv.run import study
-from geoinv.run.driver import Budget
 
 GEOLOGY = "geology"
 
@@ -182,34 +175,3 @@ def build_objective(config: Config, experiment: Experiment) -> Objective:
         with naming("The synthetic truth"):
             observations, known = _synthetic(experiment, model, observations, truth)
     return Objective(model, model.space, observations, 0, known, config["max_failed_share"])
-
-
-def _prepare(
-    run: Callable[..., study.Study],
-    method: Any,
-    config: Config,
-    inputs: Inputs,
-    device: torch.device,
-) -> Work:
-    budget = {key: config[key] for key in ("max_minutes", "max_forward_runs")}
-    Budget(**budget)
-    objective = build_objective(config, Experiment.of(config, inputs, device))
-    study.new_search(objective, method, config["seed"], device)
-
-    def work(folder: Path) -> list[str]:
-        result = run(
-            objective, method, seed=config["seed"], output=folder, resume=True, progress=True,
-            device=device, settings=config, **budget,
-        )  # fmt: skip
-        return [*result.summary["verdict"], f"Report: {folder / 'report.html'}"]
-
-    return work
-
-
-def prepare_calibrate(config: Config, inputs: Inputs, device: torch.device) -> Work:
-    return _prepare(study.calibrate, build_method(config, "calibrate"), config, inputs, device)
-
-
-def prepare_emulate(config: Config, inputs: Inputs, device: torch.device) -> Work:
-    method = build(Emulation, "emulation", entries(config["emulation"]))
-    return _prepare(study.emulate, method, config, inputs, device)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from geoinv.cli.config import load_config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.sections import build
+from geoinv.case.config import load_config
+from geoinv.case.experiment import Experiment
+from geoinv.case.sections import build
 from geoinv.core.errors import InputError, flag
 from geoinv.core.observations import Observations
 from geoinv.forward.dispersion import Dispersion

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from geoinv.cli.config import Config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.sections import build, entries, naming
+from geoinv.case.config import Config
+from geoinv.case.experiment import Experiment
+from geoinv.case.sections import build, entries, naming
 from geoinv.core.errors import InputError, flag, whole_number
 from geoinv.core.grid import Grid
 from geoinv.core.observations import Observations

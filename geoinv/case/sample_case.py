@@ -9,11 +9,11 @@ import torch
 from PIL import Image
 
 from geoinv.analysis.geology import windows
-from geoinv.cli.cases import CASE_FILE
-from geoinv.cli.config import load_config
-from geoinv.cli.experiment import Experiment
-from geoinv.cli.inputs import Inputs
-from geoinv.cli.synthetic import observe
+from geoinv.case.case_file import CASE_FILE
+from geoinv.case.config import load_config
+from geoinv.case.experiment import Experiment
+from geoinv.case.inputs import Inputs
+from geoinv.case.synthetic import observe
 from geoinv.core.errors import InputError
 from geoinv.core.observations import Observations
 from geoinv.core.shipped import shipped_folder
