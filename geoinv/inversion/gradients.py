@@ -102,15 +102,15 @@ def require_derivatives(problem: Problem, method_name: str, latent: bool) -> Non
         )
 
 
-def _run(evaluator: Evaluator, fields: Tensor) -> Predictions:
+def run_trials(problem: Problem, fields: Tensor) -> Predictions:
     """One singular matrix makes PyTorch refuse a whole batch, so that is run again in halves."""
     try:
-        return run_model(evaluator.problem.forward, fields)
+        return run_model(problem.forward, fields)
     except torch.linalg.LinAlgError:
         if len(fields) == 1:
-            blank = torch.full_like(evaluator.errors.value, torch.nan)
+            blank = fields.new_full((len(problem.observations),), torch.nan, dtype=torch.float64)
             return Predictions(blank[None], {0: "a matrix could not be factored"})
-    first, second = (_run(evaluator, half) for half in fields.tensor_split(2))
+    first, second = (run_trials(problem, half) for half in fields.tensor_split(2))
     later = {len(first.values) + row: reason for row, reason in second.failures.items()}
     return Predictions(torch.cat([first.values, second.values]), {**first.failures, **later})
 
@@ -135,7 +135,7 @@ def likelihood_slope(
     errors, leaf = evaluator.errors, latent.detach().requires_grad_()
     with torch.enable_grad():
         fields, violations = smooth_decode(evaluator.problem.prior, leaf.clone(), keys)
-        result = _run(evaluator, fields)
+        result = run_trials(evaluator.problem, fields)
     values = result.values
     predicted = evaluator.record(Predictions(values.detach(), {} if tentative else result.failures))
     fit, gradient = errors.log_fit(predicted), torch.zeros_like(latent)

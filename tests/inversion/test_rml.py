@@ -191,6 +191,29 @@ def test_a_users_model_and_a_prior_that_can_only_be_sampled():
     assert (np.median(members(posterior), 0) == (abs(np.arange(40) - 23.5) < 6)).all()
 
 
+def test_a_users_model_of_long_series_takes_few_backward_passes():
+    aquifer = geoinv.Aquifer(GRID, fixed_head=ring((24, 32)), wells=[geoinv.Well(165, 125, -0.02)])
+    places = {name: PLACES[name] for name in "WA"}
+    problem, passes = (
+        synthetic(channels(), aquifer, ROCKS, places, range(100, 8100, 100), 0.005),
+        [],
+    )
+
+    class Drawdowns(geoinv.Heads):
+        def __call__(self, fields):
+            values = -super().__call__(fields).values
+            if values.requires_grad:
+                passes.append(0)
+                values.register_hook(lambda _: passes.append(passes.pop() + 1))
+            return values
+
+    problem.observations.value *= -1
+    own = Drawdowns(aquifer, ROCKS, problem.observations, device="cpu")
+    posterior = invert(replace(problem, forward=own), replace(SMALL, members=32, stages=3))
+    assert posterior.scores["misfit"] < 1.5 < 3 < posterior.scores["prior_misfit"]
+    assert max(passes) < len(problem.observations) / 4
+
+
 def test_weak_data_give_about_the_probabilities_of_rejection_sampling(rejection):
     problem, exact, _ = rejection
     posterior = invert(problem, RML(members=96, stages=5, moves=4))

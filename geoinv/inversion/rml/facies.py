@@ -8,6 +8,7 @@ from torch import Tensor
 from geoinv.core import random
 from geoinv.core.parameters import WithParameters
 from geoinv.core.problem import Evaluator
+from geoinv.forward.flow.heads import Heads
 from geoinv.forward.properties import FaciesProperties
 from geoinv.forward.soft_edges import SoftEdges
 from geoinv.inversion.prior_moves import Particles
@@ -27,7 +28,10 @@ def facies_prior(prior: Any) -> Any:
 class BentFacies:
     """Members have their arrangement as `field`, and the draw of the rest as `centre`."""
 
-    def __init__(self, evaluator: Evaluator, surveyed: dict[str, Tensor], sharpness: float) -> None:
+    def __init__(
+        self, evaluator: Evaluator, surveyed: dict[str, Tensor], sharpness: float,
+        examples: Tensor | None = None,
+    ) -> None:  # fmt: skip
         prior: Any = evaluator.given.prior
         forward: Any = evaluator.given.forward
         self._codes = tuple(sorted(facies_prior(prior).facies))
@@ -40,9 +44,9 @@ class BentFacies:
         self._bends = self.bending.displacements.size
         self.size = self._bends + sum(self._sizes)
         properties, self._soft = getattr(forward, "properties", None), None
-        if type(properties) is FaciesProperties and hasattr(forward, "has_jacobian"):
+        if type(properties) is FaciesProperties and type(forward) is Heads:
             self._soft = SoftEdges(properties, self._codes)
-        self.model = Model(evaluator, self._soft and forward.with_properties(self._soft))
+        self.model = Model(evaluator, self._soft and forward.with_properties(self._soft), examples)
         self.threaded = self.model.threaded
 
     def centres(self, keys: Tensor) -> Tensor:

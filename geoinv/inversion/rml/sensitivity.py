@@ -2,19 +2,23 @@
 
 import threading
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from geoinv.core.batches import batch_size
 from geoinv.core.jacobian import Jacobian
+from geoinv.core.observations import Observations
 from geoinv.core.parameters import WithParameters
-from geoinv.core.problem import Evaluator, run_model, with_parameters
+from geoinv.core.problem import Evaluator, with_parameters
 from geoinv.core.protocols import Predictions
 from geoinv.forward.flow.heads import Heads
+from geoinv.inversion.gradients import run_trials
 
-_WHOLE_BATCHES = 16
+_WHOLE_BATCHES, _LONG_SERIES, _SHAPE_ACCURACY = 16, 16, 1e-3
 
 
 class Sensitivity(NamedTuple):
@@ -49,15 +53,37 @@ def pulled_back(output: Tensor, leaf: Tensor, loads: Tensor) -> Tensor:
     return rows.flatten(2).permute(1, 2, 0)
 
 
+def series_shapes(observations: Observations, examples: Tensor) -> Tensor | None:
+    """Orthonormal `(observation, shape)` that span how whitened `examples` differ in each series.
+
+    A short series, or one nearly as varied as the examples, keeps every reading. None if all do.
+    """
+    blocks, units = [], torch.eye(len(observations), dtype=examples.dtype, device=examples.device)
+    for rows in observations.series():
+        block = units[:, rows]
+        if len(rows) > _LONG_SERIES and not np.isnan(observations.time[rows]).any():
+            # Each counts alike, since the posterior may resemble only the faintest of them.
+            changes = torch.nn.functional.normalize(examples[:, rows].diff(dim=0), dim=1, eps=1e-2)
+            _, sizes, shapes = torch.linalg.svd(changes, full_matrices=False)
+            count = int((sizes > _SHAPE_ACCURACY * sizes[:1]).sum())
+            block = block @ shapes[:count].T if 0 < count <= len(changes) // 4 else block
+        blocks.append(block)
+    basis = torch.cat(blocks, dim=1)
+    return basis if basis.shape[1] < len(observations) else None
+
+
 class Model:
     """The problem's forward model, or a stand-in for it, with runs counted as trials.
 
     Inputs are what `evaluator.problem.forward` takes. A trial may be absurd, so its failure does
-    not count toward `max_failed_share`.
+    not count toward `max_failed_share`. Predictions of the prior, as `examples`, let autograd take
+    a long series by its few shapes in time.
     """
 
-    def __init__(self, evaluator: Evaluator, forward: Any = None) -> None:
-        self._evaluator, self.errors = evaluator, evaluator.errors
+    def __init__(
+        self, evaluator: Evaluator, forward: Any = None, examples: Tensor | None = None
+    ) -> None:
+        self._evaluator, self.errors, self._examples = evaluator, evaluator.errors, examples
         self._given: Any = forward or evaluator.given.forward
         self._joined = with_parameters(replace(evaluator.given, forward=self._given))
         # Only the built-in model is known to be safe on several threads.
@@ -69,7 +95,7 @@ class Model:
             return self._evaluator.record(Predictions(values.detach()))
 
     def predict(self, inputs: Tensor) -> Tensor:
-        return self._counted(run_model(self._joined.forward, inputs).values)
+        return self._counted(run_trials(self._joined, inputs).values)
 
     def _split(self, inputs: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         prior = self._joined.prior
@@ -79,13 +105,20 @@ class Model:
         return fields, dict(parameters)
 
     def _has_jacobian(self, inputs: Tensor) -> bool:
-        asks = getattr(self._given, "has_jacobian", None)
-        return asks is not None and asks(self._split(inputs)[0])
+        # A subclass may change the predictions, which its Jacobian would not know.
+        return type(self._given) is Heads and self._given.has_jacobian(self._split(inputs)[0])
 
     def rows(self, inputs: Tensor, accuracy: float) -> int:
         """How many a Jacobian has."""
-        own = self._has_jacobian(inputs)
-        return self._given.jacobian_rows(accuracy) if own else len(self.errors.value)
+        if self._has_jacobian(inputs):
+            return self._given.jacobian_rows(accuracy)
+        return len(self.errors.value) if self._shapes is None else self._shapes.shape[1]
+
+    @cached_property
+    def _shapes(self) -> Tensor | None:
+        if self._examples is None:
+            return None
+        return series_shapes(self._joined.observations, self.errors.whiten(self._examples))
 
     def at_once(self, inputs: Tensor, unknowns: int, accuracy: float) -> int:
         """How many members' derivatives fit in memory together."""
@@ -110,9 +143,10 @@ class Model:
     def _by_autograd(self, inputs: Tensor) -> Jacobian:
         leaf = inputs.detach().requires_grad_()
         with torch.enable_grad():
-            result = run_model(self._joined.forward, leaf.clone())
+            result = run_trials(self._joined, leaf.clone())
         count = len(self.errors.value)
         units = torch.eye(count, dtype=torch.float64, device=inputs.device)
+        units = units if self._shapes is None else self._shapes.T
         loads = self.errors.whiten_transposed(units).T.expand(len(inputs), -1, -1)
         self._evaluator.check_shape(result.values)
         return Jacobian(result, pulled_back(result.values, leaf, loads))
@@ -125,6 +159,6 @@ class Model:
             assert found.mixing is not None
             basis, triangle = torch.linalg.qr(self.errors.whiten(found.mixing.T.double()).T)
         else:
-            found = self._by_autograd(inputs)
+            found, basis = self._by_autograd(inputs), self._shapes
         predicted = self._counted(found.predictions.values)
         return Sensitivity(predicted, found.rows.nan_to_num_(0.0, 0.0, 0.0), basis, triangle)

@@ -31,7 +31,7 @@ _ROUNDINGS, _ROUNDING_LOSS, _FEW_UNROUNDED = 4, 0.15, 0.25
 
 
 def _unknowns(evaluator: Evaluator, state: State) -> tuple[BentFacies, Particles]:
-    facies = BentFacies(evaluator, state["survey"], _SHARPNESS)
+    facies = BentFacies(evaluator, state["survey"], _SHARPNESS, state["prior_predicted"])
     return facies, state["members"] | {"field": state["arrangements"]["field"]}
 
 
@@ -43,6 +43,8 @@ def start(evaluator: Evaluator, keys: Tensor) -> State:
     draws = random.stream(keys, each).T.flatten()
     arrangements = moves.start(draws)
     surveyed = survey(arrangements["field"], prior.facies)
+    # A generator may miss a datum in some draws, but no bending may move one.
+    surveyed["fixed"] |= torch.as_tensor(getattr(prior, "hard_cells", False), device=keys.device)
     facies = BentFacies(evaluator, surveyed, _SHARPNESS)
     drawn = {"field": arrangements["field"][:run], "centre": facies.centres(draws[:run])}
     fields = facies.unbent(drawn)
