@@ -41,6 +41,7 @@ _MEANINGS = {
     "acceptance": "Share of HMC's trajectories that were accepted, after the warm-up",
     "divergences": "How many of them lost their accuracy and were rejected; few or none is sound",
     "families": "How many of RML's first draws the members descend from; fewer than 5 is rough",
+    "bending": "How far RML bent the geology, against what the data should need; up to 1 is sound",
     "temperature": "The power of the likelihood that SMC reached; 1 is the posterior",
     "log_evidence": "Log probability density of the data under the prior, at that temperature",
     "log_evidence_spread": "Its standard deviation between the repeats",

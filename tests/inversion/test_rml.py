@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from support import ROCKS, linear_problem, members, ring, three_facies
+from support import ROCKS, WhiteNoise, linear_problem, members, ring, three_facies
 
 import geoinv
 from geoinv import RML, Observations, Problem, invert
@@ -189,6 +189,9 @@ def test_a_users_model_and_a_prior_that_can_only_be_sampled():
     # Cells 18 to 29 are the only lens of that length and moment.
     posterior = invert(Problem(Lens(), moments, Observations([12, 42], [0.1, 1.0])), SMALL)
     assert (np.median(members(posterior), 0) == (abs(np.arange(40) - 23.5) < 6)).all()
+    assert not any("distorted" in warning for warning in posterior.summary["warnings"])
+    swollen = invert(Problem(Lens(), moments, Observations([24, 0], [0.1, 1.0])), SMALL)
+    assert any("distorted" in warning for warning in swollen.summary["warnings"])
 
 
 def test_a_users_model_of_long_series_takes_few_backward_passes():
@@ -237,6 +240,15 @@ def test_data_that_cannot_be_fitted_stop_it_early_and_are_named(facies):
     posterior = invert(problem, method)
     assert len(posterior.summary["history"]) < 36
     assert any("stopped early" in w and "error: C by" in w for w in posterior.summary["warnings"])
+
+
+def test_one_bad_series_among_many_good_ones_is_named():
+    names = np.repeat(list("ABCDEFGHIJ"), 20)
+    data = Observations(np.where(names == "D", np.tile([3.0, -3.0], 100), 0), 1.0, name=names)
+    posterior = invert(Problem(WhiteNoise(1), lambda f: f.flatten(1).expand(-1, 200), data), RML())
+    (warning,) = posterior.summary["warnings"][-1:]
+    assert posterior.scores["misfit"] < 1 and "as a whole" in warning
+    assert "error: D by 3.0. Check" in warning
 
 
 def test_a_model_without_derivatives_is_refused_after_one_look():

@@ -10,7 +10,7 @@ from geoinv.analysis.assessment import GOOD_MISFIT
 from geoinv.core import random
 from geoinv.core.observations import ErrorModel, Observations
 
-_CHANCE_DEVIATIONS, _MOST_NAMED = 4.0, 6
+_CHANCE_DEVIATIONS, _CLEAR_MISS, _MOST_NAMED = 4.0, 1.35, 6
 
 
 def perturbed(errors: ErrorModel, keys: Tensor) -> Tensor:
@@ -46,8 +46,11 @@ def _name(observations: Observations, rows: np.ndarray) -> str:
     return name if len(set(observations.quantity)) == 1 else f"{name} ({quantity})"
 
 
-def resisting(observations: Observations, predicted: Tensor) -> str:
-    """The series that the median member misses, the worst first, with their misfits."""
+def resisting(observations: Observations, predicted: Tensor, *, unfitted: bool) -> str:
+    """The series that the median member misses, the worst first, with their misfits.
+
+    If the whole is `unfitted` there is always one. Otherwise only a clear miss counts.
+    """
     misses = (predicted.cpu() - torch.tensor(observations.value, device="cpu")).numpy()
     squares, found = np.square(misses / observations.std), []
     for series in observations.series():
@@ -57,6 +60,6 @@ def resisting(observations: Observations, predicted: Tensor) -> str:
             misfit = float(np.median(np.sqrt(squares[:, rows].mean(1))))
             found.append((misfit / largest_fit(len(rows)), misfit, _name(observations, rows)))
     found.sort(reverse=True)
-    count = max(1, sum(beyond > 1 for beyond, _, _ in found))
+    count = max(unfitted, sum(beyond > (1 if unfitted else _CLEAR_MISS) for beyond, _, _ in found))
     named = [f"{name} by {misfit:,.1f}" for _, misfit, name in found[: min(count, _MOST_NAMED)]]
     return ", ".join(named) + (f" and {count - len(named)} more" if count > len(named) else "")

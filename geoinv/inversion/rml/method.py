@@ -14,7 +14,7 @@ from geoinv.inversion.gradients import methods_without_derivatives, require_deri
 from geoinv.inversion.rml import fit, latent, stages
 from geoinv.inversion.rml.facies import facies_prior
 
-_MOST_BYTES = 2**31
+_MOST_BYTES, _HEAVY_BENDING = 2**31, 1.5
 _USUAL_SEARCH, _USUAL_BENDS, _RUNS_TO_ROUND = 0.5, 6, 30
 
 
@@ -106,17 +106,24 @@ class RML:
     def _doubts(self, evaluator: Evaluator, state: State, predicted: torch.Tensor) -> list[str]:
         observations, notes = evaluator.problem.observations, []
         misfit = fit.median_misfit(evaluator.errors, predicted)
-        if state["done"] and misfit > fit.largest_fit(len(observations)):
+        unfitted = misfit > fit.largest_fit(len(observations))
+        if state["done"] and (names := fit.resisting(observations, predicted, unfitted=unfitted)):
+            how = self._why_unfitted(evaluator, state) if unfitted else "fits the data as a whole,"
             notes.append(
-                f"RML {self._why_unfitted(evaluator, state)} at a misfit of {misfit:,.1f}. These "
-                "series resist, each missed by so many times its error: "
-                f"{fit.resisting(observations, predicted)}. Check their readings, places and "
-                "errors, and then the properties, boundaries and geology."
+                f"RML {how} at a misfit of {misfit:,.1f}. These series resist, each missed by so "
+                f"many times its error: {names}. Check their readings, places and errors, and "
+                "then the properties, boundaries and geology."
             )
         elif state["done"] and "phase" not in state and latent.unsettled(state) > self.members / 4:
             notes.append(
                 f"{latent.unsettled(state)} of {self.members} members were still improving after "
                 f"{self.steps} steps. More steps go further."
+            )
+        if state["done"] and state.get("bending", 0) > _HEAVY_BENDING:
+            notes.append(
+                f"The members had to be bent {state['bending']:.1f} times as much as such data "
+                "should need, so their geology may be distorted. Look at them, and check the "
+                "data, the properties and the training image."
             )
         if len(predicted) < self.members:
             notes.append(
@@ -132,9 +139,10 @@ class RML:
         kept = fit.kept(evaluator.errors, predicted) if state["done"] else ~predicted[:, 0].isnan()
         if not kept.any():
             raise RunError("Every member's last run failed.")
-        scores = (
-            {"families": float(len(state["families"][kept].unique()))} if "phase" in state else {}
-        )
+        scores = {}
+        if "bending" in state:
+            families = float(len(state["families"][kept].unique()))
+            scores = {"families": families, "bending": state["bending"]}
         return Outcome(
             Ensemble(state["prior_fields"], state["prior_predicted"]),
             Ensemble(fields[kept], predicted[kept]),

@@ -49,13 +49,16 @@ class Judge:
 
         return at
 
+    def informative(self, inflation: float) -> Tensor:
+        """How many independent things the data say of each member; about its expected bending."""
+        return (self._variances / (self._variances + inflation)).sum(1)
+
     def without_distortion(self, predicted: Tensor, most: float) -> float:
         """The least inflation at which a fit costs about what so many informative data should."""
         costs = self.costs(torch.arange(len(predicted), device=predicted.device), predicted)
 
         def surplus(inflation: float) -> Tensor:
-            informative = (self._variances / (self._variances + inflation)).sum(1)
-            return costs(inflation) - _COST_PER_DATUM * informative
+            return costs(inflation) - _COST_PER_DATUM * self.informative(inflation)
 
         return least_inflation(surplus, _MOST_SURPLUS, most)
 

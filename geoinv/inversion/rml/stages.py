@@ -98,7 +98,10 @@ def _bent(evaluator: Evaluator, state: State, tries: int) -> tuple[State, search
     members = {name: improved.members[name] for name in state["members"]}
     misfits = [*state["misfits"], median_misfit(evaluator.errors, members["predicted"])]
     changes = {"members": members, "misfits": misfits, "phase_step": state["phase_step"] + 1}
-    return state | changes, search.Judge(facies, improved)
+    judge = search.Judge(facies, improved)
+    # One more keeps the ratio steady where the data say next to nothing.
+    ratios = members["offsets"].square().sum(1) / (1 + judge.informative(state["inflation"]))
+    return state | changes | {"bending": float(ratios.median())}, judge
 
 
 def _coldest(evaluator: Evaluator) -> float:
@@ -191,7 +194,7 @@ def step(
     return state, {
         "misfit": state["misfits"][-1],
         "inflation": state["inflation"],
-        "bending": float(state["members"]["offsets"].square().sum(1).median()),
+        "bending": state["bending"],
         "families": float(len(state["families"].unique())),
     }
 
