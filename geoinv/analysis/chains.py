@@ -1,9 +1,13 @@
 """Convergence of Markov chains. Traces are `(chain, draw, quantity)` with at least four draws."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 CONVERGED_RHAT = 1.2
+TOO_SHORT = "The chains are too short to judge: assume that they have not converged."
+_COLUMNS_AT_ONCE = 2048
 
 
 def _split(trace: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -31,3 +35,17 @@ def effective_sample_size(trace: Tensor) -> Tensor:
     pairs = correlation[: draws // 2 * 2].unflatten(0, (-1, 2)).sum(1)
     time = 2 * pairs.cummin(0).values.clamp_min(0).sum(0) - 1
     return chains * draws / time.clamp_min(0.1)
+
+
+def convergence(traces: Sequence[Tensor]) -> dict[str, float]:
+    """The worst `rhat` and `effective_sample_size` of traces `(chain, draw, quantity)`.
+
+    Empty if the chains are too short to judge.
+    """
+    if traces[0].shape[1] < 4:
+        return {}
+    parts = [part for trace in traces for part in trace.split(_COLUMNS_AT_ONCE, dim=2)]
+    return {
+        "rhat": float(torch.cat([split_rhat(part) for part in parts]).max()),
+        "effective_sample_size": float(torch.cat([effective_sample_size(p) for p in parts]).min()),
+    }

@@ -7,7 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geoinv.analysis.chains import CONVERGED_RHAT, effective_sample_size, split_rhat
+from geoinv.analysis.chains import (
+    CONVERGED_RHAT,
+    TOO_SHORT,
+    convergence,
+)
 from geoinv.core import random
 from geoinv.core.errors import PairingError, RunError, flag, number, whole_number
 from geoinv.core.problem import Ensemble, Evaluator, Outcome, Problem, State
@@ -267,24 +271,15 @@ class DREAM:
         # Sampling saw soft edges; the stored predictions are those of the stored fields.
         predicted = evaluator.predict(fields)
         ran = ~predicted[:, 0].isnan()
-        scores, notes = (
-            {},
-            ["The chains are too short to judge: assume that they have not converged."],
-        )
-        if length >= 4:
-            watched = torch.cat([trace, misfits[..., None]], dim=2)
-            rhat, size = (
-                float(split_rhat(watched).max()),
-                float(effective_sample_size(watched).min()),
+        scores = convergence([torch.cat([trace, misfits[..., None]], dim=2)])
+        notes = [] if scores else [TOO_SHORT]
+        if scores and not scores["rhat"] <= CONVERGED_RHAT:
+            notes.append(
+                f"The chains have not converged: split R-hat is {scores['rhat']:.1f}, and should "
+                f"be at most {CONVERGED_RHAT}. They descend from {len(state['family'].unique())} "
+                "starting points, so read the result as a few alternative fits, and its "
+                "probabilities as rough."
             )
-            scores, notes = {"rhat": rhat, "effective_sample_size": size}, []
-            if not rhat <= CONVERGED_RHAT:
-                notes.append(
-                    f"The chains have not converged: split R-hat is {rhat:.1f}, and should be at "
-                    f"most {CONVERGED_RHAT}. They descend from {len(state['family'].unique())} "
-                    "starting points, so read the result as a few alternative fits, and its "
-                    "probabilities as rough."
-                )
         return Outcome(
             Ensemble(state["prior_fields"], state["prior_predicted"]),
             Ensemble(fields[ran], predicted[ran]),

@@ -3,12 +3,10 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from geoinv.analysis.chains import CONVERGED_RHAT, effective_sample_size, split_rhat
+from geoinv.analysis.chains import CONVERGED_RHAT, TOO_SHORT, convergence
 
-_COLUMNS_AT_ONCE = 2048
 _FEW_DRAWS, _MANY_BROKEN = 100, 0.02
 
 
@@ -17,11 +15,9 @@ def judge_chains(
 ) -> tuple[dict[str, float], list[str]]:
     """From traces `(chain, draw, quantity)`, and counts of trajectories after warm-up."""
     scores = {"acceptance": accepted / made, "divergences": diverged} if made else {}
-    if traces[0].shape[1] < 4:
-        return scores, ["The chains are too short to judge: assume that they have not converged."]
-    parts, notes = [part for trace in traces for part in trace.split(_COLUMNS_AT_ONCE, dim=2)], []
-    rhat = float(torch.cat([split_rhat(part) for part in parts]).max())
-    size = float(torch.cat([effective_sample_size(part) for part in parts]).min())
+    if not (mixing := convergence(traces)):
+        return scores, [TOO_SHORT]
+    rhat, size, notes = mixing["rhat"], mixing["effective_sample_size"], []
     if not rhat <= CONVERGED_RHAT:
         notes.append(
             f"The chains have not converged: split R-hat is {rhat:.1f}, and should be at most "
@@ -43,4 +39,4 @@ def judge_chains(
             f"{failed:,.0f} of {made:,.0f} trajectories ended in a forward run that failed. The "
             "result leaves out the models that fail."
         )
-    return scores | {"rhat": rhat, "effective_sample_size": size}, notes
+    return scores | mixing, notes
