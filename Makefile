@@ -8,6 +8,9 @@ LOWEST := .venv-lowest
 demo: $(INSTALLED)
 	$(BIN)/geoinv invert experiment=pumping_test prior=ds method=rml
 
+# glibc returns large arrays to the system at once, and the tests would wait on page faults.
+test: export MALLOC_MMAP_THRESHOLD_ = 268435456
+test: export MALLOC_TRIM_THRESHOLD_ = 1073741824
 test: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
