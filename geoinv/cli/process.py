@@ -22,4 +22,6 @@ def _keep_modules_from_the_collector() -> None:
 def start_lightly() -> None:
     _keep_modules_from_the_collector()
     # Xarray loads Dask wherever it finds it. An executor that needs Dask lifts this.
-    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+    # Once loaded, Xarray may have found it already, and would fail without it.
+    if "xarray" not in sys.modules:
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]

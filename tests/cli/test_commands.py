@@ -169,6 +169,15 @@ def test_help_gives_values_units_and_meanings_without_loading_pytorch():
     assert "method.chains: 32\n" in printed and "experiment.grid.dx: 5 (m)\n    " in printed
 
 
+def test_a_script_that_has_loaded_xarray_can_hand_over_to_the_command_line():
+    pytest.importorskip("dask")
+    code = (
+        "import xarray as xr; from geoinv.cli.main import main; main();"
+        "xr.Dataset(coords={'x': [0]})"
+    )
+    subprocess.run([sys.executable, "-c", code, "--help"], check=True, capture_output=True)
+
+
 def test_every_public_name_loads():
     assert [getattr(geoinv, name).__name__ for name in geoinv.__all__] == geoinv.__all__
 
