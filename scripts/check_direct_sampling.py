@@ -21,7 +21,7 @@ from geoinv.priors.images import named_arrays
 MEMBERS, WINDOWS = 128, 64
 OTHERS = {
     "jha_3d.SGEMS": ((20, 40, 40), 24),
-    "stones.SGEMS": ((1, 128, 128), 32),
+    "stones.SGEMS": ((1, 128, 128), 256),
     "zinn_3d.SGEMS": ((5, 32, 32), 64),
 }
 

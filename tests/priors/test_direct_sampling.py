@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.spatial import KDTree
 from support import DIRECT_SAMPLING_CASES as CASES
 from support import smooth, three_facies
 
@@ -86,6 +87,22 @@ def test_continuous_values_come_from_the_image_and_data_are_exact():
     fields = fields.cpu().numpy()
     assert (fields[:, 0, 4, 3] == 9.25).all()
     assert np.isin(fields, image).sum() == fields.size - 3
+
+
+def test_the_joints_between_blocks_stay_connected():
+    centres = np.random.default_rng(1).uniform(-20, 260, (110, 2))
+    nearest, second = KDTree(centres).query(np.indices((240, 240)).reshape(2, -1).T, 2)[0].T
+    image = np.tanh((second - nearest) / 6).reshape(1, 240, 240)
+
+    def pieces(fields):
+        return geology.label_bodies(fields <= np.quantile(image, 0.2)).max((1, 2, 3))
+
+    ours, frayed = (
+        pieces(DirectSampling(image, Grid(96, 96), **own).sample(member_keys(0, 24)).cpu().numpy())
+        for own in ({}, {"coherence": 0})
+    )
+    most = np.quantile(pieces(geology.windows(image, (1, 96, 96), 200)), 0.95)
+    assert ours.mean() <= most < frayed.mean()
 
 
 def test_masked_cells_are_nan_and_no_data_in_the_image_is_never_copied(channels):

@@ -17,7 +17,7 @@ _USUAL_LEVELS, _MOST_LEVELS, _ROOM_FOR_MORE = 2, 5, 64
 _DEFAULT_CANDIDATES = 2048
 _ROUNDING = 1.32  # A cell is doubled if that lag is at least so many cells.
 _SPECKLE = 1.5  # Times the roughness between neighbours that clean bodies would have.
-_FURTHER_PASSES, _FINE_DISCOUNT = 2, 0.25
+_FURTHER_PASSES, _FINE_DISCOUNT, _CONTINUOUS_DISCOUNT = 2, 0.25, 0.5
 
 
 @dataclass(frozen=True)
@@ -123,13 +123,10 @@ def plan_levels(
     scan_fraction: float | None,
     passes: int,
     coherence: int,
-    discount: float,
+    continuous: bool,
     halvings: list[int] | None,
 ) -> Layout:
-    """Without `levels` or `halvings`, it has the usual levels as far as there is room.
-
-    `discount` is that of the coarsest level.
-    """
+    """Without `levels` or `halvings`, it has the usual levels as far as there is room."""
     check_image_size(image, grid)
     counts = most = [_USUAL_LEVELS if levels is None else levels] * 3
     dimensions = sum(n > 1 for n in grid)
@@ -153,6 +150,10 @@ def plan_levels(
         cell_sizes = [2 ** sum(axis in axes for axes in steps) for axis in (-3, -2, -1)]
         radii = np.broadcast_to(radius, 3).tolist()[::-1]
         widest = [math.ceil(r / size) for r, size in zip(radii, cell_sizes, strict=True)]
+    # A scan finds chance matches among continuous values, which would fray thin features.
+    discount = _CONTINUOUS_DISCOUNT if coherence and continuous else 1.0
+    # In a plane, one gap cuts a joint or a crack, so the seams between pieces get more work.
+    seamless = continuous and dimensions < 3
     searches = []
     for depth, (image_shape, shape) in enumerate(zip(images, shapes, strict=True)):
         coarsest = depth == len(steps)
@@ -161,10 +162,11 @@ def plan_levels(
         thin = _THIN * bool(coherence and coarsest)
         reach = tuple(min(r, max(i // 3, min(i, thin) - 1), n - 1) for r, i, n in limits)
         if coarsest:
-            more = _FURTHER_PASSES * bool(coherence)
+            more = _FURTHER_PASSES * bool(coherence) * (1 + seamless)
             search = Search(reach, _DEFAULT_CANDIDATES, passes + more, coherence, discount)
         elif coherence:
-            search = Search(reach, _DEFAULT_CANDIDATES // 8, 2, coherence, _FINE_DISCOUNT, True)
+            rounds, favour = (3, 1.0) if seamless else (2, _FINE_DISCOUNT)
+            search = Search(reach, _DEFAULT_CANDIDATES // 8, rounds, coherence, favour, True)
         else:
             search = Search(reach, _DEFAULT_CANDIDATES // 2, 1, 0, 1.0)
         if scan_fraction is not None:

@@ -132,7 +132,7 @@ class DirectSampling(DeclaredPrior):
             int,
             Key(
                 "The passes over the coarsest level. Each further one simulates every cell again, "
-                "and `coherence` adds two.",
+                "and `coherence` adds two, or four for continuous values in 2-D.",
                 least=1,
             ),
         ] = 1,
@@ -184,9 +184,7 @@ class DirectSampling(DeclaredPrior):
         )  # fmt: skip
         if coherence is None:
             coherence = _COHERENCE * (min(grid.shape) > 1 or not self.facies)
-        # A scan finds chance matches among continuous values, which would fray thin features.
-        discount = 0.5 if coherence and not self.facies else 1.0
-        layout = plan(coherence, discount, halvings_of(parts.images[first], self.facies))
+        layout = plan(coherence, not self.facies, halvings_of(parts.images[first], self.facies))
         measured = [self._honour(hard_data, grid, first, active)] + [
             hard_values(grid, hard_data, name, codes[name], active, primary=False)
             for name in self._names[1:]
@@ -199,7 +197,7 @@ class DirectSampling(DeclaredPrior):
         self._recipe = Recipe(
             [codings[name] for name in self._names],
             [(codings[n], self._auxiliary(n, own, codings[n])) for n, own in auxiliary.items()],
-            self._hard, active, parts.zones, layout, plan(0, 1.0, None), int(neighbours), backend,
+            self._hard, active, parts.zones, layout, plan(0, not self.facies, None), int(neighbours), backend,
             float(latent_fraction),
             facies_target(proportions, self.facies, parts, first, grid, active, *soft),
             histogram=proportions == "image" and not self.facies,
