@@ -15,7 +15,7 @@ from geoinv.priors.gan.networks import Architecture
 _CROPS_IN_A_LARGE_IMAGE = 40
 _BEND, _BEND_NODES = 1 / 32, 4  # As a share of the crop, and across it.
 _PATTERN, _PATTERNS, _UNLIKE, _SLANTED = 6, 3000, 1.1, 0.15
-_EDGE, _STEEPEST = 0.1, 2.5
+_OUTSIDE, _EDGE, _STEEPEST = 0.1, 0.07, 2.5
 
 
 def is_small(shape: tuple[int, ...], crop: int) -> bool:
@@ -82,15 +82,11 @@ def bent_crops(
     )  # fmt: skip
 
 
-def euler_numbers(images: Tensor, refine: bool) -> Tensor:
-    """Bodies less holes where each channel is positive: `(channel,)` means, and differentiable."""
-    if refine:
-        images = functional.interpolate(
-            images, scale_factor=2, mode="bilinear" if images.ndim == 4 else "trilinear"
-        )
-    cells = [(1, torch.sigmoid(images / _EDGE))]
-    for axis in range(2, images.ndim):
-        size = images.shape[axis] - 1
+def euler_numbers(cover: Tensor) -> Tensor:
+    """Bodies less holes, as `(channel,)` means. `cover` is 1 in bodies and 0 outside, or soft."""
+    cells = [(1, cover)]
+    for axis in range(2, cover.ndim):
+        size = cover.shape[axis] - 1
         cells += [(-s, c.narrow(axis, 0, size).minimum(c.narrow(axis, 1, size))) for s, c in cells]
     return torch.stack([sign * own.flatten(2).sum(2).mean(0) for sign, own in cells]).sum(0)
 
@@ -101,10 +97,20 @@ def topology_loss(
     """It draws the Euler numbers toward the crops'. A broken channel has one more body or one hole
     fewer, which the critic hardly minds. Returns their running `excess` too.
     """
-    leaf = fake.detach().requires_grad_()
-    ours = euler_numbers(leaf, refine)
-    excess = torch.lerp(excess.to(ours), ours.detach() - euler_numbers(real, refine), 0.02)
-    (slopes,) = torch.autograd.grad(ours, leaf, excess.clamp(-1, 1))
+    leaf, axes = fake.detach().requires_grad_(), fake.ndim - 2
+    mode = "bilinear" if axes == 2 else "trilinear"
+    ours, theirs = (
+        functional.interpolate(own, scale_factor=1 + refine, mode=mode) for own in (leaf, real)
+    )
+    counts = [euler_numbers((own > 0).float()) for own in (ours, theirs)]
+    excess = torch.lerp(excess.to(ours), counts[0] - counts[1], 0.02)
+    # Just outside the bodies it feels their gaps, and not the bumps along their crests.
+    soft = euler_numbers(torch.sigmoid((ours + _OUTSIDE) / _EDGE))
+    (slopes,) = torch.autograd.grad(soft, ours, excess.clamp(-1, 1))
+    # Pinholes would lower the number most cheaply, so shallow pits are always raised.
+    depth = -ours.detach()
+    pits = depth >= getattr(functional, f"max_pool{axes}d")(depth, 3, 1, 1)
+    (slopes,) = torch.autograd.grad(ours, leaf, torch.where(pits, -slopes.abs(), slopes))
     # The critic's slope is 1 for each sample. Speckle must not let this one outweigh it.
     steepness = slopes.norm() * math.sqrt(len(fake)) / _STEEPEST
     return (fake * slopes).sum() / steepness.clamp_min(1), excess

@@ -14,7 +14,7 @@ from geoinv.priors.gan.networks import Architecture, Critic, Generator
 from geoinv.training.settings import TrainingSettings
 from geoinv.training.small_images import bent_crops, topology_loss
 
-_TOPOLOGY_WEIGHT = 0.1
+_TOPOLOGY_WEIGHT = 0.15
 _HEAD_START, _FORMING = 1 / 60, 1 / 8  # Shares of the steps.
 
 

@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage
 
 import geoinv
-from geoinv.training.small_images import bent_crops, euler_numbers, has_no_handedness
+from geoinv.training.small_images import bent_crops, euler_numbers, has_no_handedness, topology_loss
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -12,8 +12,21 @@ def test_the_euler_number_is_bodies_less_holes(seed):
     noise = np.random.default_rng(seed).normal(size=(40, 40))
     inside = np.pad(ndimage.gaussian_filter(noise, 1.2) > -0.1 + 0.07 * seed, 1)
     bodies, holes = ndimage.label(inside)[1], ndimage.label(~inside, np.ones((3, 3)))[1] - 1
-    found = euler_numbers(torch.tensor(8.0 * inside - 4)[None, None], refine=False)
+    found = euler_numbers(torch.tensor(inside).float()[None, None])
     assert found.item() == pytest.approx(bodies - holes, abs=1e-6)
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+def test_the_topology_loss_closes_a_gap_and_makes_no_pinhole(axes):
+    whole = torch.full((1, 1, *[15] * axes), -0.8)
+    whole[:, :, 5:10] = 0.4
+    fake, gap, pit = whole.clone(), (0, 0, slice(5, 10), 3), (0, 0, 7, *[10] * (axes - 1))
+    fake[gap], fake[pit] = -0.15, 0.05
+    loss, excess = topology_loss(fake.requires_grad_(), whole, torch.zeros(1), refine=False)
+    (slopes,) = torch.autograd.grad(loss, fake)
+    assert excess.item() > 0
+    assert slopes[gap].sum() < 0
+    assert slopes[pit] < 0
 
 
 def test_slanted_bodies_are_not_mirrored():

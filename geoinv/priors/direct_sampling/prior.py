@@ -197,8 +197,8 @@ class DirectSampling(DeclaredPrior):
         self._recipe = Recipe(
             [codings[name] for name in self._names],
             [(codings[n], self._auxiliary(n, own, codings[n])) for n, own in auxiliary.items()],
-            self._hard, active, parts.zones, layout, plan(0, not self.facies, None), int(neighbours), backend,
-            float(latent_fraction),
+            self._hard, active, parts.zones, layout, plan(0, not self.facies, None),
+            int(neighbours), backend, float(latent_fraction),
             facies_target(proportions, self.facies, parts, first, grid, active, *soft),
             histogram=proportions == "image" and not self.facies,
         )  # fmt: skip
