@@ -31,6 +31,7 @@ class ESMDAState(EnsembleState):
         step: the assimilations made.
         keys, members: `(member,)`, of those that are left; `members` has their first numbers.
         latent, fields, predicted: `(member, latent)`, `(member, z, y, x)`, `(member, observation)`.
+        prior_spread: of the latent, which need not be 1. The first checkpoints lack it.
     """
 
     step: int
@@ -39,6 +40,11 @@ class ESMDAState(EnsembleState):
     latent: Tensor
     fields: Tensor
     predicted: Tensor
+    prior_spread: float = 1.0
+
+
+def _spread(latent: Tensor) -> float:
+    return float(latent.var(dim=0).mean().sqrt())
 
 
 @checked
@@ -119,7 +125,7 @@ class ESMDA(Method):
     def _diagnostics(evaluator: Evaluator, state: ESMDAState) -> dict[str, float]:
         return {
             "misfit": float(evaluator.errors.misfit(state.predicted).median()),
-            "latent_spread": float(state.latent.var(dim=0).mean().sqrt()),
+            "latent_spread": _spread(state.latent) / state.prior_spread,
         }
 
     def start(self, evaluator: Evaluator, seed: int) -> tuple[ESMDAState, Diagnostics]:
@@ -131,7 +137,7 @@ class ESMDA(Method):
         predicted = evaluator.predict(fields, members)
         state = ESMDAState(
             step=0, keys=keys, members=members, latent=latent, fields=fields, predicted=predicted,
-            prior_fields=fields, prior_predicted=predicted,
+            prior_fields=fields, prior_predicted=predicted, prior_spread=_spread(latent) or 1.0,
         )  # fmt: skip
         state = self._survivors(state)
         state = replace(state, prior_fields=state.fields, prior_predicted=state.predicted)

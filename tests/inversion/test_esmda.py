@@ -76,6 +76,18 @@ def test_a_latent_that_outgrows_the_prior_is_announced():
         assert members(invert(problem, ESMDA(40, 60, guard=False))).std(0).mean() > 1.5
 
 
+@pytest.mark.parametrize("scale", [0.05, 3])
+def test_the_spread_is_a_share_of_the_priors_own(scale):
+    class Scaled(WhiteNoise):
+        def sample_latent(self, keys):
+            return scale * super().sample_latent(keys)
+
+    problem = Problem(Scaled(200), lambda fields: fields.flatten(1)[:, :1], Observations([0], 100))
+    posterior = invert(problem, ESMDA(40, 2))
+    assert posterior.scores["latent_spread"] == pytest.approx(1, abs=0.01)
+    assert not posterior.summary["warnings"]
+
+
 def test_collapse_is_announced():
     with pytest.warns(GeoinvWarning, match="collapsed"):
         posterior = invert(first_twenty(), ESMDA(10, 4, localisation="none", rank=9))
