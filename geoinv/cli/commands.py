@@ -2,23 +2,22 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from geoinv.analysis.validation import borehole_folds, cross_validate
+from geoinv.analysis.validation import cross_validate
 from geoinv.calibration.emulation import Emulation
-from geoinv.case.config import split_paths
 from geoinv.case.experiment import Experiment
 from geoinv.case.images import image_name, load_image
 from geoinv.case.inputs import Inputs
+from geoinv.case.members import members_to_predict
 from geoinv.case.methods import build_method
 from geoinv.case.objectives import build_objective
-from geoinv.case.priors import GENERATORS, build_prior, image_of_generator, primary_hard_data
+from geoinv.case.priors import GENERATORS, build_prior, image_of_generator
 from geoinv.case.problems import build_problem, load_observations
-from geoinv.case.reservoirs import zoned_field
+from geoinv.case.rivals import images_to_rank, rival_geologies
 from geoinv.case.rows import build_on_rows
 from geoinv.case.schema import commands as keys
 from geoinv.case.schema.sections import build
@@ -26,13 +25,10 @@ from geoinv.case.site import facies_site
 from geoinv.cli import Work
 from geoinv.cli.check import prepare_check
 from geoinv.cli.export import prepare_export
-from geoinv.core.errors import InputError, naming
-from geoinv.core.parameters import parameter_shapes
+from geoinv.core.errors import naming
 from geoinv.io.generators import FILE_NAME
-from geoinv.io.grids import read_parameters
 from geoinv.io.state import CHECKPOINT
 from geoinv.io.text import existing_file
-from geoinv.priors.objects import BUILT_IN_IMAGES
 from geoinv.run import ensembles, inversion, ranking, study, validation
 from geoinv.run.posterior import check_unknowns
 
@@ -75,22 +71,8 @@ def _forward(settings: keys.Forward, inputs: Inputs, device: torch.device) -> Wo
         with naming("fields"):
             experiment = experiment.for_fields(existing_file(inputs.path(settings.fields)))
     places = load_observations(settings, experiment)
-    (heads, forecasts), parameters = build_on_rows(settings, experiment, places), {}
-    prior, fields = None, None
-    if settings.fields is None and (zones := experiment.section.zones):
-        fields = zoned_field(experiment.grid, zones)[None]
-        heads.check_fields(torch.as_tensor(fields))
-    elif settings.fields is None:
-        prior = build_prior(settings, experiment)
-        ensembles.check_members(prior, settings.members)
-        heads.check_prior(prior)
-    else:
-        with naming("fields"):
-            fields = experiment.fields(inputs.file(settings.fields))
-            heads.check_fields(torch.as_tensor(fields))
-            stored = read_parameters(inputs.path(settings.fields)) if heads.uncertain else {}
-            known = parameter_shapes(heads.uncertain)
-            parameters = {name: values for name, values in stored.items() if name in known}
+    heads, forecasts = build_on_rows(settings, experiment, places)
+    prior, fields, parameters = members_to_predict(settings, experiment, inputs, heads)
 
     def work(folder: Path) -> list[str]:
         given = (
@@ -173,30 +155,11 @@ def _emulate(settings: keys.Emulate, inputs: Inputs, device: torch.device) -> Wo
 
 
 def _rank(settings: keys.Rank, inputs: Inputs, device: torch.device) -> Work:
-    given, seed = settings.training_image or BUILT_IN_IMAGES, settings.seed
-    images = list(dict.fromkeys(split_paths(given) if isinstance(given, str) else given))
-    if len(images) < 2:
-        raise InputError("Give at least two images to rank, as training_image=A,B,C.")
-    method = build_method(settings.method)
+    images, method, seed = images_to_rank(settings), build_method(settings.method), settings.seed
     ranking.check_evidence(method)
-    experiment = Experiment.of(settings, inputs, device)
-    has_heads = settings.observations is not None or settings.truth is not None
-    problems, checks = {}, {}
-    for image in images:
-        own = settings.inversion(image)
-        with naming(image):
-            if has_heads or settings.hard_data is None:
-                problems[image] = build_problem(own, experiment)
-            if settings.hard_data is not None and settings.folds is not None:
-                prior = build_prior(
-                    own, replace(experiment, hard_data=experiment.section.boreholes)
-                )
-                checks[image] = prior, primary_hard_data(own, experiment, prior)
-                borehole_folds(*checks[image], settings.folds, seed)
+    problems, checks = rival_geologies(settings, Experiment.of(settings, inputs, device), images)
     if problems:
         ranking.check_ranking(problems, method)
-    elif not checks:
-        raise InputError("With folds=null, give observations to rank by.")
     options: dict[str, Any] = {"folds": settings.folds, "members": settings.members}
 
     def work(folder: Path) -> list[str]:
