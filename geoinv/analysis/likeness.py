@@ -132,10 +132,8 @@ def likeness(fields: np.ndarray, reference: Reference, names: Mapping[int, str])
     count = int(np.clip(_CELLS // np.prod(shape), 8, 64))
     samples = np.stack([_best_windows(own, shape, 1)[0] for own in fields[:count]])
     windows = _best_windows(image, shape, max(count, 24)) + 0 * samples[0]
-    labels = {
-        part: [geology.label_bodies(_parts(own, image, names)[part]) for own in (windows, samples)]
-        for part in _parts(samples[:0], image, names)
-    }
+    parts = [_parts(own, image, names) for own in (windows, samples)]
+    labels = {part: [geology.label_bodies(own[part]) for own in parts] for part in parts[0]}
     curves = []
     for axis, size in enumerate(shape):
         if size > 3:

@@ -28,7 +28,8 @@ def candidate_lattice(experiment: Experiment, data: Observations, count: int) ->
     if not len(usable):
         raise InputError("no observation has a place to take after. Give a table of candidates.")
     kinds = [(data.quantity[k], np.nan_to_num(data.layer[k])) for k in usable]
-    usable = usable[[own == Counter(kinds).most_common(1)[0][0] for own in kinds]]
+    commonest = Counter(kinds).most_common(1)[0][0]
+    usable = usable[[own == commonest for own in kinds]]
     like = usable[np.nan_to_num(data.time[usable]).argmax()]
     if simulation := experiment.simulation:
         (mesh := simulation.mesh).require_places("A lattice of candidates")

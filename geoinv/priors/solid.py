@@ -23,7 +23,7 @@ from geoinv.priors.images import facies_codes, named_arrays
 
 _NORMALS = {"xy": 0, "xz": 1, "yz": 2}
 _AXES = {"xy": (-2, -1), "xz": (-3, -1), "yz": (-3, -2)}
-_PATCH, _STRIDE, _MOST_PATCHES, _AT_ONCE = 7, 1, 2000, 4096
+_PATCH, _MOST_PATCHES, _AT_ONCE = 7, 2000, 4096
 _USUAL_SHAPE, _SMALLEST, _MOST_CELLS = (40, 96, 96), 16, 2**23
 _ROUNDS = (4, 8, 12, 12)  # From the finest level up.
 
@@ -73,8 +73,7 @@ def _votes(volume: Tensor, normal: int, section: Tensor, key: Tensor) -> tuple[T
     ]
     patches = functional.unfold(section[None], tuple(size))[0].T
     patches = patches[random.permutation(key, len(patches))[:_MOST_PATCHES]]
-    layout: dict[str, Any] = {"kernel_size": size, "stride": _STRIDE}
-    ours = functional.unfold(slices, **layout).mT
+    ours = functional.unfold(slices, tuple(size)).mT
     halves, flat = patches.square().sum(1) / 2, ours.flatten(0, 1)
     best = torch.cat(
         [halves.addmm(part, patches.T, alpha=-1).argmin(1) for part in flat.split(_AT_ONCE)]
@@ -83,7 +82,7 @@ def _votes(volume: Tensor, normal: int, section: Tensor, key: Tensor) -> tuple[T
     # The best matches must outweigh the rest, or edges would blur.
     weights = ((found - ours).square().mean(2, True) / section.var() + 1e-3) ** -4
     sums = (own.mT for own in (found * weights, weights.expand_as(found)))
-    total, weight = (functional.fold(own, slices.shape[2:], **layout) for own in sums)
+    total, weight = (functional.fold(own, slices.shape[2:], tuple(size)) for own in sums)
     return total.movedim(0, normal + 1), weight.movedim(0, normal + 1)
 
 

@@ -1,7 +1,6 @@
 """Maps on a MODFLOW model's own cells, in its coordinates."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from matplotlib.figure import Figure
 
 from geoinv.core.drawing import Section
 from geoinv.core.site import marks_of
+from geoinv.report.charts import deferred
 from geoinv.report.marks import add_key, draw_marks
 
 _UNITS = {"conductivity": "m/s", "vertical_conductivity": "m/s", "specific_storage": "1/m"}
@@ -98,10 +98,6 @@ def _sections_figure(own: xr.Dataset, name: str) -> Figure:
     return figure
 
 
-def _section(title: str, text: str, draw: Callable[[], Figure]) -> Section:
-    return title, text, draw()
-
-
 def cell_sections(posterior: xr.Dataset) -> dict[str, Callable[[], Section]]:
     """What draws each uncertain property in every layer, and conductivity in section."""
     found: dict[str, Callable[[], Section]] = {}
@@ -116,13 +112,11 @@ def cell_sections(posterior: xr.Dataset) -> dict[str, Callable[[], Section]]:
             name.replace("_", " ").capitalize(),
         )
         for number, first in enumerate(range(0, len(uncertain), _LAYERS_IN_A_FIGURE)):
-            draw = partial(
-                _figure, own, name, uncertain[first:][:_LAYERS_IN_A_FIGURE], marks_of(posterior)
+            layers = uncertain[first:][:_LAYERS_IN_A_FIGURE]
+            found[name + f"_{number + 1}" * bool(number)] = deferred(
+                title, text, _figure, own, name, layers, marks_of(posterior)
             )
-            found[name + f"_{number + 1}" * bool(number)] = partial(_section, title, text, draw)
         if name == "conductivity" and uncertain and "cell_top" in own and np.ptp(layer):
             words = "The geometric mean after the data. The vertical scale is stretched."
-            found["sections"] = partial(
-                _section, "Sections", words, partial(_sections_figure, own, name)
-            )
+            found["sections"] = deferred("Sections", words, _sections_figure, own, name)
     return found

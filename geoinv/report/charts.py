@@ -1,6 +1,7 @@
 """Predictions against the data, and convergence."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from geoinv.analysis.scores import quantiles
-from geoinv.core.drawing import DATA, POSTERIOR, PRIOR
+from geoinv.core.drawing import DATA, POSTERIOR, PRIOR, Section
 from geoinv.core.observations import UNITS, Observations
 from geoinv.core.site import start_of
 from geoinv.report.clock import Clock
@@ -59,6 +60,13 @@ def band_panel(
 
 def is_timed(observations: Observations) -> bool:
     return not np.isnan(observations.time).any() and max(map(len, observations.series())) > 1
+
+
+def deferred(
+    title: str, text: str, draw: Callable[..., Any], *arguments: Any
+) -> Callable[[], Section]:
+    """What draws a section, once it is wanted."""
+    return lambda: (title, text, draw(*arguments))
 
 
 def clock_of(result: xr.Dataset, observations: Observations) -> Clock:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from geoinv.analysis.scores import quantiles
+from geoinv.analysis.forecasts import bands_of
 from geoinv.core.drawing import DATA, POSTERIOR
 from geoinv.core.observations import Observations
 from geoinv.core.site import marks_of
@@ -24,18 +24,8 @@ def _panels(count: int) -> tuple[Figure, list[Any]]:
     return figure, [figure.add_subplot(lines, columns, place + 1) for place in range(count)]
 
 
-def _bands(posterior: xr.Dataset) -> np.ndarray:
-    return (
-        quantiles(
-            posterior["predicted"].to_numpy(), [0.05, 0.5, 0.95], posterior["weight"].to_numpy()
-        )
-        .cpu()
-        .numpy()
-    )
-
-
 def scatter_figure(posterior: xr.Dataset, data: Observations) -> Figure:
-    (low, middle, high), kinds = _bands(posterior), np.array(data.kinds())
+    (low, middle, high), kinds = bands_of(posterior, "predicted")[1], np.array(data.kinds())
     names, fitted = (
         [*dict.fromkeys(kinds.tolist())][:_MOST_KINDS],
         np.broadcast_to(posterior.get("fitted", True), len(data)),
@@ -83,7 +73,8 @@ def mapped_kinds(data: Observations) -> list[str]:
 
 def residual_figure(posterior: xr.Dataset, data: Observations) -> Figure:
     """The mean at each place."""
-    misses, kinds = _bands(posterior)[1] - data.value, np.array(data.kinds())
+    _, median, _ = bands_of(posterior, "predicted")[1]
+    misses, kinds = median - data.value, np.array(data.kinds())
     placed, points = _placed(data), np.column_stack([data.x, data.y])
     figure, panels = _panels(len(names := mapped_kinds(data)))
     marks = {} if "marks_off_grid" in posterior.attrs else marks_of(posterior)

@@ -14,6 +14,7 @@ from geoinv.core.grid import AXES
 from geoinv.core.parameters import parameter_fields
 from geoinv.io.results import further_field
 from geoinv.report import cells, charts, forecasts, parameters, residuals, worth
+from geoinv.report.charts import deferred
 from geoinv.report.maps import Maps
 
 Drawers = dict[str, Callable[[], Section]]
@@ -22,12 +23,6 @@ _LAYERS_IN_A_FIGURE, _MOST_WORTHS = 20, 2
 
 def _title(name: str) -> str:
     return name.replace("_", " ").capitalize()
-
-
-def _section(
-    title: str, text: str, draw: Callable[..., Any], *arguments: Any
-) -> Callable[[], Section]:
-    return lambda: (title, text, draw(*arguments))
 
 
 class Sections:
@@ -55,11 +50,11 @@ class Sections:
             if f"{name}_quantity" in posterior.coords:
                 found[name] = partial(forecasts.row_section, posterior, name)
             elif self.maps and posterior[name].dims[1:] == AXES:
-                found[name] = _section(
+                found[name] = deferred(
                     title, text + self._truth + self.maps.caption, self.maps.forecast, name
                 )
             elif posterior[name].dims[2:] == (f"{name}_time",):
-                found[name] = _section(title, text, forecasts.curves_figure, posterior, name)
+                found[name] = deferred(title, text, forecasts.curves_figure, posterior, name)
         return found
 
     def worth_of(self, forecast: str | None) -> Section:
@@ -85,18 +80,18 @@ class Sections:
         )
         text = "Points on the line are fitted exactly."
         found = {
-            "scatter": _section(
+            "scatter": deferred(
                 "Simulated against observed", text, residuals.scatter_figure, posterior, data
             )
         }
         if residuals.mapped_kinds(data):
             text = "The mean at each place. Neighbours of one colour point to a fault in the model."
-            found["residuals"] = _section(
+            found["residuals"] = deferred(
                 "Residuals", text, residuals.residual_figure, posterior, data
             )
         if len(groups := self._summary.get("groups", ())) > 1:
             text = "The dashed line is a fit within the errors. Brackets count the readings."
-            found["groups"] = _section("Misfit by group", text, residuals.group_figure, groups)
+            found["groups"] = deferred("Misfit by group", text, residuals.group_figure, groups)
         if charts.is_timed(data) or len(data) <= charts.MOST_BARS:
             text = "The data should lie in the blue band. The grey one may run off the scale."
             if limits := data.below_limit.sum():
@@ -108,7 +103,7 @@ class Sections:
             # A model error is too large to leave out of the band, as noise can be.
             text += " The blue band includes the estimated errors." * estimated
             shown = "replicated" if estimated else "predicted"
-            found["fit"] = _section(
+            found["fit"] = deferred(
                 "Fit to the data", text, charts.fit_figure, posterior, data, shown
             )
         return found
@@ -123,14 +118,14 @@ class Sections:
         for number, first in enumerate(range(0, len(layers), _LAYERS_IN_A_FIGURE)):
             some = layers[first : first + _LAYERS_IN_A_FIGURE]
             key, title = f"{prefix}layers" + f"_{number + 1}" * bool(number), f"Every layer{of}"
-            found[key] = _section(
+            found[key] = deferred(
                 title, "After the data. Layer 1 is the top.", maps.gallery, name, some, 4
             )
         text = "After the data, through the places read most. Heights may be stretched."
         cuts = [Maps(own, "y"), Maps(own, "x")]
         # A MODFLOW model's sections are drawn on its own cells, which have true elevations.
         if "cell_top" not in self._posterior:
-            found[f"{prefix}sections"] = _section(
+            found[f"{prefix}sections"] = deferred(
                 f"Sections{of}", text, maps.gallery, name, cuts, 1
             )
         return found
@@ -141,12 +136,12 @@ class Sections:
             text = (
                 "How likely each facies is." + self._truth if maps.names else "Its mean and spread."
             )
-            found["geology"] = _section("Geology", text + maps.caption, maps.geology)
+            found["geology"] = deferred("Geology", text + maps.caption, maps.geology)
             found |= self._in_depth(maps, "field")
             text = "Single models. Each should look like the geology that you expect."
-            found["members"] = _section("Sample realisations", text + maps.caption, maps.samples)
+            found["members"] = deferred("Sample realisations", text + maps.caption, maps.samples)
             if not maps.names:
-                found["histogram"] = _section(
+                found["histogram"] = deferred(
                     "Histogram",
                     "Of all cells of all models.",
                     forecasts.histogram_figure,
@@ -156,13 +151,13 @@ class Sections:
         for name in parameter_fields(posterior):
             if name not in posterior.attrs.get("on_cells", "").split():
                 own = Maps(further_field(posterior, name))
-                found[name] = _section(
+                found[name] = deferred(
                     _title(name), "Its mean and spread." + own.caption, own.forecast, name
                 )
                 found |= self._in_depth(own, name)
         if "parameters" in posterior:
             text, chosen = parameters.most_important(posterior)
-            found["parameters"] = _section(
+            found["parameters"] = deferred(
                 "Parameters", text, parameters.parameter_figure, posterior, chosen
             )
         return found
@@ -171,7 +166,7 @@ class Sections:
         history = [row for row in self._summary.get("history", ()) if "misfit" in row]
         text = "A misfit on the dashed line is a fit within the errors."
         return (
-            {"convergence": _section("Convergence", text, charts.convergence_figure, history)}
+            {"convergence": deferred("Convergence", text, charts.convergence_figure, history)}
             if history
             else {}
         )

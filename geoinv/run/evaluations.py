@@ -8,6 +8,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from geoinv.analysis.assessment import GOOD_MISFIT
 from geoinv.calibration.candidates import Surface
 from geoinv.calibration.emulation import MOST_SEPARATE_OUTPUTS
 from geoinv.calibration.search import Search
@@ -21,7 +22,7 @@ from geoinv.surrogates.process import Prediction
 from geoinv.surrogates.sensitivity import sensitivity
 from geoinv.surrogates.treed_gp import TreedGP
 
-_DRAWS, _GOOD_MISFIT, _GOOD_SKILL, _FAIR_SKILL = 32, 1.5, 0.9, 0.6
+_DRAWS, _GOOD_SKILL, _FAIR_SKILL = 32, 0.9, 0.6
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def calibration_findings(objective: Objective, search: Search, seed: int) -> Fin
             f"The best of {len(trials)} runs misses the data by {size:,.1f} times their error. It "
             "is one model: others may fit as well, so it is no measure of uncertainty."
         )
-        verdict = [("good" if size <= _GOOD_MISFIT else "poor", text)]
+        verdict = [("good" if size <= GOOD_MISFIT else "poor", text)]
     model = objective.declared_model
     words = model.in_words(search.space.values(units), search.state["outputs"][trials.best])
     verdict = [*((verdict[0][0], sentence) for sentence in words), *verdict]

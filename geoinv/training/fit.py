@@ -95,22 +95,16 @@ class Training:
         pixels, stride = self.codec.encode(image), self.codec.coarsening
         self.shape = judged_shape(image.shape, crop * stride, settings.spatial)
         small, start, facies = None, None, bool(self.codec.facies)
-        if (
-            small_crops and is_small(image.shape, crop * stride)
-            if settings.small_image is None
-            else settings.small_image
-        ):
+        scarce = small_crops and is_small(image.shape, crop * stride)
+        if scarce if settings.small_image is None else settings.small_image:
             start = shipped_start(architecture) if facies and not earlier else None
             level = [axis > 0 for axis in self.codec.axes]
-            mirrored = [
-                own
-                and (
-                    has_no_handedness(pixels, stride, k)
-                    if settings.mirror is None
-                    else settings.mirror
-                )
-                for k, own in enumerate(level)
-            ]
+            if settings.mirror is None:
+                mirrored = [
+                    own and has_no_handedness(pixels, stride, k) for k, own in enumerate(level)
+                ]
+            else:
+                mirrored = [own and settings.mirror for own in level]
             small = Small(level, mirrored, facies, bool(start))
         self.module = WassersteinGAN(pixels, crop, stride, architecture, settings, seed, small)
         if start:
@@ -119,8 +113,8 @@ class Training:
         self.card: dict[str, Any] = {
             "started_from": start and start[0],
             "mirrored": small and small.mirrored,
+            "small_crops": small_crops,
         }
-        self.card["small_crops"] = small_crops
 
     def run(
         self, folder: Path, image_name: str, report: Callable[[int, dict[str, float]], None]
