@@ -27,28 +27,23 @@ if TYPE_CHECKING:
     from geoinv.calibration.somi import SOMI
     from geoinv.calibration.surrogate_search import PatternSearch, SurrogateSearch
     from geoinv.case.loading import load_case
-    from geoinv.core.differences import differences
-    from geoinv.core.error_sizes import Errors
-    from geoinv.core.errors import GeoinvWarning, InputError, RunError
-    from geoinv.core.forecasts import with_forecasts
+    from geoinv.core.exceptions import GeoinvWarning, InputError, RunError
     from geoinv.core.grid import Grid
-    from geoinv.core.numbers import Numbers
-    from geoinv.core.objective import Objective
-    from geoinv.core.observations import Observations
-    from geoinv.core.problem import Problem
     from geoinv.core.protocols import Predictions
     from geoinv.core.random import member_keys, normal
     from geoinv.core.site import Site
-    from geoinv.core.space import Space
+    from geoinv.data.differences import differences
+    from geoinv.data.error_sizes import Errors
+    from geoinv.data.observations import Observations
     from geoinv.forward.dispersion import Dispersion
-    from geoinv.forward.flow.aquifer import Aquifer
-    from geoinv.forward.flow.boundaries import GeneralHead, Leakage
-    from geoinv.forward.flow.heads import Heads
-    from geoinv.forward.flow.solver import FlowSolver
-    from geoinv.forward.flow.timeline import time_steps
-    from geoinv.forward.flow.wells import Well
     from geoinv.forward.geothermal.natural_state import NaturalState
     from geoinv.forward.geothermal.reservoir import Reservoir, ReservoirRock
+    from geoinv.forward.groundwater.aquifer import Aquifer
+    from geoinv.forward.groundwater.clock import time_steps
+    from geoinv.forward.groundwater.flow_solver import FlowSolver
+    from geoinv.forward.groundwater.heads import Heads
+    from geoinv.forward.groundwater.packages.general_head import GeneralHead, Leakage
+    from geoinv.forward.groundwater.packages.well import Well
     from geoinv.forward.particles.capture import CaptureZone
     from geoinv.forward.particles.random_walk import RandomWalk
     from geoinv.forward.properties import ContinuousProperties, FaciesProperties, Rock
@@ -57,25 +52,25 @@ if TYPE_CHECKING:
     from geoinv.geostatistics.covariance import Covariance
     from geoinv.geostatistics.kriging import cokrige, krige, krige_indicators
     from geoinv.geostatistics.variogram import fit_covariance, variogram
-    from geoinv.inversion.cmm import CMM
-    from geoinv.inversion.cmm_ds import CMMDS
-    from geoinv.inversion.dream import DREAM
-    from geoinv.inversion.enkf import EnKF
-    from geoinv.inversion.esmda import ESMDA
-    from geoinv.inversion.hmc import HMC
-    from geoinv.inversion.ies import IES
-    from geoinv.inversion.iss import ISS
-    from geoinv.inversion.popex import PoPEx
-    from geoinv.inversion.proksi import ProKSI
-    from geoinv.inversion.proxy_search import ProxySearch
+    from geoinv.inversion.cmm.method import CMM
+    from geoinv.inversion.cmm.with_direct_sampling import CMMDS
+    from geoinv.inversion.ensemble.enkf import EnKF
+    from geoinv.inversion.ensemble.esmda import ESMDA
+    from geoinv.inversion.ensemble.ies import IES
+    from geoinv.inversion.ensemble.iss import ISS
+    from geoinv.inversion.proksi.method import ProKSI
+    from geoinv.inversion.proksi.proxy_search import ProxySearch
     from geoinv.inversion.rml.method import RML
-    from geoinv.inversion.smc import SMC
-    from geoinv.io.boreholes import read_boreholes
-    from geoinv.io.exports import write_grid
-    from geoinv.io.forecasts import read_forecasts
-    from geoinv.io.generators import read_generator
-    from geoinv.io.grids import read_grid
-    from geoinv.io.observations import read_observations
+    from geoinv.inversion.sampling.dream import DREAM
+    from geoinv.inversion.sampling.hmc import HMC
+    from geoinv.inversion.sampling.popex import PoPEx
+    from geoinv.inversion.sampling.smc import SMC
+    from geoinv.io.grids.exports import write_grid
+    from geoinv.io.grids.reading import read_grid
+    from geoinv.io.results.generators import read_generator
+    from geoinv.io.tables.boreholes import read_boreholes
+    from geoinv.io.tables.forecasts import read_forecasts
+    from geoinv.io.tables.observations import read_observations
     from geoinv.priors.cleaning import clean_facies
     from geoinv.priors.direct_sampling.prior import DirectSampling
     from geoinv.priors.direct_sampling.variables import Variable
@@ -87,6 +82,11 @@ if TYPE_CHECKING:
     from geoinv.priors.none import NoGeology
     from geoinv.priors.objects import training_image
     from geoinv.priors.solid import image_from_sections
+    from geoinv.roles.forecasts import with_forecasts
+    from geoinv.roles.numbers import Numbers
+    from geoinv.roles.objective import Objective
+    from geoinv.roles.problem import Problem
+    from geoinv.roles.space import Space
     from geoinv.run.comparison import compare
     from geoinv.run.ensembles import predict, simulate
     from geoinv.run.inversion import invert
@@ -95,8 +95,7 @@ if TYPE_CHECKING:
     from geoinv.run.study import Study, calibrate, emulate
     from geoinv.run.training import train
     from geoinv.run.validation import Validation, validate
-    from geoinv.simulators.executors import Executor
-    from geoinv.simulators.external import External
+    from geoinv.simulators.external.model import External
     from geoinv.simulators.modflow.exporting import export_modflow6
     from geoinv.simulators.modflow.importing import import_modflow6
     from geoinv.simulators.modflow.model import Modflow6
@@ -104,6 +103,7 @@ if TYPE_CHECKING:
     from geoinv.simulators.modflow.simulation import Modflow6Simulation
     from geoinv.simulators.modflow.translation.model import ImportedFlow
     from geoinv.simulators.modflow.unknowns import Unknown
+    from geoinv.simulators.running.executors import Executor
     from geoinv.surrogates.designs import latin_hypercube
     from geoinv.surrogates.gp import GaussianProcess
     from geoinv.surrogates.sensitivity import sensitivity
@@ -124,27 +124,27 @@ _HOMES = {
     "calibration.somi": ("SOMI",),
     "calibration.surrogate_search": ("PatternSearch", "SurrogateSearch"),
     "case.loading": ("load_case",),
-    "core.error_sizes": ("Errors",),
+    "data.error_sizes": ("Errors",),
     "run.validation": ("Validation", "validate"),
-    "core.errors": ("GeoinvWarning", "InputError", "RunError"),
-    "core.differences": ("differences",),
-    "core.forecasts": ("with_forecasts",),
-    "io.forecasts": ("read_forecasts",),
+    "core.exceptions": ("GeoinvWarning", "InputError", "RunError"),
+    "data.differences": ("differences",),
+    "roles.forecasts": ("with_forecasts",),
+    "io.tables.forecasts": ("read_forecasts",),
     "core.grid": ("Grid",),
-    "core.objective": ("Objective",),
-    "core.observations": ("Observations",),
-    "core.problem": ("Problem",),
+    "roles.objective": ("Objective",),
+    "data.observations": ("Observations",),
+    "roles.problem": ("Problem",),
     "core.protocols": ("Predictions",),
     "core.random": ("member_keys", "normal"),
     "core.site": ("Site",),
-    "core.space": ("Space",),
+    "roles.space": ("Space",),
     "forward.dispersion": ("Dispersion",),
-    "forward.flow.aquifer": ("Aquifer",),
-    "forward.flow.boundaries": ("GeneralHead", "Leakage"),
-    "forward.flow.heads": ("Heads",),
-    "forward.flow.solver": ("FlowSolver",),
-    "forward.flow.wells": ("Well",),
-    "forward.flow.timeline": ("time_steps",),
+    "forward.groundwater.aquifer": ("Aquifer",),
+    "forward.groundwater.packages.general_head": ("GeneralHead", "Leakage"),
+    "forward.groundwater.heads": ("Heads",),
+    "forward.groundwater.linear.solver": ("FlowSolver",),
+    "forward.groundwater.packages.well": ("Well",),
+    "forward.groundwater.clock": ("time_steps",),
     "forward.geothermal.natural_state": ("NaturalState",),
     "forward.geothermal.reservoir": ("Reservoir", "ReservoirRock"),
     "forward.particles.capture": ("CaptureZone",),
@@ -155,24 +155,24 @@ _HOMES = {
     "geostatistics.covariance": ("Covariance",),
     "geostatistics.kriging": ("cokrige", "krige", "krige_indicators"),
     "geostatistics.variogram": ("fit_covariance", "variogram"),
-    "inversion.cmm": ("CMM",),
-    "inversion.cmm_ds": ("CMMDS",),
-    "inversion.dream": ("DREAM",),
-    "inversion.enkf": ("EnKF",),
-    "inversion.ies": ("IES",),
-    "inversion.esmda": ("ESMDA",),
-    "inversion.hmc": ("HMC",),
-    "inversion.iss": ("ISS",),
-    "inversion.popex": ("PoPEx",),
-    "inversion.proksi": ("ProKSI",),
-    "inversion.proxy_search": ("ProxySearch",),
+    "inversion.cmm.method": ("CMM",),
+    "inversion.cmm.with_direct_sampling": ("CMMDS",),
+    "inversion.sampling.dream": ("DREAM",),
+    "inversion.ensemble.enkf": ("EnKF",),
+    "inversion.ensemble.ies": ("IES",),
+    "inversion.ensemble.esmda": ("ESMDA",),
+    "inversion.sampling.hmc": ("HMC",),
+    "inversion.ensemble.iss": ("ISS",),
+    "inversion.sampling.popex": ("PoPEx",),
+    "inversion.proksi.method": ("ProKSI",),
+    "inversion.proksi.proxy_search": ("ProxySearch",),
     "inversion.rml.method": ("RML",),
-    "inversion.smc": ("SMC",),
-    "io.boreholes": ("read_boreholes",),
-    "io.exports": ("write_grid",),
-    "io.generators": ("read_generator",),
-    "io.grids": ("read_grid",),
-    "io.observations": ("read_observations",),
+    "inversion.sampling.smc": ("SMC",),
+    "io.tables.boreholes": ("read_boreholes",),
+    "io.grids.exports": ("write_grid",),
+    "io.results.generators": ("read_generator",),
+    "io.grids.reading": ("read_grid",),
+    "io.tables.observations": ("read_observations",),
     "priors.cleaning": ("clean_facies",),
     "priors.direct_sampling.prior": ("DirectSampling",),
     "priors.direct_sampling.variables": ("Variable",),
@@ -181,7 +181,7 @@ _HOMES = {
     "priors.gan.prior": ("GAN",),
     "priors.gaussian": ("Gaussian", "SequentialGaussian"),
     "priors.none": ("NoGeology",),
-    "core.numbers": ("Numbers",),
+    "roles.numbers": ("Numbers",),
     "priors.multiscale": ("MultiscaleGaussian",),
     "priors.solid": ("image_from_sections",),
     "priors.objects": ("training_image",),
@@ -192,8 +192,8 @@ _HOMES = {
     "run.ranking": ("rank",),
     "run.study": ("Study", "calibrate", "emulate"),
     "run.training": ("train",),
-    "simulators.executors": ("Executor",),
-    "simulators.external": ("External",),
+    "simulators.running.executors": ("Executor",),
+    "simulators.external.model": ("External",),
     "simulators.modflow.exporting": ("export_modflow6",),
     "simulators.modflow.importing": ("import_modflow6",),
     "simulators.modflow.model": ("Modflow6",),

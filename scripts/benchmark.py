@@ -11,9 +11,15 @@ import sys
 from importlib import import_module
 
 PATHS = (
-    "flow", "layered_flow", "water_table", "direct_sampling", "update", "kriging", "dycors",
+    "flow",
+    "layered_flow",
+    "water_table",
+    "direct_sampling",
+    "update",
+    "kriging",
+    "dycors",
     "geothermal",
-)  # fmt: skip
+)
 TABLES = ("counts", "start", "busy")
 
 
@@ -39,8 +45,8 @@ def main(arguments: list[str]) -> None:
     import timing
     from hot_paths import table
 
-    from geoinv.core.devices import resolve_device
-    from geoinv.core.errors import InputError
+    from geoinv.core.exceptions import InputError
+    from geoinv.runtime.devices import resolve_device
 
     if clock == "processor":
         timing.clock = timing.processor_seconds

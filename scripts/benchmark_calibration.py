@@ -16,7 +16,7 @@ from cases import experiment
 
 import geoinv
 from geoinv.analysis.scores import quantiles
-from geoinv.case.forecasts import build_forecasts
+from geoinv.case.builders.forecasts import build_forecasts
 from geoinv.cli.main import main as run_command
 
 TRUTHS = range(101, 111)

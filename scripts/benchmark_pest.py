@@ -21,8 +21,8 @@ import pandas as pd
 
 import geoinv
 from geoinv.cli.main import main
-from geoinv.simulators.pest_control import read_control
-from geoinv.simulators.simulator import Simulator
+from geoinv.simulators.pest.control import read_control
+from geoinv.simulators.running.simulator import Simulator
 
 DROPPED = re.compile(
     r"(\+\+)?\s*(ies_(par_en|parameter_ens|localizer|autoadaloc|num_reals|num_threads)|"

@@ -17,7 +17,7 @@ from cases import reference_data
 from finite_elements import benchmark_problem, largest_check_error, read_table
 
 import geoinv
-from geoinv.case.methods import METHODS, method_class
+from geoinv.case.builders.methods import METHODS, method_class
 
 WELL_DETERMINED = 2e-4
 TRUTH_SEED, REFERENCE_SEED = 1000, 1001

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from geoinv.io.observations import read_observations
+from geoinv.io.tables.observations import read_observations
 
 ROWS = (250_000, 500_000, 1_000_000, 2_000_000)
 

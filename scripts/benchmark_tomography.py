@@ -29,15 +29,18 @@ def brier_ratio(seed: int, tests: list[str]) -> tuple[float, float]:
     wells = {
         test: {"x": PUMPED[test][0], "y": PUMPED[test][1], "rate": {test: -0.01}} for test in tests
     }
-    case = geoinv.load_case("pumping_test", {
-        "experiment.grid": {"nx": 64, "ny": 64},
-        "+experiment.flow.wells": {"W": None} | wells,
-        "experiment.capture_zone": None,
-        "experiment.time_steps": None,
-        "+experiment.monitoring.points": dict.fromkeys("ABCDEWFGHI") | points,
-        "experiment.monitoring": {"interval": 400, "count": 18},
-        "experiment.synthetic": {"seed": seed, "facies_at_wells": None},
-    })  # fmt: skip
+    case = geoinv.load_case(
+        "pumping_test",
+        {
+            "experiment.grid": {"nx": 64, "ny": 64},
+            "+experiment.flow.wells": {"W": None} | wells,
+            "experiment.capture_zone": None,
+            "experiment.time_steps": None,
+            "+experiment.monitoring.points": dict.fromkeys("ABCDEWFGHI") | points,
+            "experiment.monitoring": {"interval": 400, "count": 18},
+            "experiment.synthetic": {"seed": seed, "facies_at_wells": None},
+        },
+    )
     posterior = geoinv.invert(case.problem(), geoinv.RML(members=32))
     after, before, truth = (
         posterior.dataset[f"{prefix}field"].to_numpy()[WELL_FIELD]

@@ -10,11 +10,11 @@ import torch
 import xarray as xr
 
 import geoinv
+from geoinv.case.builders.experiment import Experiment
+from geoinv.case.builders.objectives import build_objective
+from geoinv.case.builders.problems import build_problem
 from geoinv.case.config import load_config
-from geoinv.case.experiment import Experiment
 from geoinv.case.inputs import Inputs
-from geoinv.case.objectives import build_objective
-from geoinv.case.problems import build_problem
 from geoinv.case.schema.reading import read_settings
 
 CPU = torch.device("cpu")

@@ -33,9 +33,17 @@ def read_a_workbook() -> None:
 def read_rasters(image: np.ndarray) -> None:
     rows, columns = image.shape
     with rasterio.open(
-        "image.tif", "w", "GTiff", columns, rows, 1, "EPSG:32631",
-        rasterio.Affine(5, 0, 0, 0, -5, 5 * rows), "uint8", compress="deflate",
-    ) as file:  # fmt: skip
+        "image.tif",
+        "w",
+        "GTiff",
+        columns,
+        rows,
+        1,
+        "EPSG:32631",
+        rasterio.Affine(5, 0, 0, 0, -5, 5 * rows),
+        "uint8",
+        compress="deflate",
+    ) as file:
         file.write(image[::-1], 1)
     Image.fromarray(255 * image[::-1]).save("image.png")
     for name in ("image.tif", "image.png"):

@@ -35,9 +35,13 @@ TOLERANCE, CELLS = 1e-4, 12
 CASE = "observations: heads.csv\nforward: modflow6\nprior: none\nexperiment: {modflow6: model}\n"
 BUILT_IN = {"heads": 1e-3, "flows": 1e-3, "gradient": 1e-3}
 UNITS = {
-    "feet": 0.3048, "centimeters": 0.01, "minutes": 60, "hours": 3600, "days": 86400,
+    "feet": 0.3048,
+    "centimeters": 0.01,
+    "minutes": 60,
+    "hours": 3600,
+    "days": 86400,
     "years": 365.25 * 86400,
-}  # fmt: skip
+}
 
 
 def _text(folder: Path, name: str) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import geoinv
-from geoinv.core.problem import run_model
+from geoinv.roles.problem import run_model
 from geoinv.run.trial import prior_members
 from geoinv.simulators.modflow.outputs import named_outputs
 

@@ -12,7 +12,7 @@ import warnings
 from cases import reference_data, shipped_problem
 
 import geoinv
-from geoinv.core.problem import Evaluator
+from geoinv.roles.problem import Evaluator
 
 SCORES = ("jaccard", "jaccard_inner", "clusters", "intrinsic_connectivity", "proportion")
 

@@ -17,10 +17,16 @@ import geoinv
 PAPER = [
     f"method.{setting}"
     for setting in (
-        "neighbours=24", "data_neighbours=null", "nugget=0.01", "memory=0", "smoothing=0",
-        "patterns=null", "radius=null", "inflation=0",
+        "neighbours=24",
+        "data_neighbours=null",
+        "nugget=0.01",
+        "memory=0",
+        "smoothing=0",
+        "patterns=null",
+        "radius=null",
+        "inflation=0",
     )
-]  # fmt: skip
+]
 NO_AUDIT = "experiment.breakthrough=null"
 ROWS = {
     "s1": ["experiment=channel_aquifer"],
@@ -30,9 +36,14 @@ ROWS = {
     "paper_s6": ["experiment=channel_aquifer_s6", NO_AUDIT, *PAPER],
 }
 SCORES = (
-    "prior_rmse", "rmse", "field_spread", "prior_head_forecast_spread", "head_forecast_spread",
-    "head_forecast_rmse", "head_forecast_coverage",
-)  # fmt: skip
+    "prior_rmse",
+    "rmse",
+    "field_spread",
+    "prior_head_forecast_spread",
+    "head_forecast_spread",
+    "head_forecast_rmse",
+    "head_forecast_coverage",
+)
 
 
 def main(output: str, *names: str) -> None:

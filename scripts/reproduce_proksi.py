@@ -17,9 +17,12 @@ import geoinv
 
 MODELS, REFERENCES, INITIAL, RUNS = 1000, 100, 50, 75
 SEARCHES = [
-    ("advection", 0.15), ("advection", 0.6), ("coarse_time", 0.15), ("coarse_time", 0.6),
+    ("advection", 0.15),
+    ("advection", 0.6),
+    ("coarse_time", 0.15),
+    ("coarse_time", 0.6),
     ("shuffled", 0.15),
-]  # fmt: skip
+]
 
 
 def breakthrough_curves(folder: Path) -> dict[str, torch.Tensor]:

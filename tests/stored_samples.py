@@ -13,9 +13,10 @@ import geoinv
 from geoinv.calibration import search
 from geoinv.cli import records
 from geoinv.cli.main import main
-from geoinv.io import generators, results
+from geoinv.io.results import generators
+from geoinv.io.results import netcdf as results
 from geoinv.run import driver
-from geoinv.simulators import ledger
+from geoinv.simulators.running import ledger
 from geoinv.training import fit
 from geoinv.training.wgan import WassersteinGAN
 

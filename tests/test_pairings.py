@@ -11,10 +11,10 @@ from pairings import BOREHOLES, CODES, GRID, LOGS, METHODS, PRIORS, problem
 from strict_device import strict_cuda
 
 import geoinv
-from geoinv.case import methods
-from geoinv.core.errors import PairingError
-from geoinv.core.problem import Ensemble
+from geoinv.case.builders import methods
+from geoinv.core.exceptions import PairingError
 from geoinv.core.shipped import shipped_folder
+from geoinv.roles.problem import Ensemble
 
 LINES = (Path(__file__).parents[1] / "docs" / "methods.md").read_text().splitlines()
 TABLE = {

@@ -10,9 +10,9 @@ from stored_samples import FOLDER, first_step, new_search, run, searched
 
 import geoinv
 from geoinv.cli.main import main
-from geoinv.io.grids import read_fields
-from geoinv.io.results import read_result
-from geoinv.simulators.ledger import Ledger
+from geoinv.io.grids.reading import read_fields
+from geoinv.io.results.netcdf import read_result
+from geoinv.simulators.running.ledger import Ledger
 
 CHECKPOINTS = sorted(FOLDER.glob("results_*/*/checkpoint.safetensors"))
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from geoinv.analysis.chains import CONVERGED_RHAT
 from geoinv.analysis.held_out import band_verdict
 from geoinv.analysis.scores import brier, crps, quantiles, weighted_mean
-from geoinv.core.error_model import ErrorModel
-from geoinv.core.parameters import parameter_fields
+from geoinv.data.error_model import ErrorModel
+from geoinv.roles.parameters import parameter_fields
 
 COLLAPSED_SPREAD, _WIDENED_SPREAD, _FEWEST_EFFECTIVE_MEMBERS = 0.2, 1.2, 5
 GOOD_MISFIT, _GOOD_COVERAGE, _LARGE_MODEL_ERROR = 1.5, 0.75, 0.15
@@ -145,10 +145,13 @@ def _fit_and_spread(scores: dict[str, float]) -> list[tuple[str, str]]:
             f"The ensemble brackets the data, but single models fit only roughly. {detail}",
         )
     else:
-        fit = "poor", (
-            f"The models do not fit the data within their errors. {detail} Run longer, and check "
-            "the geology, the properties, the boundaries and the stated errors."
-        )  # fmt: skip
+        fit = (
+            "poor",
+            (
+                f"The models do not fit the data within their errors. {detail} Run longer, and "
+                "check the geology, the properties, the boundaries and the stated errors."
+            ),
+        )
     kept = min(scores["spread_kept"], scores.get("latent_spread", 1.0))
     members = scores["effective_members"]
     unknowns = "parameters" if "parameter_spread" in scores else "fields"

@@ -13,16 +13,16 @@ import xarray as xr
 
 from geoinv.analysis.assessment import is_indicator
 from geoinv.analysis.stored import forecast_names, rows_of
-from geoinv.core.errors import InputError, one_of
-from geoinv.core.forecasts import CANDIDATES
+from geoinv.core.exceptions import InputError, one_of
 from geoinv.core.grid import AXES
-from geoinv.core.parameters import parameter_fields
 from geoinv.core.site import facies_names, start_of, when
+from geoinv.roles.forecasts import CANDIDATES
+from geoinv.roles.parameters import parameter_fields
 
 _SHUFFLES, _FEWEST_MEMBERS, _MOST_PLACES = 200, 10, 20_000
 
 
-class Readings(NamedTuple):
+class CandidateReadings(NamedTuple):
     """Of one kind, at many places. `values` is `(member, place)`, and `std` their errors."""
 
     kind: str
@@ -76,7 +76,7 @@ def forecast_numbers(posterior: xr.Dataset) -> dict[str, tuple[str, np.ndarray]]
     return found
 
 
-def _of_candidates(posterior: xr.Dataset) -> Readings:
+def _of_candidates(posterior: xr.Dataset) -> CandidateReadings:
     """A candidate with several rows is read as their strongest pattern. Its error is the usual
     one of such observations."""
     places, values = rows_of(posterior, CANDIDATES), posterior[CANDIDATES].to_numpy()
@@ -88,7 +88,7 @@ def _of_candidates(posterior: xr.Dataset) -> Readings:
     first = [rows[0] for rows in series]
     kind = f"a reading of {' or '.join(dict.fromkeys(places.quantity))}"
     names = [places.name[row] for row in first]
-    return Readings(
+    return CandidateReadings(
         kind, names, places.x[first], places.y[first], np.column_stack(columns), np.array(errors)
     )
 
@@ -105,10 +105,10 @@ def _in_the_model(posterior: xr.Dataset, x: np.ndarray, y: np.ndarray) -> np.nda
     return gaps <= np.linalg.norm(corners - centres[:, None], axis=2).max(1)[nearest]
 
 
-def _of_cells(posterior: xr.Dataset) -> Iterator[Readings]:
+def _of_cells(posterior: xr.Dataset) -> Iterator[CandidateReadings]:
     """Error-free means down each column of cells."""
 
-    def columns(kind: str, own: xr.DataArray) -> Readings:
+    def columns(kind: str, own: xr.DataArray) -> CandidateReadings:
         every = 1 + int((own[0, 0].size / _MOST_PLACES) ** 0.5)
         means = own[:, :, ::every, ::every].mean([own.dims[1]])
         y, x = (
@@ -116,7 +116,9 @@ def _of_cells(posterior: xr.Dataset) -> Iterator[Readings]:
         )
         values = means.to_numpy().reshape(len(means), -1).astype(float)
         known = ~np.isnan(values).any(0) & _in_the_model(posterior, x, y)
-        return Readings(kind, [""] * known.sum(), x[known], y[known], values[:, known], 0.0)
+        return CandidateReadings(
+            kind, [""] * known.sum(), x[known], y[known], values[:, known], 0.0
+        )
 
     field = posterior["field"]
     if field.dims[1:] == AXES and posterior.attrs.get("geology") != "none":

@@ -8,8 +8,8 @@ import torch
 from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
+from geoinv.runtime.devices import as_tensor
 
 
 def hausdorff_distances(fields: Any, spacing: Sequence[float] = (1, 1, 1)) -> Tensor:

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from geoinv.analysis.scores import quantiles
-from geoinv.core.forecasts import CANDIDATES, RowForecast
-from geoinv.core.observations import UNITS
 from geoinv.core.site import when
+from geoinv.data.observations import UNITS
+from geoinv.roles.forecasts import CANDIDATES, RowForecast
 
 _MOST_TOLD = 8
 STAGES = {"prior": "prior_", "posterior": ""}

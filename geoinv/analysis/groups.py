@@ -9,8 +9,8 @@ import xarray as xr
 
 from geoinv.analysis.assessment import GOOD_MISFIT
 from geoinv.analysis.scores import quantiles
-from geoinv.core.balance import balance_in_words
-from geoinv.core.observations import Observations
+from geoinv.data.balance import balance_in_words
+from geoinv.data.observations import Observations
 
 _MOST_TOLD = 8
 

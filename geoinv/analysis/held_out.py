@@ -5,8 +5,8 @@ import torch
 import xarray as xr
 
 from geoinv.analysis.scores import crps
-from geoinv.core.error_sizes import Sizes, signal
-from geoinv.core.observations import Observations
+from geoinv.data.error_sizes import Sizes, signal
+from geoinv.data.observations import Observations
 
 HONEST_COVERAGE = (0.8, 0.97)
 

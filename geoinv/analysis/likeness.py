@@ -8,7 +8,7 @@ import numpy as np
 
 from geoinv.analysis import geology
 from geoinv.core.grid import AXES
-from geoinv.core.prior import Reference
+from geoinv.roles.prior import Reference
 
 _WIDEST, _CELLS, _MOST_PARTS = (32, 160, 160), 2**21, 4
 _PATCHES, _PATCH, _PATCH_IN_3D, _ALIKE = 16, 32, (6, 20, 20), 0.02

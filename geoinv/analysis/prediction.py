@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from geoinv.analysis.held_out import band_verdict, misses
-from geoinv.core.observations import UNITS, Observations
+from geoinv.data.observations import UNITS, Observations
 
 _CLEAR_DIFFERENCE, _FEW_SERIES = 0.1, 10
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from geoinv.core.observations import Observations
+from geoinv.data.observations import Observations
 
 _FEWEST_MEMBERS, _MOST_NAMED = 16, 5
 _TAIL_LENGTHS, _ERRORS, _ENOUGH_MEMBERS = 3, 4, 128

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
+from geoinv.runtime.devices import as_tensor
 
 
 def _prepare(ensemble: Any, weights: Any) -> tuple[Tensor, Tensor]:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from geoinv.core.clustering import clusters
-from geoinv.core.devices import as_tensor
-from geoinv.core.errors import InputError, whole_number
+from geoinv.core.exceptions import InputError, whole_number
+from geoinv.geostatistics.clustering import clusters
 from geoinv.geostatistics.samples import finite
+from geoinv.runtime.devices import as_tensor
 
 
 def classical_scaling(distances: Tensor, axes: int) -> Tensor:

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from geoinv.core.forecasts import CANDIDATES
-from geoinv.core.observations import Observations
-from geoinv.core.parameters import parameter_fields
+from geoinv.data.observations import Observations
+from geoinv.roles.forecasts import CANDIDATES
+from geoinv.roles.parameters import parameter_fields
 
 _SAMPLED_VALUES, _MOST_COMPARED, _ALIKE = 4000, 1000, 0.3
 

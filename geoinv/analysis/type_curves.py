@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from geoinv.analysis.well_functions import Pump, Superposition, UniformAquifer, as_if_confined
-from geoinv.core.errors import InputError
-from geoinv.core.observations import Observations
+from geoinv.core.exceptions import InputError
+from geoinv.data.observations import Observations
 
 _MOST_FITTED, _MOST_JUDGED, _MOST_SERIES, _FEWEST_JUDGED = 20_000, 60, 24, 8
 _LARGEST_STORATIVITY, _SMALLEST_STORATIVITY = 0.3, 1e-5

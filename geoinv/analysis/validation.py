@@ -7,10 +7,10 @@ import torch
 
 from geoinv.analysis.scores import brier, crps
 from geoinv.core import random
-from geoinv.core.errors import InputError, whole_number
+from geoinv.core.exceptions import InputError, whole_number
 from geoinv.core.points import rasterise
-from geoinv.core.prior import declared_prior
 from geoinv.core.protocols import Prior
+from geoinv.roles.prior import declared_prior
 
 
 def borehole_folds(prior: Any, boreholes: Any, folds: int, seed: int) -> tuple[np.ndarray, ...]:

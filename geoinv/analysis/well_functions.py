@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import exp1
 
-from geoinv.core.observations import Observations
+from geoinv.data.observations import Observations
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _NEGLIGIBLE = 30  # An exponent.

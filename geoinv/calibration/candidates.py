@@ -8,7 +8,7 @@ from torch import Tensor
 
 from geoinv.calibration.levenberg import descend
 from geoinv.calibration.trials import SurrogateMethod, Trials
-from geoinv.core.space import Space
+from geoinv.roles.space import Space
 from geoinv.surrogates.designs import latin_hypercube
 from geoinv.surrogates.rbf import RBF, extended_factor
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from geoinv.calibration.landscape import LastFit, fit_emulator
 from geoinv.calibration.trials import Proposal, SearchMethod, Trials
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.settings import Key, checked
-from geoinv.core.space import Space
+from geoinv.roles.space import Space
 from geoinv.surrogates.designs import latin_hypercube
 
 MOST_SEPARATE_OUTPUTS = 4
@@ -82,9 +82,14 @@ class Emulation(SearchMethod):
     ) -> Proposal:
         space, outputs = trials.space, self.targets(trials)[trials.ran]
         emulator, memory = fit_emulator(
-            self.emulator, self.kernel, trials.features[trials.ran], outputs, memory,
-            int(rng.integers(2**31)), shared=outputs.shape[1] > MOST_SEPARATE_OUTPUTS,
-        )  # fmt: skip
+            self.emulator,
+            self.kernel,
+            trials.features[trials.ran],
+            outputs,
+            memory,
+            int(rng.integers(2**31)),
+            shared=outputs.shape[1] > MOST_SEPARATE_OUTPUTS,
+        )
         drawn = space.snap(outputs.new_tensor(rng.random((_CANDIDATES + _REFERENCE, len(space)))))
         points = trials.promising(drawn[:_CANDIDATES])
         if not len(points):

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from geoinv.calibration.trials import Proposal, SearchMethod, Trials
-from geoinv.core.errors import PairingError
+from geoinv.core.exceptions import PairingError
 from geoinv.core.settings import Key, checked
-from geoinv.core.space import Space
+from geoinv.roles.space import Space
 
 _FIRST_DAMPING, _FEWEST_TRIED, _HOPELESS = 1e-2, 3, 1e3
 _SURROGATE_ROUNDS, _SURROGATE_STEP = 4, 1e-4

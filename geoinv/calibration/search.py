@@ -10,13 +10,13 @@ from torch import Tensor
 from geoinv.calibration.levenberg import LevenbergMarquardt
 from geoinv.calibration.trials import SearchMethod, Trials
 from geoinv.core import random
-from geoinv.core.devices import as_tensor, resolve_device
-from geoinv.core.errors import InputError, RunError, whole_number
-from geoinv.core.observations import Observations
-from geoinv.core.problem import State
-from geoinv.core.space import Space
-from geoinv.core.states import restored, stored
-from geoinv.io.state import check_identity, read_state, write_state
+from geoinv.core.exceptions import InputError, RunError, whole_number
+from geoinv.data.observations import Observations
+from geoinv.io.results.state import check_identity, read_state, write_state
+from geoinv.roles.problem import State
+from geoinv.roles.space import Space
+from geoinv.roles.states import restored, stored
+from geoinv.runtime.devices import as_tensor, resolve_device
 
 FORMAT_VERSION = 1
 _FEWEST_TO_FIT = 4

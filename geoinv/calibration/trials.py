@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import PairingError
+from geoinv.core.exceptions import PairingError
 from geoinv.core.settings import Key, checked
-from geoinv.core.space import Space
+from geoinv.roles.space import Space
 from geoinv.surrogates.designs import latin_hypercube
 from geoinv.surrogates.process import squared_distances
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from geoinv.core.errors import InputError, naming
+from geoinv.core.exceptions import InputError, naming
 from geoinv.io.text import existing_file, read_text
 
 CASE_FILE = "case.yaml"

@@ -8,22 +8,37 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from geoinv.case.builders.methods import METHODS
 from geoinv.case.case_file import case_path, read_case
-from geoinv.case.methods import METHODS
 from geoinv.case.modflow_config import has_no_geology, without_the_demo
 from geoinv.case.schema.published import missing_defaults
-from geoinv.core.cache import remembered
-from geoinv.core.errors import InputError, naming
+from geoinv.core.exceptions import InputError, naming
 from geoinv.core.shipped import shipped_folder
+from geoinv.runtime.cache import remembered
 
 Config = dict[str, Any]
 
 # Hydra's grammar rejects, or interprets, many characters that are ordinary in a path.
 PATH_KEYS = (
-    "output", "training_image", "observations", "fields", "hard_data", "truth", "warm_start",
-    "prior.generator", "experiment.active", "experiment.modflow6", "forward.folder",
-    "forward.program", "table.locations", "case", "run", "head_map", "forecasts", "candidates",
-)  # fmt: skip
+    "output",
+    "training_image",
+    "observations",
+    "fields",
+    "hard_data",
+    "truth",
+    "warm_start",
+    "prior.generator",
+    "experiment.active",
+    "experiment.modflow6",
+    "forward.folder",
+    "forward.program",
+    "table.locations",
+    "case",
+    "run",
+    "head_map",
+    "forecasts",
+    "candidates",
+)
 _SAME_CONFIG = {"check": "invert", "validate": "invert"}
 _added: dict[str, tuple[str, Config]] = {}
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from geoinv.case.config import split_paths
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.io.text import existing_file
 
 Drawn = TypeVar("Drawn")

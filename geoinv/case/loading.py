@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from geoinv.case.builders.experiment import Experiment
+from geoinv.case.builders.methods import METHODS, build_method
+from geoinv.case.builders.objectives import build_objective
+from geoinv.case.builders.problems import build_problem
 from geoinv.case.case_file import CASE_FILE, case_path, read_case
 from geoinv.case.config import PATH_KEYS, choices_of, load_config
-from geoinv.case.experiment import Experiment
 from geoinv.case.inputs import Inputs
-from geoinv.case.methods import METHODS, build_method
-from geoinv.case.objectives import build_objective
-from geoinv.case.problems import build_problem
 from geoinv.case.schema.commands import Calibrate, Invert
 from geoinv.case.schema.reading import read_settings
-from geoinv.core.devices import resolve_device
-from geoinv.core.errors import InputError, one_of
-from geoinv.core.objective import Objective
-from geoinv.core.problem import Problem
+from geoinv.core.exceptions import InputError, one_of
+from geoinv.roles.objective import Objective
+from geoinv.roles.problem import Problem
+from geoinv.runtime.devices import resolve_device
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import re
 import warnings
 from typing import Any
 
-from geoinv.core.errors import GeoinvWarning
+from geoinv.core.exceptions import GeoinvWarning
 
 _DEMOS_FACIES = ("matrix", "channel")
 

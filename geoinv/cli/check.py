@@ -2,11 +2,11 @@
 
 import torch
 
-from geoinv.case.checking import inspection
-from geoinv.case.experiment import Experiment
+from geoinv.case.builders.experiment import Experiment
+from geoinv.case.builders.methods import build_method
+from geoinv.case.builders.problems import build_problem
+from geoinv.case.check.summary import inspection
 from geoinv.case.inputs import Inputs
-from geoinv.case.methods import build_method
-from geoinv.case.problems import build_problem
 from geoinv.case.schema.commands import Invert
 from geoinv.cli import Work
 from geoinv.run.inversion import check_inversion

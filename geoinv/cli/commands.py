@@ -9,25 +9,25 @@ import torch
 
 from geoinv.analysis.validation import cross_validate
 from geoinv.calibration.emulation import Emulation
-from geoinv.case.experiment import Experiment
-from geoinv.case.images import image_name, load_image
+from geoinv.case.builders.experiment import Experiment
+from geoinv.case.builders.images import image_name, load_image
+from geoinv.case.builders.members import members_to_predict
+from geoinv.case.builders.methods import build_method
+from geoinv.case.builders.objectives import build_objective
+from geoinv.case.builders.priors import GENERATORS, build_prior, image_of_generator
+from geoinv.case.builders.problems import build_problem, load_observations
+from geoinv.case.builders.rivals import images_to_rank, rival_geologies
+from geoinv.case.builders.rows import build_on_rows
+from geoinv.case.builders.site import facies_site
 from geoinv.case.inputs import Inputs
-from geoinv.case.members import members_to_predict
-from geoinv.case.methods import build_method
-from geoinv.case.objectives import build_objective
-from geoinv.case.priors import GENERATORS, build_prior, image_of_generator
-from geoinv.case.problems import build_problem, load_observations
-from geoinv.case.rivals import images_to_rank, rival_geologies
-from geoinv.case.rows import build_on_rows
 from geoinv.case.schema import commands as keys
 from geoinv.case.schema.sections import build
-from geoinv.case.site import facies_site
 from geoinv.cli import Work
 from geoinv.cli.check import prepare_check
 from geoinv.cli.export import prepare_export
-from geoinv.core.errors import naming
-from geoinv.io.generators import FILE_NAME
-from geoinv.io.state import CHECKPOINT
+from geoinv.core.exceptions import naming
+from geoinv.io.results.generators import FILE_NAME
+from geoinv.io.results.state import CHECKPOINT
 from geoinv.io.text import existing_file
 from geoinv.run import ensembles, inversion, ranking, study, validation
 from geoinv.run.posterior import check_unknowns
@@ -81,9 +81,15 @@ def _forward(settings: keys.Forward, inputs: Inputs, device: torch.device) -> Wo
             else fields
         )
         ensembles.predict(
-            heads, given, places, parameters=parameters, forecasts=forecasts, output=folder,
-            resume=True, progress=True,
-        )  # fmt: skip
+            heads,
+            given,
+            places,
+            parameters=parameters,
+            forecasts=forecasts,
+            output=folder,
+            resume=True,
+            progress=True,
+        )
         return [f"Predictions: {folder / 'predictions.nc'}"]
 
     return work
@@ -98,10 +104,17 @@ def _invert(settings: keys.Invert, inputs: Inputs, device: torch.device) -> Work
 
     def work(folder: Path) -> list[str]:
         posterior = inversion.invert(
-            problem, method, seed=settings.seed, output=folder, resume=True, progress=True,
-            max_minutes=settings.max_minutes, max_forward_runs=settings.max_forward_runs,
-            snapshots=settings.snapshots, settings=_listed(settings, inputs),
-        )  # fmt: skip
+            problem,
+            method,
+            seed=settings.seed,
+            output=folder,
+            resume=True,
+            progress=True,
+            max_minutes=settings.max_minutes,
+            max_forward_runs=settings.max_forward_runs,
+            snapshots=settings.snapshots,
+            settings=_listed(settings, inputs),
+        )
         return [*posterior.summary["verdict"], f"Report: {folder / 'report.html'}"]
 
     return work
@@ -115,9 +128,15 @@ def _validate(settings: keys.Validate, inputs: Inputs, device: torch.device) -> 
 
     def work(folder: Path) -> list[str]:
         result = validation.validate(
-            problem, method, folds=settings.folds, seed=settings.seed, output=folder, resume=True,
-            progress=True, settings=_listed(settings, inputs),
-        )  # fmt: skip
+            problem,
+            method,
+            folds=settings.folds,
+            seed=settings.seed,
+            output=folder,
+            resume=True,
+            progress=True,
+            settings=_listed(settings, inputs),
+        )
         return [*result.summary["verdict"], f"Report: {folder / 'report.html'}"]
 
     return work
@@ -126,7 +145,7 @@ def _validate(settings: keys.Validate, inputs: Inputs, device: torch.device) -> 
 def _study(
     run: Callable[..., study.Study],
     method: Any,
-    settings: keys.Study,
+    settings: keys.StudyKeys,
     inputs: Inputs,
     device: torch.device,
 ) -> Work:
@@ -135,10 +154,17 @@ def _study(
 
     def work(folder: Path) -> list[str]:
         result = run(
-            objective, method, seed=settings.seed, output=folder, resume=True, progress=True,
-            max_minutes=settings.max_minutes, max_forward_runs=settings.max_forward_runs,
-            device=device, settings=_listed(settings, inputs),
-        )  # fmt: skip
+            objective,
+            method,
+            seed=settings.seed,
+            output=folder,
+            resume=True,
+            progress=True,
+            max_minutes=settings.max_minutes,
+            max_forward_runs=settings.max_forward_runs,
+            device=device,
+            settings=_listed(settings, inputs),
+        )
         return [*result.summary["verdict"], f"Report: {folder / 'report.html'}"]
 
     return work
@@ -169,9 +195,14 @@ def _rank(settings: keys.Rank, inputs: Inputs, device: torch.device) -> Work:
         }
         if problems:
             summary = ranking.rank(
-                problems, method, seed=seed, output=folder, resume=True, progress=True,
+                problems,
+                method,
+                seed=seed,
+                output=folder,
+                resume=True,
+                progress=True,
                 validation=scores,
-            ).summary  # fmt: skip
+            ).summary
         else:
             summary = ranking.report_validation(folder, scores, time.monotonic() - began)
         return [*summary["verdict"], f"Report: {folder / 'report.html'}"]

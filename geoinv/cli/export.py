@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 import torch
 
-from geoinv.case.experiment import Experiment
-from geoinv.case.forwards import build_forward
+from geoinv.case.builders.experiment import Experiment
+from geoinv.case.builders.forwards import build_forward
+from geoinv.case.builders.maps import map_writer
+from geoinv.case.builders.priors import build_prior
+from geoinv.case.builders.problems import load_observations
 from geoinv.case.inputs import Inputs
-from geoinv.case.maps import map_writer
-from geoinv.case.priors import build_prior
-from geoinv.case.problems import load_observations
 from geoinv.case.schema.commands import Export
 from geoinv.case.schema.experiment import ExperimentKeys
 from geoinv.case.schema.reading import read_section, read_settings
 from geoinv.cli import Work
 from geoinv.cli.records import Record, read_record
-from geoinv.core.errors import InputError, naming
-from geoinv.core.parameters import parameter_shapes
+from geoinv.core.exceptions import InputError, naming
 from geoinv.core.random import member_keys
 from geoinv.forward.gridded import GriddedModel
-from geoinv.io.columns import warn
-from geoinv.io.ensemble_tables import write_ensemble_tables
-from geoinv.io.grids import read_parameters
-from geoinv.io.results import read_result
+from geoinv.io.grids.reading import read_parameters
+from geoinv.io.results.ensemble_tables import write_ensemble_tables
+from geoinv.io.results.netcdf import read_result
+from geoinv.io.tables.columns import warn
+from geoinv.roles.parameters import parameter_shapes
 from geoinv.simulators.modflow.exporting import check_exportable, export_modflow6
 from geoinv.simulators.modflow.writing import export_member
-from geoinv.simulators.simulator import Member
+from geoinv.simulators.running.simulator import Member
 
 
 def _with_steps(experiment: Experiment, settings: Export) -> Experiment:

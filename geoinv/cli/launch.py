@@ -17,10 +17,10 @@ from geoinv.case.schema.reading import read_settings
 from geoinv.cli import Work
 from geoinv.cli.commands import PREPARE
 from geoinv.cli.records import Record, read_drawn, read_record, write_drawn, write_record
-from geoinv.core.devices import check_device_name, resolve_device
-from geoinv.core.errors import InputError, RunError, naming
+from geoinv.core.exceptions import InputError, RunError, naming
 from geoinv.run.folder import SUMMARY, check_output, claim, results_in
-from geoinv.simulators.executors import Executor
+from geoinv.runtime.devices import check_device_name, resolve_device
+from geoinv.simulators.running.executors import Executor
 
 _ADDRESS = "forward.executor.address"
 _FREE_ON_RESUME = ("device", "max_minutes", "max_forward_runs", _ADDRESS)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from geoinv.cli.process import start_lightly
-from geoinv.core.errors import GeoinvWarning, InputError, RunError
+from geoinv.core.exceptions import GeoinvWarning, InputError, RunError
 
 COMMANDS = (
     "simulate",
@@ -86,12 +86,12 @@ def _compare(arguments: list[str]) -> None:
 def _init(arguments: list[str]) -> None:
     if not arguments or re.match(r"(pst|wells|tests?|observations|table\.\w+)=", arguments[0]):
         raise InputError("Say where, first: geoinv init DIR")
-    from geoinv.case.pumping_case import init_pumping_case
-    from geoinv.case.sample_case import init
+    from geoinv.case.init.pumping_case import init_pumping_case
+    from geoinv.case.init.sample_case import init
 
     folder = Path(arguments[0]).expanduser().absolute()
     if any(word.startswith("pst=") for word in arguments[1:]):
-        from geoinv.case.pest_case import init_pest_case
+        from geoinv.case.init.pest_case import init_pest_case
 
         print(*init_pest_case(folder, arguments[1:]), sep="\n")
     elif arguments[1:]:

@@ -4,9 +4,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.io.atomic import write_json
-from geoinv.io.state import check_format_version, read_state, write_state
+from geoinv.io.results.state import check_format_version, read_state, write_state
 from geoinv.run.folder import DRAWN, RECORD
 
 FORMAT_VERSION = 1

@@ -15,7 +15,7 @@ from geoinv.case.config import PATH_KEYS, load_config, split_paths
 from geoinv.case.inputs import Inputs
 from geoinv.cli.launch import check_inputs_survive, output_folder, plan, resume_run
 from geoinv.cli.records import write_record
-from geoinv.core.errors import GeoinvWarning, InputError, PairingError, RunError
+from geoinv.core.exceptions import GeoinvWarning, InputError, PairingError, RunError
 from geoinv.core.shipped import shipped_folder
 from geoinv.run.folder import FINISHED, SUMMARY, claim, run_folder
 

@@ -1,1 +1,1 @@
-"""Grids, observations, problems, results and the roles that everything else plays."""
+"""What every other part builds on: grids, settings, random keys and exceptions."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 @runtime_checkable
 class Prior(Protocol):
-    """`geoinv.core.prior` declares what else a prior may have, such as `grid` and `facies`."""
+    """`geoinv.roles.prior` declares what else a prior may have, such as `grid` and `facies`."""
 
     def sample(self, keys: Tensor) -> Tensor:
         """One field for each key, `(member, z, y, x)`."""

@@ -30,7 +30,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.expectations import expectation
 
 Made = TypeVar("Made", bound=Callable[..., Any])

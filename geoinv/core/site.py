@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from geoinv.core.errors import InputError, one_of
+from geoinv.core.exceptions import InputError, one_of
 from geoinv.core.grid import Grid
 
 MARKS = ("fixed head", "rivers and drains", "barriers", "boreholes", "wells", "observations")

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from geoinv.core.errors import InputError, number, one_of
+from geoinv.core.exceptions import InputError, number, one_of
 from geoinv.core.grid import AXES, Grid
 from geoinv.core.settings import Key, checked
 

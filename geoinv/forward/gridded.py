@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
-from geoinv.core.model import DeclaredModel
-from geoinv.core.prior import DeclaredPrior
 from geoinv.forward.properties import Properties, declared_properties
+from geoinv.roles.model import DeclaredModel
+from geoinv.roles.prior import DeclaredPrior
 
 _CELLS_PER_BATCH = 2**20
 

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
 
 

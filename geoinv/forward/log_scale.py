@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import PairingError
-from geoinv.core.parameters import Parameters
+from geoinv.core.exceptions import PairingError
 from geoinv.forward.properties import (
     ContinuousProperties,
     DeclaredProperties,
@@ -15,6 +14,7 @@ from geoinv.forward.properties import (
     Properties,
     declared_properties,
 )
+from geoinv.roles.parameters import Parameters
 
 
 def log_conductivity(properties: Any, fields: Tensor) -> Tensor:

@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import InputError, positive, whole_number
-from geoinv.core.model import Adopted, Parameterised
-from geoinv.core.parameters import Parameters
-from geoinv.core.prior import declared_prior
+from geoinv.core.exceptions import InputError, positive, whole_number
 from geoinv.core.settings import Key, Unstated, checked
+from geoinv.roles.model import Adopted, Parameterised
+from geoinv.roles.parameters import Parameters
+from geoinv.roles.prior import declared_prior
 
 STORAGE = "specific_storage"
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.parameters import Parameters
 from geoinv.forward.properties import Hydraulics, hydraulics
+from geoinv.roles.parameters import Parameters
 
 _RELATIVE_STEP = 1e-7
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from geoinv.core.parameters import Parameters
 from geoinv.forward.properties import DerivedProperties, FaciesProperties, Hydraulics
+from geoinv.roles.parameters import Parameters
 
 _POWER = 0.5
 

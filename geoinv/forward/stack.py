@@ -12,19 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor, wants_gradient
-from geoinv.core.errors import InputError
-from geoinv.core.jacobian import Jacobian
-from geoinv.core.model import DeclaredModel, Workers, declared_model
-from geoinv.core.observations import Observations
-from geoinv.core.parameters import Parameters
-from geoinv.core.prior import DeclaredPrior
-from geoinv.core.problem import as_predictions
+from geoinv.core.exceptions import InputError
 from geoinv.core.protocols import Predictions
+from geoinv.data.observations import Observations
+from geoinv.roles.jacobian import Jacobian
+from geoinv.roles.model import DeclaredModel, Workers, declared_model
+from geoinv.roles.parameters import Parameters
+from geoinv.roles.prior import DeclaredPrior
+from geoinv.roles.problem import as_predictions
+from geoinv.runtime.devices import as_tensor, wants_gradient
 
 
 @dataclass(frozen=True)
-class _Part:
+class _StackedModel:
     """`rows` are the observations that the model's predictions stand for, in their order."""
 
     model: DeclaredModel
@@ -93,7 +93,9 @@ def _rows(given: Any, count: int, label: str) -> np.ndarray:
     return rows.astype(np.int64)
 
 
-def _agreed(parts: Sequence[_Part], what: str, each: list[Mapping[str, Any]]) -> dict[str, Any]:
+def _agreed(
+    parts: Sequence[_StackedModel], what: str, each: list[Mapping[str, Any]]
+) -> dict[str, Any]:
     first: dict[str, tuple[Any, str]] = {}
     for part, values in zip(parts, each, strict=True):
         for name, value in values.items():
@@ -156,7 +158,7 @@ class Stack(DeclaredModel):
         self.identity = hashlib.sha256(repr(layout).encode()).hexdigest()
 
     @staticmethod
-    def _read(given: Any, count: int) -> list[_Part]:
+    def _read(given: Any, count: int) -> list[_StackedModel]:
         pairs = list(given) if isinstance(given, list | tuple) else []
         if not pairs or not all(isinstance(p, list | tuple) and len(p) == 2 for p in pairs):
             raise InputError("A stack takes a list of pairs, as [(model, rows), (model, rows)].")
@@ -168,10 +170,11 @@ class Stack(DeclaredModel):
             if type(model) is Stack and len(model._order) == len(rows):
                 # Opened, so that its own models keep their Jacobians.
                 parts += [
-                    _Part(p.model, rows[p.rows], f"{p.label} of {label}") for p in model._parts
+                    _StackedModel(p.model, rows[p.rows], f"{p.label} of {label}")
+                    for p in model._parts
                 ]
             else:
-                parts.append(_Part(model, rows, label))
+                parts.append(_StackedModel(model, rows, label))
         return parts
 
     def _joined(self, results: list[Predictions]) -> Predictions:
@@ -215,7 +218,7 @@ class Stack(DeclaredModel):
     def with_properties(self, properties: Any) -> Self:
         stack = copy.copy(self)
         stack._parts = [
-            _Part(part.model.with_properties(properties), part.rows, part.label)
+            _StackedModel(part.model.with_properties(properties), part.rows, part.label)
             for part in self._parts
         ]
         stack.properties = stack._parts[0].model.properties

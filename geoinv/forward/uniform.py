@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from geoinv.core.model import DeclaredModel
-from geoinv.core.parameters import Parameters
 from geoinv.forward.properties import DeclaredProperties, Hydraulics, Properties
+from geoinv.roles.model import DeclaredModel
+from geoinv.roles.parameters import Parameters
 
 FACTORS = {"transmissivity": 10.0, "storativity": 30.0}
 

@@ -6,7 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import GeoinvWarning
+from geoinv.core.exceptions import GeoinvWarning
 from geoinv.core.grid import Grid
 from geoinv.geostatistics.covariance import Covariance
 

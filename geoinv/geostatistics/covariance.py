@@ -10,7 +10,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.settings import Key, checked
 
 _UpToThree = float | Annotated[Sequence[float], Field(min_length=1, max_length=3)]

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from geoinv.core.batches import batch_size
-from geoinv.core.devices import resolve_device
-from geoinv.core.errors import InputError, number, whole_number
+from geoinv.core.exceptions import InputError, number, whole_number
 from geoinv.geostatistics.covariance import Covariance, check_covariance
 from geoinv.geostatistics.samples import as_points, as_values, finite, merge_duplicates
 from geoinv.geostatistics.system import KrigingSystem, warn_if_singular
+from geoinv.runtime.batches import batch_size
+from geoinv.runtime.devices import resolve_device
 
 _MOST_POINTS = 20_000
 
@@ -143,9 +143,11 @@ def krige(
         _check_size(len(points), "Set neighbours.")
         system = KrigingSystem(covariance.between(points, points) + noise.diag(), own, sets.T)
         result = _in_one_system(
-            system, lambda part: covariance.between(targets[part], points), other,
+            system,
+            lambda part: covariance.between(targets[part], points),
+            other,
             covariance.variance,
-        )  # fmt: skip
+        )
     return Kriged(result.mean.view(*values.shape[:-1], -1) + known, result.variance)
 
 
@@ -247,7 +249,9 @@ def cokrige(
         with_data(every, variable), constants[variable], torch.cat(data)[:, None]
     )
     result = _in_one_system(
-        system, lambda part: with_data(targets[part], [0]), constants[:1].expand(len(targets), -1),
+        system,
+        lambda part: with_data(targets[part], [0]),
+        constants[:1].expand(len(targets), -1),
         sum(each.variance * float(sills[0, 0]) for each, sills in model),
-    )  # fmt: skip
+    )
     return Kriged(result.mean[0] + known[0], result.variance)

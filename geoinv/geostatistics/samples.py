@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor
-from geoinv.core.errors import GeoinvWarning, InputError
+from geoinv.core.exceptions import GeoinvWarning, InputError
+from geoinv.runtime.devices import as_tensor
 
 
 def finite(name: str, values: Any, device: torch.device) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from scipy.special import erf
 from torch import Tensor
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
 from geoinv.geostatistics.covariance import Structure
 

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import GeoinvWarning, InputError
+from geoinv.core.exceptions import GeoinvWarning, InputError
 
 _JITTERS = (1e-10, 1e-8, 1e-6, 1e-4)
 _SMALLEST_PIVOT = 1e-13

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import resolve_device
-from geoinv.core.errors import InputError, flag, positive, whole_number
+from geoinv.core.exceptions import InputError, flag, positive, whole_number
 from geoinv.geostatistics.covariance import Covariance
 from geoinv.geostatistics.samples import as_points, as_values, finite
+from geoinv.runtime.devices import resolve_device
 
 _PAIRS_PER_BLOCK = 2**20
 
@@ -120,11 +120,14 @@ def fit_covariance(
         options: dict[str, Any] = {"angles": angles, "smoothness": smoothness}
         parts = (
             Covariance(
-                cast(Any, kind), highest * row[0], reach * row[1:], **options,
+                cast(Any, kind),
+                highest * row[0],
+                reach * row[1:],
+                **options,
                 nugget=highest * scales[0] * (nugget and not k),
             )
             for k, (kind, row) in enumerate(zip(kinds, rows, strict=True))
-        )  # fmt: skip
+        )
         return reduce(add, parts)
 
     def misses(logs: np.ndarray) -> np.ndarray:

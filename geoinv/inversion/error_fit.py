@@ -16,7 +16,8 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.error_sizes import (
+from geoinv.core.exceptions import RunError
+from geoinv.data.error_sizes import (
     Errors,
     SeriesGroup,
     Sizes,
@@ -24,11 +25,10 @@ from geoinv.core.error_sizes import (
     series_groups,
     sparse_rows,
 )
-from geoinv.core.errors import RunError
-from geoinv.core.problem import Evaluator
 from geoinv.inversion.gradients import why_no_derivatives
 from geoinv.inversion.rml.latent import Latents
 from geoinv.inversion.rml.sensitivity import ROUGH
+from geoinv.roles.problem import Evaluator
 
 PRIOR_RUNS = 96
 _MOST_STEPS, _STEP_SHARES, _SMALL_GAIN = 8, (1.0, 0.6, 0.3, 0.1), 2.0

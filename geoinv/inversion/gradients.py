@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.errors import InputError, PairingError, RunError
-from geoinv.core.prior import DeclaredPrior
-from geoinv.core.problem import Evaluator, Problem, run_model, with_parameters
+from geoinv.core.exceptions import InputError, PairingError, RunError
 from geoinv.core.protocols import Predictions
+from geoinv.roles.prior import DeclaredPrior
+from geoinv.roles.problem import Evaluator, Problem, run_model, with_parameters
 
 
 class Slope(NamedTuple):

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor
-from geoinv.core.errors import PairingError
+from geoinv.core.exceptions import PairingError
 from geoinv.core.grid import Grid
-from geoinv.core.model import DeclaredModel
-from geoinv.core.prior import PriorWrapper
-from geoinv.core.problem import DeclaredProblem
 from geoinv.forward.log_scale import LogScale, log_conductivity
+from geoinv.roles.model import DeclaredModel
+from geoinv.roles.prior import PriorWrapper
+from geoinv.roles.problem import DeclaredProblem
+from geoinv.runtime.devices import as_tensor
 
 
 class LogConductivity(PriorWrapper):

@@ -8,14 +8,14 @@ from scipy.optimize import least_squares
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.errors import RunError
-from geoinv.core.parameters import (
+from geoinv.core.exceptions import RunError
+from geoinv.forward.uniform import on_uniform_aquifer
+from geoinv.roles.parameters import (
     parameter_values,
     score_counts,
     uncertain_numbers,
 )
-from geoinv.core.problem import DeclaredProblem, as_predictions
-from geoinv.forward.uniform import on_uniform_aquifer
+from geoinv.roles.problem import DeclaredProblem, as_predictions
 
 _DRAWS, _STEP, _MOST_STEPS, _WIDEST_SCORE = 8, 0.02, 30, 12.0
 _STARTS, _FAILED = (0.0, -1.5, 1.5), 1e6
@@ -42,9 +42,14 @@ def _fitted(
     best, cost = starts[costs.argmin()], costs.min()
     if count:
         found = least_squares(
-            lambda scores: residuals(scores[None])[0], best, slopes, ftol=1e-5, xtol=1e-4,
-            bounds=(-_WIDEST_SCORE, _WIDEST_SCORE), max_nfev=_MOST_STEPS,
-        )  # fmt: skip
+            lambda scores: residuals(scores[None])[0],
+            best,
+            slopes,
+            ftol=1e-5,
+            xtol=1e-4,
+            bounds=(-_WIDEST_SCORE, _WIDEST_SCORE),
+            max_nfev=_MOST_STEPS,
+        )
         best, cost = found.x, 2 * found.cost
     return float(cost), predict(torch.tensor(best[None], device=problem.device))[0]
 

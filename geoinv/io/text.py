@@ -6,7 +6,7 @@ import unicodedata
 import warnings
 from pathlib import Path
 
-from geoinv.core.errors import GeoinvWarning, InputError
+from geoinv.core.exceptions import GeoinvWarning, InputError
 
 MAX_TEXT_BYTES = 2**30
 _MARKS = (

@@ -67,31 +67,51 @@ _OTHERS: dict[Dimension, dict[str, float]] = {
     "pressure": {
         name: pascals / _PASCALS_PER_METRE
         for name, pascals in {
-            "pa": 1, "hpa|mbar": 100, "kpa": 1e3, "dbar": 1e4, "bar": 1e5, "psi[ag]?": 6894.757,
+            "pa": 1,
+            "hpa|mbar": 100,
+            "kpa": 1e3,
+            "dbar": 1e4,
+            "bar": 1e5,
+            "psi[ag]?": 6894.757,
         }.items()
     },
     "concentration": {"ppm": 1, "ppb": 0.001},
-}  # fmt: skip
+}
 _PREFIXES = {"k": 1e6, "": 1e3, "m": 1.0, "u": 1e-3, "mc": 1e-3, "n": 1e-6}
 _LITRES = {"l": 1, "litre": 1, "liter": 1, "dm3": 1, "kg": 1, "ml": 1e-3, "m3": 1e3}
 _SOLUTE = re.compile(rf"({'|'.join(_PREFIXES)})(g|mol)(?:/|per)?({'|'.join(_LITRES)})1?")
 _GALLON = 3.785411784e-3
 _VOLUMES = {
-    f"m3|cbm|cum|cubic{_METRE}": 1, "l|lit(?:re|er)s?|dm3": 1e-3, "cm3|cc": 1e-6,
-    "ft3|cuft|cubicf(?:oo|ee)t": 0.3048**3, "(?:us)?gal(?:lon)?s?": _GALLON,
-    "(?:imp|uk)gal(?:lon)?s?": 4.54609e-3, "megalit(?:re|er)s?": 1e3, "hm3|mcm": 1e6,
-    "ac(?:re)?f(?:oo|ee)?t|af": 43560 * 0.3048**3, "mgal": 1e6 * _GALLON,
-}  # fmt: skip
+    f"m3|cbm|cum|cubic{_METRE}": 1,
+    "l|lit(?:re|er)s?|dm3": 1e-3,
+    "cm3|cc": 1e-6,
+    "ft3|cuft|cubicf(?:oo|ee)t": 0.3048**3,
+    "(?:us)?gal(?:lon)?s?": _GALLON,
+    "(?:imp|uk)gal(?:lon)?s?": 4.54609e-3,
+    "megalit(?:re|er)s?": 1e3,
+    "hm3|mcm": 1e6,
+    "ac(?:re)?f(?:oo|ee)?t|af": 43560 * 0.3048**3,
+    "mgal": 1e6 * _GALLON,
+}
 _OTHERS["rate"] = {
     f"(?:{volume})(?:/|per)?(?:{time})1?": size / seconds
     for volume, size in _VOLUMES.items()
     for time, seconds in _OTHERS["time"].items()
 } | {
-    "(?:us)?gpm": _GALLON / 60, "(?:us)?gph": _GALLON / 3600, "(?:us)?gpd": _GALLON / 86400,
-    "igpm": 4.54609e-3 / 60, "lps": 1e-3, "lpm": 1e-3 / 60, "cfs": 0.3048**3,
-    "cfd": 0.3048**3 / 86400, "cumecs?|cms": 1, "cusecs?": 0.3048**3, "mld": 1e3 / 86400,
-    "mgd": 1e6 * _GALLON / 86400, "afy": 43560 * 0.3048**3 / (365.25 * 86400),
-}  # fmt: skip
+    "(?:us)?gpm": _GALLON / 60,
+    "(?:us)?gph": _GALLON / 3600,
+    "(?:us)?gpd": _GALLON / 86400,
+    "igpm": 4.54609e-3 / 60,
+    "lps": 1e-3,
+    "lpm": 1e-3 / 60,
+    "cfs": 0.3048**3,
+    "cfd": 0.3048**3 / 86400,
+    "cumecs?|cms": 1,
+    "cusecs?": 0.3048**3,
+    "mld": 1e3 / 86400,
+    "mgd": 1e6 * _GALLON / 86400,
+    "afy": 43560 * 0.3048**3 / (365.25 * 86400),
+}
 _DEGREES = {"c|celsius": (1, 0), "f|fahrenheit": (5 / 9, -160 / 9), "k|kelvin": (1, -273.15)}
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from geoinv.core.errors import one_of
+from geoinv.core.exceptions import one_of
 
 # Three readings of one field: the basin's depth, the dome's radius and the fault zone's width.
 BASINS = {

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geoinv.core.batches import batch_size, in_batches
-from geoinv.core.devices import as_tensor
-from geoinv.core.errors import InputError, whole_number
+from geoinv.core.exceptions import InputError, whole_number
 from geoinv.priors.direct_sampling.pyramid import blur
 from geoinv.priors.images import facies_codes, target_shares
+from geoinv.runtime.batches import batch_size, in_batches
+from geoinv.runtime.devices import as_tensor
 
 _HARD_VOTE, _WIDE_VOTE, _ROUNDS, _BYTES_PER_VOTE = 5.0, 0.3, 60, 32
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
-from geoinv.core.prior import DeclaredPrior, PriorWrapper, declared_prior
+from geoinv.roles.prior import DeclaredPrior, PriorWrapper, declared_prior
 
 
 def _chosen(facies: Tensor, values: Mapping[int, Tensor]) -> Tensor:

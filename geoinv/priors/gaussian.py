@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.batches import batch_size, in_batches
-from geoinv.core.devices import resolve_device
-from geoinv.core.errors import InputError, one_of
+from geoinv.core.exceptions import InputError, one_of
 from geoinv.core.grid import Grid
-from geoinv.core.prior import DeclaredPrior
 from geoinv.core.settings import Key, checked
 from geoinv.geostatistics.circulant import Embedding
 from geoinv.geostatistics.covariance import Covariance, check_covariance
 from geoinv.geostatistics.sequential import Conditionals, nearest_earlier
 from geoinv.geostatistics.system import cholesky, warn_if_singular
 from geoinv.priors.images import active_cells
+from geoinv.roles.prior import DeclaredPrior
+from geoinv.runtime.batches import batch_size, in_batches
+from geoinv.runtime.devices import resolve_device
 
 _BYTES_PER_VALUE, _MOST_HARD_DATA = 64, 10_000
 _with_modes: "WeakSet[Gaussian]" = WeakSet()
@@ -32,9 +32,14 @@ class GaussianPrior(DeclaredPrior):
     independent_latent = True
 
     def __init__(
-        self, grid: Grid, mean: Any, hard_data: Any, mask: Any, scale: str | None,
+        self,
+        grid: Grid,
+        mean: Any,
+        hard_data: Any,
+        mask: Any,
+        scale: str | None,
         device: torch.device | str,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.scale = scale if scale is None else one_of("scale", scale, ("log10",))
         self.grid, self.device, active = grid, resolve_device(device), active_cells(grid, mask)
         means = grid.array("mean", mean)
@@ -235,10 +240,11 @@ class SequentialGaussian(GaussianPrior):
         count = min(int(neighbours), len(points))
         near = nearest_earlier(widest.stretched(points).cpu().numpy(), count, len(self._given))
         self._conditionals = Conditionals.solve(
-            torch.as_tensor(near, device=self.device), len(self._given),
+            torch.as_tensor(near, device=self.device),
+            len(self._given),
             lambda nodes: covariance.between(points[nodes], points[nodes]),
             batch_size(self.device, _BYTES_PER_VALUE * (count + 1) ** 2, on_cpu=2**27),
-        )  # fmt: skip
+        )
 
     def _anomalies(self, latent: Tensor) -> Tensor:
         given = self._data.expand(-1, len(latent))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from geoinv.core.cache import remembered
+from geoinv.runtime.cache import remembered
 
 _SHARES = np.linspace(0, 1, 257)
 

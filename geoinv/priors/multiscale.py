@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
-from geoinv.core.parameters import NORMAL_95
 from geoinv.core.settings import Key, checked
 from geoinv.geostatistics.covariance import Covariance, check_covariance
 from geoinv.geostatistics.scales import Ladder
 from geoinv.priors.gaussian import GaussianPrior
+from geoinv.roles.parameters import NORMAL_95
 
 _MOST_KRIGING_BYTES, _FARTHEST_SCORE, _SCORE_STEP = 2**30, 3.5, 1e-4
 

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import resolve_device
-from geoinv.core.errors import number
+from geoinv.core.exceptions import number
 from geoinv.core.grid import Grid
-from geoinv.core.prior import DeclaredPrior
+from geoinv.roles.prior import DeclaredPrior
+from geoinv.runtime.devices import resolve_device
 
 
 class NoGeology(DeclaredPrior):

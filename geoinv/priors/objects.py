@@ -13,10 +13,10 @@ import numpy as np
 import scipy
 from scipy.ndimage import gaussian_filter1d, label
 
-from geoinv.core.cache import remembered
-from geoinv.core.errors import InputError, one_of
+from geoinv.core.exceptions import InputError, one_of
 from geoinv.core.grid import Grid
 from geoinv.core.settings import Key, checked
+from geoinv.runtime.cache import remembered
 
 _FAILURES_ALLOWED = 3000
 
@@ -81,8 +81,10 @@ def _branching_channel(rng: np.random.Generator, layer: np.ndarray, width: float
     slope = 0.24 * _wander(rng, nx, 7 * width) + 0.2 * _wander(rng, nx, 1.2 * width)
     centre = y + slope.cumsum() - slope.cumsum()[start]
     # Joined once the centre line is well inside the other channel, so no stub shows.
-    inside = [layer[np.rint(centre + side * width / 4).astype(int) % ny, np.arange(nx)]
-              for side in (-1, 1)]  # fmt: skip
+    inside = [
+        layer[np.rint(centre + side * width / 4).astype(int) % ny, np.arange(nx)]
+        for side in (-1, 1)
+    ]
     joins = np.flatnonzero(inside[0] & inside[1])
     first, last = joins[joins < start].max(initial=0), joins[joins > start].min(initial=nx - 1)
     if last - first < min(6 * width, nx / 2):

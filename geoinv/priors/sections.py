@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 from scipy import ndimage
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.settings import Key, checked
 from geoinv.priors.images import facies_codes
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from geoinv.core import random
-from geoinv.core.errors import InputError, naming
+from geoinv.core.exceptions import InputError, naming
 from geoinv.core.grid import Grid
 from geoinv.priors.cleaning import clean_facies
 from geoinv.priors.direct_sampling import pyramid

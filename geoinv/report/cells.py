@@ -9,10 +9,10 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from geoinv.core.drawing import Section
 from geoinv.core.site import marks_of
 from geoinv.report.charts import deferred
 from geoinv.report.marks import add_key, draw_marks
+from geoinv.roles.drawing import Section
 
 _UNITS = {"conductivity": "m/s", "vertical_conductivity": "m/s", "specific_storage": "1/m"}
 _LAYERS_IN_A_FIGURE, _INCHES = 3, 3.3

@@ -9,10 +9,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from geoinv.analysis.scores import quantiles
-from geoinv.core.drawing import DATA, POSTERIOR, PRIOR, Section
-from geoinv.core.observations import UNITS, Observations
 from geoinv.core.site import start_of
+from geoinv.data.observations import UNITS, Observations
 from geoinv.report.clock import Clock
+from geoinv.roles.drawing import DATA, POSTERIOR, PRIOR, Section
 
 MOST_SERIES, COLUMNS, MOST_BARS, _MOST_NAMED = 24, 4, 300, 40
 

@@ -8,11 +8,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from geoinv.core.drawing import Section
 from geoinv.core.grid import AXES
 from geoinv.report.html import render
 from geoinv.report.maps import Maps
 from geoinv.report.marks import add_key
+from geoinv.roles.drawing import Section
 
 _MOST_COLUMNS = 4
 _RANKING_COLUMNS = {

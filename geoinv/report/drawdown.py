@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from geoinv.analysis.type_curves import Fit
 from geoinv.analysis.well_functions import Pump, Superposition, bourdet_derivative
-from geoinv.core.observations import Observations
+from geoinv.data.observations import Observations
 
 MOST_PANELS = 120
 _DRAWDOWN, _SLOPE = "#1d4ed8", "#ea580c"

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from geoinv.analysis.forecasts import bands_of
 from geoinv.analysis.stored import rows_of
-from geoinv.core.drawing import DATA, POSTERIOR, PRIOR, Section
 from geoinv.core.site import quantity_of, start_of
 from geoinv.report.charts import MOST_SERIES, add_legend, axis_label, band_panel, small_multiples
 from geoinv.report.clock import Clock
+from geoinv.roles.drawing import DATA, POSTERIOR, PRIOR, Section
 
 _CURVES = {"head_forecast": "head (m)", "breakthrough": "share that has passed"}
 

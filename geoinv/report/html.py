@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from geoinv.core.drawing import Section
+from geoinv.roles.drawing import Section
 
 
 def _embedded(figure: Figure) -> str:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from geoinv.core.grid import Grid
-from geoinv.core.observations import Observations
+from geoinv.data.observations import Observations
 from geoinv.report.cells import draw_cells, log_colours
 from geoinv.report.charts import mark_limits
 from geoinv.report.marks import STYLES
@@ -46,10 +46,14 @@ def _label(plan: Any, observations: Observations) -> None:
         if len(taken) < _MOST_LABELS and not (abs(taken - place) < room).all(1).any():
             taken = np.vstack([taken, place])
             plan.annotate(
-                observations.name[row][:20], place, (8, 8),
-                textcoords="offset points", parse_math=False, fontsize=9,
+                observations.name[row][:20],
+                place,
+                (8, 8),
+                textcoords="offset points",
+                parse_math=False,
+                fontsize=9,
                 bbox={"fc": "w", "ec": "none", "alpha": 0.8, "pad": 1},
-            )  # fmt: skip
+            )
 
 
 def _mark(plan: Any, marks: dict[str, Any], observations: Observations) -> None:

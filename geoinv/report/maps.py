@@ -100,9 +100,10 @@ class Maps:
             spans.append((min(wells.min(), edges[fine[0]]), max(wells.max(), edges[fine[-1] + 1])))
         margin = _MARGIN * max(high - low for low, high in spans)
         self.extent = [
-            float(end) for (low, high), edges in zip(spans, self._edges, strict=True)
+            float(end)
+            for (low, high), edges in zip(spans, self._edges, strict=True)
             for end in np.clip([low - margin, high + margin], edges[0], edges[-1])
-        ]  # fmt: skip
+        ]
         self.caption += " The grid reaches further out."
 
     def plane(self, name: str) -> np.ndarray:

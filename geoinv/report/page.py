@@ -7,10 +7,10 @@ from typing import Any
 import xarray as xr
 
 from geoinv.analysis.stored import forecast_names
-from geoinv.core.method import Method
 from geoinv.report.answers import answers, trust
 from geoinv.report.html import drawn, render
 from geoinv.report.sections import Sections
+from geoinv.roles.method import Method
 
 _MEANINGS = {
     "crps": "Continuous ranked probability score against the data, in their unit; lower is better",

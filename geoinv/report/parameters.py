@@ -9,15 +9,19 @@ from matplotlib.figure import Figure
 from geoinv.analysis.assessment import variance_kept
 from geoinv.analysis.data_worth import forecast_numbers, narrowing
 from geoinv.analysis.scores import quantiles
-from geoinv.core.drawing import POSTERIOR
 from geoinv.core.site import facies_names
+from geoinv.roles.drawing import POSTERIOR
 
 MOST_PARAMETERS, _FOR_THE_FORECAST = 12, 4
 _UNITS = {
-    r"facies\d+_conductivity": "m/s", r"(facies\d+_)?specific_storage": "1/m", "leakance": "1/s",
-    r"facies\d+_(permeability|k[xyz])": "m²", "transmissivity": "m²/s",
-    r".*_apparent_radius": "m", r".*_shift(\[.*)?": "m",
-}  # fmt: skip
+    r"facies\d+_conductivity": "m/s",
+    r"(facies\d+_)?specific_storage": "1/m",
+    "leakance": "1/s",
+    r"facies\d+_(permeability|k[xyz])": "m²",
+    "transmissivity": "m²/s",
+    r".*_apparent_radius": "m",
+    r".*_shift(\[.*)?": "m",
+}
 
 
 def parameter_label(name: str, facies: dict[int, str]) -> str:

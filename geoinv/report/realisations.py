@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from geoinv.analysis.likeness import Likeness
-from geoinv.core.drawing import DATA, POSTERIOR, PRIOR, Section
 from geoinv.report.charts import add_legend, small_multiples
 from geoinv.report.html import render
 from geoinv.report.maps import Maps, field_colours
+from geoinv.roles.drawing import DATA, POSTERIOR, PRIOR, Section
 
 _SHOWN, _VIEWS = 4, {0: "In plan", 1: "In section along x", 2: "In section along y"}
 

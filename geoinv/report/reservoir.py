@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from geoinv.core.drawing import Section
 from geoinv.report.charts import small_multiples
+from geoinv.roles.drawing import Section
 
 _MOST_GEOLOGIES = 12
 

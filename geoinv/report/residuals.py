@@ -8,11 +8,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from geoinv.analysis.forecasts import bands_of
-from geoinv.core.drawing import DATA, POSTERIOR
-from geoinv.core.observations import Observations
 from geoinv.core.site import marks_of
+from geoinv.data.observations import Observations
 from geoinv.report.charts import add_legend, axis_label, mark_limits
 from geoinv.report.marks import add_key, draw_marks, plain_axes
+from geoinv.roles.drawing import DATA, POSTERIOR
 
 _MOST_DOTS, _MOST_KINDS, _MOST_NAMES, _MOST_GROUPS = 3000, 6, 25, 30
 

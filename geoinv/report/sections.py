@@ -8,14 +8,14 @@ import xarray as xr
 
 from geoinv.analysis.data_worth import data_worth, forecast_numbers
 from geoinv.analysis.stored import forecast_names, observations_of
-from geoinv.core.drawing import Section
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import AXES
-from geoinv.core.parameters import parameter_fields
-from geoinv.io.results import further_field
+from geoinv.io.results.netcdf import further_field
 from geoinv.report import cells, charts, forecasts, parameters, residuals, worth
 from geoinv.report.charts import deferred
 from geoinv.report.maps import Maps
+from geoinv.roles.drawing import Section
+from geoinv.roles.parameters import parameter_fields
 
 Drawers = dict[str, Callable[[], Section]]
 _LAYERS_IN_A_FIGURE, _MOST_WORTHS = 20, 2

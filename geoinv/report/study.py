@@ -8,16 +8,16 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from geoinv.core.drawing import DATA, POSTERIOR, PRIOR, Section
-from geoinv.core.objective import Objective
-from geoinv.core.observations import Observations
-from geoinv.core.space import Space
+from geoinv.data.observations import Observations
 from geoinv.report.charts import MOST_SERIES, axis_label, small_multiples
 from geoinv.report.clock import Clock
 from geoinv.report.html import render
 from geoinv.report.page import flattened
 from geoinv.report.parameters import parameter_label
 from geoinv.report.reservoir import reservoir_sections
+from geoinv.roles.drawing import DATA, POSTERIOR, PRIOR, Section
+from geoinv.roles.objective import Objective
+from geoinv.roles.space import Space
 
 _MOST_PANELS, _MOST_BARS, _RANKED, _MOST_COLUMNS = 20, 25, 10, 17
 

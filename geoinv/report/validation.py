@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from geoinv.core.drawing import DATA, POSTERIOR
-from geoinv.core.observations import Observations
+from geoinv.data.observations import Observations
 from geoinv.report.charts import (
     MOST_SERIES,
     axis_label,
@@ -18,6 +17,7 @@ from geoinv.report.charts import (
 )
 from geoinv.report.html import render
 from geoinv.report.page import flattened
+from geoinv.roles.drawing import DATA, POSTERIOR
 
 _UNIFORM, _MOST_DOTS = "#52525b", 5000
 

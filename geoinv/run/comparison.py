@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from geoinv.analysis.evidence import evidence_verdict, rank_by_evidence
-from geoinv.core.errors import InputError
-from geoinv.core.method import EVIDENCE
+from geoinv.core.exceptions import InputError
 from geoinv.io.atomic import write_json, write_text
-from geoinv.io.results import FORMAT_VERSION
+from geoinv.io.results.netcdf import FORMAT_VERSION
+from geoinv.roles.method import EVIDENCE
 from geoinv.run.folder import SUMMARY, claim, results_in
 from geoinv.run.posterior import Posterior, read_posterior
 

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import torch
 
-from geoinv.core.errors import positive, whole_number
-from geoinv.core.problem import State
-from geoinv.core.states import stored
-from geoinv.io.state import CHECKPOINT, check_identity, read_state, write_state
+from geoinv.core.exceptions import positive, whole_number
+from geoinv.io.results.state import CHECKPOINT, check_identity, read_state, write_state
+from geoinv.roles.problem import State
+from geoinv.roles.states import stored
 from geoinv.run.progress import ProgressDisplay
 
 FORMAT_VERSION = 1

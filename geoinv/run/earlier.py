@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
-from geoinv.core.problem import State
 from geoinv.priors.direct_sampling.prior import pyramids_as_first_released
 from geoinv.priors.gaussian import modes_tied_by_rounding
+from geoinv.roles.problem import State
 from geoinv.run.driver import Job, Step
 
 _MARK = "priors_revised"

@@ -12,21 +12,21 @@ import xarray as xr
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.devices import as_tensor
-from geoinv.core.errors import GeoinvWarning, InputError, whole_number
-from geoinv.core.model import declared_model
-from geoinv.core.observations import Observations
-from geoinv.core.parameters import parameter_shapes
-from geoinv.core.prior import Reference, declared_prior
-from geoinv.core.problem import State, run_model
+from geoinv.core.exceptions import GeoinvWarning, InputError, whole_number
 from geoinv.core.protocols import Forward, Prior
 from geoinv.core.site import Site
-from geoinv.io.results import forecast_labels, labelled, result_dataset, write_result
-from geoinv.io.state import CHECKPOINT
+from geoinv.data.observations import Observations
+from geoinv.io.results.netcdf import forecast_labels, labelled, result_dataset, write_result
+from geoinv.io.results.state import CHECKPOINT
 from geoinv.priors.images import named_arrays
+from geoinv.roles.model import declared_model
+from geoinv.roles.parameters import parameter_shapes
+from geoinv.roles.prior import Reference, declared_prior
+from geoinv.roles.problem import State, run_model
 from geoinv.run.driver import Job, Step, drive
 from geoinv.run.folder import claim, workspaces
 from geoinv.run.realisations import report_realisations
+from geoinv.runtime.devices import as_tensor
 
 _MEMBERS_PER_STEP = 64
 _MOST_VALUES = 2**31
@@ -54,11 +54,13 @@ def _collect(
         return {"batches": [*state["batches"], work(slice(done, done + _MEMBERS_PER_STEP))]}, {}
 
     job = Job(
-        title, {"command": title, "members": members, **identity}, torch.device("cpu"),
+        title,
+        {"command": title, "members": members, **identity},
+        torch.device("cpu"),
         start=lambda: step({"batches": []}),
         step=step,
         progress=lambda state: min(1.0, len(state["batches"]) * _MEMBERS_PER_STEP / members),
-    )  # fmt: skip
+    )
     return drive(job, folder, show_progress=progress)["state"]["batches"]
 
 

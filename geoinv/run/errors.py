@@ -1,9 +1,9 @@
 """The errors that an inversion works with."""
 
-from geoinv.core.error_sizes import Errors, Sizes, with_sizes
-from geoinv.core.method import Method
-from geoinv.core.problem import Evaluator, State
+from geoinv.data.error_sizes import Errors, Sizes, with_sizes
 from geoinv.inversion.error_fit import fit_errors
+from geoinv.roles.method import Method
+from geoinv.roles.problem import Evaluator, State
 
 
 class ErrorsInUse:

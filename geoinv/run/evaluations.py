@@ -12,11 +12,11 @@ from geoinv.analysis.assessment import GOOD_MISFIT
 from geoinv.calibration.candidates import Surface
 from geoinv.calibration.emulation import MOST_SEPARATE_OUTPUTS
 from geoinv.calibration.search import Search
-from geoinv.core.errors import RunError
-from geoinv.core.objective import Objective
-from geoinv.core.problem import run_model
-from geoinv.core.space import Space
-from geoinv.io.results import result_dataset
+from geoinv.core.exceptions import RunError
+from geoinv.io.results.netcdf import result_dataset
+from geoinv.roles.objective import Objective
+from geoinv.roles.problem import run_model
+from geoinv.roles.space import Space
 from geoinv.surrogates.gp import GaussianProcess
 from geoinv.surrogates.process import Prediction
 from geoinv.surrogates.sensitivity import sensitivity

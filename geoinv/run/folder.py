@@ -8,20 +8,40 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from geoinv.core.errors import InputError
-from geoinv.core.model import declared_model
-from geoinv.io.state import CHECKPOINT
+from geoinv.core.exceptions import InputError
+from geoinv.io.results.state import CHECKPOINT
+from geoinv.roles.model import declared_model
 
 RECORD, DRAWN, SUMMARY, FINISHED = "run.json", "drawn.safetensors", "summary.json", "finished"
 _RESULTS = (
-    "posterior.nc", "evaluations.nc", "realizations.nc", "predictions.nc", SUMMARY, "report.html",
-    "generator.safetensors", "generator.json", "history.json", "samples/step_*.png", CHECKPOINT,
-    "simulations/[0-9]*/ledger*", "simulations/[0-9]*/failed/*", "layout.png", "member_*.gslib",
-    "member_*.vtk", "summary.gslib", "summary.vtk", "member_*/mfsim.nam",
-    "drawdown.png", "validation.nc", "uniform/simulations/[0-9]*/ledger*",
-    "member_*.tif", "summary.tif", "capture_zone.geojson",
-    "simulations/[0-9]*/[0-9]*/ledger*", "simulations/[0-9]*/[0-9]*/failed/*",
-)  # fmt: skip
+    "posterior.nc",
+    "evaluations.nc",
+    "realizations.nc",
+    "predictions.nc",
+    SUMMARY,
+    "report.html",
+    "generator.safetensors",
+    "generator.json",
+    "history.json",
+    "samples/step_*.png",
+    CHECKPOINT,
+    "simulations/[0-9]*/ledger*",
+    "simulations/[0-9]*/failed/*",
+    "layout.png",
+    "member_*.gslib",
+    "member_*.vtk",
+    "summary.gslib",
+    "summary.vtk",
+    "member_*/mfsim.nam",
+    "drawdown.png",
+    "validation.nc",
+    "uniform/simulations/[0-9]*/ledger*",
+    "member_*.tif",
+    "summary.tif",
+    "capture_zone.geojson",
+    "simulations/[0-9]*/[0-9]*/ledger*",
+    "simulations/[0-9]*/[0-9]*/failed/*",
+)
 
 
 def run_folder(folder: Path, number: int) -> Path:

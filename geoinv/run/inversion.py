@@ -18,16 +18,16 @@ from geoinv.analysis.held_out import error_scores, held_out_scores
 from geoinv.analysis.prediction import common_unit
 from geoinv.analysis.prior_check import beyond_the_prior
 from geoinv.analysis.stored import distinct_members
-from geoinv.core.balance import balanced, balancing_factors
-from geoinv.core.error_sizes import Errors, Sizes
-from geoinv.core.errors import GeoinvWarning, InputError, RunError, whole_number
-from geoinv.core.forecasts import CANDIDATES, listed_forecasts
-from geoinv.core.hold_out import fitted_rows
-from geoinv.core.method import Method, check_likelihood, declared_method
-from geoinv.core.problem import DeclaredProblem, Evaluator, Problem, State
-from geoinv.core.rows import on_rows
-from geoinv.core.states import restored
-from geoinv.io.results import forecast_labels
+from geoinv.core.exceptions import GeoinvWarning, InputError, RunError, whole_number
+from geoinv.data.balance import balanced, balancing_factors
+from geoinv.data.error_sizes import Errors, Sizes
+from geoinv.data.hold_out import fitted_rows
+from geoinv.io.results.netcdf import forecast_labels
+from geoinv.roles.forecasts import CANDIDATES, listed_forecasts
+from geoinv.roles.method import Method, check_likelihood, declared_method
+from geoinv.roles.problem import DeclaredProblem, Evaluator, Problem, State
+from geoinv.roles.rows import on_rows
+from geoinv.roles.states import restored
 from geoinv.run.driver import Budget, Job, Step, drive
 from geoinv.run.earlier import as_it_began
 from geoinv.run.ensembles import digest
@@ -123,12 +123,14 @@ def _job(
         **method.settings(),
     }
     return Job(
-        method.class_name, identity, evaluator.problem.device,
+        method.class_name,
+        identity,
+        evaluator.problem.device,
         start=start,
         step=step,
         progress=lambda state: method.progress(state["method"]),
         restore=lambda state: state | {"method": restored(method.state_type, state["method"])},
-    )  # fmt: skip
+    )
 
 
 def invert(

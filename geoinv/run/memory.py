@@ -1,9 +1,9 @@
 """Refusing a run that cannot fit in memory, before it starts."""
 
-from geoinv.core.batches import total_memory
-from geoinv.core.errors import InputError
-from geoinv.core.method import Method
-from geoinv.core.problem import DeclaredProblem
+from geoinv.core.exceptions import InputError
+from geoinv.roles.method import Method
+from geoinv.roles.problem import DeclaredProblem
+from geoinv.runtime.batches import total_memory
 
 # A field is at least float32, and a prediction float64.
 _BYTES_PER_CELL, _BYTES_PER_OBSERVATION = 4, 8

@@ -12,23 +12,42 @@ import xarray as xr
 from torch import Tensor
 
 from geoinv.analysis.data_worth import data_worth
-from geoinv.core.devices import as_tensor
-from geoinv.core.errors import InputError, one_of
+from geoinv.core.exceptions import InputError, one_of
 from geoinv.core.grid import AXES
-from geoinv.core.parameters import Parameters, WithParameters, number_blocks, uncertain_fields
-from geoinv.core.problem import DeclaredProblem, Outcome, Problem, run_model
 from geoinv.core.site import Marks, aquifer_marks, cell_centres, mark_variables
-from geoinv.forward.flow.aquifer import Aquifer
-from geoinv.io.results import labelled, on_own_grid, read_result, result_dataset
+from geoinv.forward.groundwater.aquifer import Aquifer
+from geoinv.io.results.netcdf import labelled, on_own_grid, read_result, result_dataset
 from geoinv.io.text import existing_file, read_text
 from geoinv.report.notebook import shown, verdict_html
+from geoinv.roles.parameters import Parameters, WithParameters, number_blocks, uncertain_fields
+from geoinv.roles.problem import DeclaredProblem, Outcome, Problem, run_model
 from geoinv.run.folder import SUMMARY
+from geoinv.runtime.devices import as_tensor
 
 _RESERVED = (
-    "field", "weight", "predicted", "observed", "std", "member", "x", "y", "z", "parameter",
-    "parameters", "geology", "stage_temperature", "log_evidence", "criteria", "estimate", "image",
-    "stack", "below_limit", "fitted", "replicated", "parameter_log",
-)  # fmt: skip
+    "field",
+    "weight",
+    "predicted",
+    "observed",
+    "std",
+    "member",
+    "x",
+    "y",
+    "z",
+    "parameter",
+    "parameters",
+    "geology",
+    "stage_temperature",
+    "log_evidence",
+    "criteria",
+    "estimate",
+    "image",
+    "stack",
+    "below_limit",
+    "fitted",
+    "replicated",
+    "parameter_log",
+)
 _MOST_BOREHOLES = 200
 
 

@@ -11,15 +11,15 @@ import xarray as xr
 from geoinv.analysis.assessment import score_posterior
 from geoinv.analysis.evidence import evidence_verdict, rank_by_evidence
 from geoinv.analysis.forecasts import forecast_summary, forecast_verdict
-from geoinv.core.balance import balance_in_words
-from geoinv.core.errors import GeoinvWarning, InputError
-from geoinv.core.forecasts import listed_forecasts
-from geoinv.core.method import declared_method
-from geoinv.core.prior import declared_prior
-from geoinv.core.problem import Problem
+from geoinv.core.exceptions import GeoinvWarning, InputError
 from geoinv.core.site import facies_names
-from geoinv.inversion.smc import SMC
-from geoinv.io.results import FORMAT_VERSION, write_result
+from geoinv.data.balance import balance_in_words
+from geoinv.inversion.sampling.smc import SMC
+from geoinv.io.results.netcdf import FORMAT_VERSION, write_result
+from geoinv.roles.forecasts import listed_forecasts
+from geoinv.roles.method import declared_method
+from geoinv.roles.prior import declared_prior
+from geoinv.roles.problem import Problem
 from geoinv.run.comparison import describe_run, write_comparison
 from geoinv.run.folder import claim, run_folder
 from geoinv.run.inversion import check_inversion, invert

@@ -5,9 +5,9 @@ from pathlib import Path
 import xarray as xr
 
 from geoinv.analysis.likeness import likeness, likeness_verdict
-from geoinv.core.prior import Reference
 from geoinv.core.site import facies_names
 from geoinv.io.atomic import write_text
+from geoinv.roles.prior import Reference
 
 
 def report_realisations(

@@ -8,10 +8,10 @@ import xarray as xr
 
 from geoinv.analysis.scores import weighted_mean
 from geoinv.core import random
-from geoinv.core.error_sizes import Sizes, with_sizes
-from geoinv.core.errors import RunError
-from geoinv.core.observations import Observations
-from geoinv.core.problem import (
+from geoinv.core.exceptions import RunError
+from geoinv.data.error_sizes import Sizes, with_sizes
+from geoinv.data.observations import Observations
+from geoinv.roles.problem import (
     DeclaredProblem,
     Ensemble,
     Outcome,
@@ -19,7 +19,7 @@ from geoinv.core.problem import (
     run_model,
     with_parameters,
 )
-from geoinv.core.rows import on_rows
+from geoinv.roles.rows import on_rows
 from geoinv.run.posterior import true_field
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from geoinv.analysis.assessment import score_posterior
-from geoinv.core.method import Method
-from geoinv.core.problem import Ensemble, Evaluator, Problem
-from geoinv.inversion.weights import thin
+from geoinv.inversion.sampling.weights import thin
+from geoinv.roles.method import Method
+from geoinv.roles.problem import Ensemble, Evaluator, Problem
 from geoinv.run.posterior import posterior_dataset
 
 _FIRST_SHARE, _MOST_MEMBERS = 1 / 32, 64

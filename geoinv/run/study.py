@@ -16,11 +16,11 @@ import xarray as xr
 from geoinv.calibration.emulation import Emulation
 from geoinv.calibration.search import Search
 from geoinv.calibration.trials import SearchMethod
-from geoinv.core.errors import GeoinvWarning, InputError, RunError
-from geoinv.core.model import declared_model
-from geoinv.core.objective import Objective
-from geoinv.core.problem import State, run_model, workers_of
+from geoinv.core.exceptions import GeoinvWarning, InputError, RunError
 from geoinv.report.notebook import verdict_html
+from geoinv.roles.model import declared_model
+from geoinv.roles.objective import Objective
+from geoinv.roles.problem import State, run_model, workers_of
 from geoinv.run.driver import Budget, Job, Step, drive
 from geoinv.run.ensembles import digest
 from geoinv.run.evaluations import Findings, calibration_findings, emulation_findings, evaluations
@@ -55,9 +55,14 @@ def new_search(
     objective: Objective, method: SearchMethod, seed: int, device: torch.device | str
 ) -> Search:
     return Search(
-        objective.space, method, objective.observations, constraints=objective.constraints,
-        workers=workers_of(objective.model), seed=seed, device=device,
-    )  # fmt: skip
+        objective.space,
+        method,
+        objective.observations,
+        constraints=objective.constraints,
+        workers=workers_of(objective.model),
+        seed=seed,
+        device=device,
+    )
 
 
 def _job(objective: Objective, search: Search, budget: Budget) -> Job:
@@ -87,11 +92,13 @@ def _job(objective: Objective, search: Search, budget: Budget) -> Job:
         "forward model": declared_model(objective.model).identity,
     }
     return Job(
-        type(search.method).__name__, identity, search.device,
+        type(search.method).__name__,
+        identity,
+        search.device,
         start=lambda: step({"search": search.state, "reasons": []}),
         step=step,
         progress=lambda state: 1.0 if state["done"] else len(state["reasons"]) / search.method.runs,
-    )  # fmt: skip
+    )
 
 
 def _study(

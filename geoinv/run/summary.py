@@ -6,9 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from geoinv.core.problem import State
 from geoinv.io.atomic import write_json, write_text
-from geoinv.io.results import FORMAT_VERSION, write_result
+from geoinv.io.results.netcdf import FORMAT_VERSION, write_result
+from geoinv.roles.problem import State
 from geoinv.run.driver import Job
 from geoinv.run.folder import SUMMARY
 

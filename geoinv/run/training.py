@@ -6,17 +6,17 @@ from typing import Any
 
 import torch
 
-from geoinv.core.devices import resolve_device
-from geoinv.core.errors import InputError, whole_number
+from geoinv.core.exceptions import InputError, whole_number
 from geoinv.core.grid import AXES, Grid
-from geoinv.core.prior import Reference
-from geoinv.io.generators import FILE_NAME, read_generator
+from geoinv.io.results.generators import FILE_NAME, read_generator
 from geoinv.priors.gan.prior import GAN
 from geoinv.priors.images import named_arrays
+from geoinv.roles.prior import Reference
 from geoinv.run.ensembles import simulate
 from geoinv.run.folder import claim
 from geoinv.run.progress import ProgressDisplay
 from geoinv.run.realisations import report_realisations
+from geoinv.runtime.devices import resolve_device
 from geoinv.training.fit import Training
 from geoinv.training.settings import TrainingSettings
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from geoinv.analysis.prior_check import beyond_the_prior
-from geoinv.core.errors import RunError
-from geoinv.core.method import Method
-from geoinv.core.parameters import Parameters, WithParameters
-from geoinv.core.problem import Problem, run_model
+from geoinv.core.exceptions import RunError
 from geoinv.core.random import member_keys
+from geoinv.roles.method import Method
+from geoinv.roles.parameters import Parameters, WithParameters
+from geoinv.roles.problem import Problem, run_model
 from geoinv.run.folder import workspaces
 
 _BATCH, _QUICK_SECONDS = 32, 2.0

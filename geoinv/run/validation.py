@@ -13,14 +13,14 @@ import xarray as xr
 
 from geoinv.analysis.held_out import band, covered, mean_prediction
 from geoinv.analysis.prediction import fold_scores, validation_verdict
-from geoinv.core.balance import balance_in_words
-from geoinv.core.errors import GeoinvWarning, InputError, RunError, whole_number
-from geoinv.core.hold_out import folds_of
-from geoinv.core.method import Method, declared_method
-from geoinv.core.problem import Problem
+from geoinv.core.exceptions import GeoinvWarning, InputError, RunError, whole_number
+from geoinv.data.balance import balance_in_words
+from geoinv.data.hold_out import folds_of
 from geoinv.inversion.uniform import uniform_predictions
-from geoinv.io.results import FORMAT_VERSION, result_dataset
+from geoinv.io.results.netcdf import FORMAT_VERSION, result_dataset
 from geoinv.report.notebook import verdict_html
+from geoinv.roles.method import Method, declared_method
+from geoinv.roles.problem import Problem
 from geoinv.run.folder import claim, run_folder, workspaces
 from geoinv.run.inversion import check_inversion, invert
 from geoinv.run.summary import write_finished
@@ -86,10 +86,14 @@ def validate(
             own = run_folder(folder, number) if folder else None
             with warnings.catch_warnings(action="ignore", category=GeoinvWarning):
                 posterior = invert(
-                    replace(problem, hold_out=rows, forecasts={}), method, seed=seed, output=own,
-                    resume=True, progress=progress,
+                    replace(problem, hold_out=rows, forecasts={}),
+                    method,
+                    seed=seed,
+                    output=own,
+                    resume=True,
+                    progress=progress,
                     settings=settings and {**settings, "hold_out": name},
-                )  # fmt: skip
+                )
             notes += [f"Without {name}: {note}" for note in posterior.summary["warnings"]]
             if problem.errors.balance is not None:
                 used = (group for group in posterior.summary["groups"] if group["fitted"])
@@ -107,11 +111,15 @@ def validate(
                     columns["uniform"][rows] = uniform_predictions(problem.declared, ~rows)[rows]
             except RunError as error:
                 notes.append(f"Without {name}: {error}")
-            runs.append({
-                "name": name, "folder": f"runs/{number}", "misfit": posterior.scores["misfit"],
-                "forward_runs": posterior.summary["forward_runs"],
-                "seconds": posterior.summary["seconds"] + time.monotonic() - began,
-            })  # fmt: skip
+            runs.append(
+                {
+                    "name": name,
+                    "folder": f"runs/{number}",
+                    "misfit": posterior.scores["misfit"],
+                    "forward_runs": posterior.summary["forward_runs"],
+                    "seconds": posterior.summary["seconds"] + time.monotonic() - began,
+                }
+            )
         columns |= {"observed": data.value, "std": data.std, "covered": inside, "fold": fold}
         dataset = result_dataset(
             {n: ("observation", v) for n, v in columns.items()},

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.errors import one_of, whole_number
+from geoinv.core.exceptions import one_of, whole_number
 
 KINDS = ("maximin", "symmetric", "random")
 _EXCHANGES_PER_ROUND, _MOST_ROUNDS, _POWER = 64, 300, 8

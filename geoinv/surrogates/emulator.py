@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import resolve_device
-from geoinv.core.errors import InputError, one_of
+from geoinv.core.exceptions import InputError, one_of
 from geoinv.geostatistics.samples import finite
+from geoinv.runtime.devices import resolve_device
 from geoinv.surrogates.process import Prediction
 
 POINTS_PER_BLOCK = 1024

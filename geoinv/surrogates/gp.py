@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.errors import InputError, flag, number, one_of
+from geoinv.core.exceptions import InputError, flag, number, one_of
 from geoinv.geostatistics.samples import finite
 from geoinv.surrogates.emulator import POINTS_PER_BLOCK, Emulator, check_kernel
 from geoinv.surrogates.process import Kernel, Prediction, Process
@@ -107,10 +107,13 @@ class GaussianProcess(Emulator):
             for a, b in zip(_LENGTHS, _NUGGETS, strict=True)
         )
         best = minimize(
-            with_slope, min(starts, key=cost)[free].cpu().numpy(), jac=True, method="L-BFGS-B",
+            with_slope,
+            min(starts, key=cost)[free].cpu().numpy(),
+            jac=True,
+            method="L-BFGS-B",
             bounds=list(zip(*ends, strict=True)),
             options={"maxfun": _MOST_ITERATIONS, "ftol": 1e-5},
-        )  # fmt: skip
+        )
         return fixed.masked_scatter(free, fixed.new_tensor(best.x))
 
     @staticmethod

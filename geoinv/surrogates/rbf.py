@@ -7,8 +7,8 @@ a new point adds one row to its Cholesky factor, and any number of points will d
 import torch
 from torch import Tensor
 
-from geoinv.core.batches import batch_size
 from geoinv.geostatistics.system import cholesky, lower_solve
+from geoinv.runtime.batches import batch_size
 from geoinv.surrogates.process import squared_distances
 
 

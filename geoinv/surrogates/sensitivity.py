@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.errors import whole_number
-from geoinv.core.space import Space
+from geoinv.core.exceptions import whole_number
+from geoinv.roles.space import Space
 
 _LEVELS, _POINTS_PER_LEVEL = 15, 128
 

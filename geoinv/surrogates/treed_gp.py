@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.errors import InputError, number, whole_number
+from geoinv.core.exceptions import InputError, number, whole_number
 from geoinv.surrogates.emulator import Emulator, check_kernel
 from geoinv.surrogates.process import Prediction, Process
 from geoinv.surrogates.tree_sampler import VARIANCE_WEIGHT, TreeSampler
@@ -57,13 +57,16 @@ class TreedGP(Emulator):
         self._processes = [
             [
                 Process(
-                    self._sampler.kernel(leaf.scores[None]), self._inputs[rows],
-                    self._outputs[None, rows], 0, VARIANCE_WEIGHT,
+                    self._sampler.kernel(leaf.scores[None]),
+                    self._inputs[rows],
+                    self._outputs[None, rows],
+                    0,
+                    VARIANCE_WEIGHT,
                 )
                 for leaf, rows in self._sampler.leaves(tree)
             ]
             for tree in self._trees
-        ]  # fmt: skip
+        ]
 
     @property
     def splits(self) -> list[list[tuple[int, float]]]:

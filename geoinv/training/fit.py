@@ -17,8 +17,8 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 from torch.multiprocessing.spawn import ProcessRaisedException
 
-from geoinv.core.errors import InputError, RunError
-from geoinv.io.state import CHECKPOINT, read_state, write_state
+from geoinv.core.exceptions import InputError, RunError
+from geoinv.io.results.state import CHECKPOINT, read_state, write_state
 from geoinv.training.monitor import Monitor, judged_shape
 from geoinv.training.settings import TrainingSettings, plan
 from geoinv.training.small_images import has_no_handedness, is_small, shipped_start

@@ -12,8 +12,8 @@ from lightning import Callback, Trainer
 from geoinv.analysis import geology
 from geoinv.core import random
 from geoinv.io.atomic import write_json
-from geoinv.io.generators import FILE_NAME, write_generator
-from geoinv.io.state import CHECKPOINT
+from geoinv.io.results.generators import FILE_NAME, write_generator
+from geoinv.io.results.state import CHECKPOINT
 from geoinv.priors.gan.codec import Codec
 from geoinv.priors.gan.model import GeologyModel
 from geoinv.training.pictures import draw_comparison

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import AXES
 from geoinv.core.settings import Key, checked
 from geoinv.priors.gan.codec import Codec
@@ -214,8 +214,14 @@ def plan(
     smoothest, runner_up = sorted(roughness)[:2]
     elongated = settings.spatial and runner_up > _ELONGATION * smoothest
     architecture = Architecture(
-        len(sizes), codec.channels, settings.spatial, settings.latent, settings.width,
-        int(doublings), settings.long_latent if elongated else 0, int(np.argmin(roughness)),
+        len(sizes),
+        codec.channels,
+        settings.spatial,
+        settings.latent,
+        settings.width,
+        int(doublings),
+        settings.long_latent if elongated else 0,
+        int(np.argmin(roughness)),
         settings.stretch,
-    )  # fmt: skip
+    )
     return codec, architecture, pixels

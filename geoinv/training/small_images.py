@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from geoinv.core import random
-from geoinv.io.generators import read_generator, shipped_generators
+from geoinv.io.results.generators import read_generator, shipped_generators
 from geoinv.priors.gan.networks import Architecture
 
 _CROPS_IN_A_LARGE_IMAGE = 40
@@ -51,9 +51,15 @@ def has_no_handedness(image: Tensor, stride: int, axis: int) -> bool:
 
 
 def bent_crops(
-    image: Tensor, crop: int, stride: int, count: int, key: Tensor, bent: list[bool],
-    mirrored: list[bool], smooth: bool,
-) -> Tensor:  # fmt: skip
+    image: Tensor,
+    crop: int,
+    stride: int,
+    count: int,
+    key: Tensor,
+    bent: list[bool],
+    mirrored: list[bool],
+    smooth: bool,
+) -> Tensor:
     """`(count, channel, *axes)`. A slight, smooth displacement keeps how the bodies join.
 
     `bent` and `mirrored` say which axes are; `smooth` images may be interpolated.
@@ -68,18 +74,23 @@ def bent_crops(
     )
     nodes = random.normal(random.derive(key, "bend"), count * axes * _BEND_NODES**axes).float()
     shifts = functional.interpolate(
-        nodes.view(count, axes, *[_BEND_NODES] * axes), (crop,) * axes,
-        mode="bicubic" if axes == 2 else "trilinear", align_corners=True,
-    )  # fmt: skip
+        nodes.view(count, axes, *[_BEND_NODES] * axes),
+        (crop,) * axes,
+        mode="bicubic" if axes == 2 else "trilinear",
+        align_corners=True,
+    )
     places = places * (1 - 2 * mirrors * (turn < 0.5)) + shifts * bends * (_BEND * crop * stride)
     inner = tuple(range(2, 2 + axes))
     places = places - places.amin(inner, keepdim=True)
     places = places + corner * (span - places.amax(inner, keepdim=True))
     places = torch.where(bends > 0, places, places.round()) / span * 2 - 1
     return functional.grid_sample(
-        image.expand(count, *image.shape), places.flip(1).movedim(1, -1),
-        "bilinear" if smooth else "nearest", "border", align_corners=True,
-    )  # fmt: skip
+        image.expand(count, *image.shape),
+        places.flip(1).movedim(1, -1),
+        "bilinear" if smooth else "nearest",
+        "border",
+        align_corners=True,
+    )
 
 
 def euler_numbers(cover: Tensor) -> Tensor:

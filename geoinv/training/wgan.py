@@ -9,7 +9,7 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from geoinv.core import random
-from geoinv.core.errors import RunError
+from geoinv.core.exceptions import RunError
 from geoinv.priors.gan.networks import Architecture, Critic, Generator
 from geoinv.training.settings import TrainingSettings
 from geoinv.training.small_images import bent_crops, topology_loss

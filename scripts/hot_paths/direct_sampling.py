@@ -36,9 +36,13 @@ def _genesim(image: np.ndarray, grid: geoinv.Grid) -> tuple[float, np.ndarray]:
     for size in ((4, 4, 1), grid.shape[::-1]):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), quiet:
             rival = mpslib.mpslib(
-                method="mps_genesim", simulation_grid_size=np.array(size), n_cond=40,
-                n_max_ite=640, n_max_cpdf_count=1, n_real=1,
-            )  # fmt: skip
+                method="mps_genesim",
+                simulation_grid_size=np.array(size),
+                n_cond=40,
+                n_max_ite=640,
+                n_max_cpdf_count=1,
+                n_real=1,
+            )
             # Without an image of its own, it downloads one.
             rival.ti = image.T.astype(float)
             rival.run(silent=True)

@@ -21,9 +21,9 @@ from timing import race
 
 import geoinv
 from geoinv.analysis.geology import windows
-from geoinv.forward.flow.dissection import dissect
-from geoinv.forward.flow.krylov import Response
-from geoinv.forward.flow.network import Network
+from geoinv.forward.groundwater.linear.krylov import Response
+from geoinv.forward.groundwater.linear.network import Network
+from geoinv.linalg.dissection import dissect
 from hot_paths.table import Row, Work
 
 ROUNDS, MEMBERS = 7, 64
@@ -122,9 +122,13 @@ def _campaigns(case: Any, fields: np.ndarray) -> list[Row]:
         wells = [geoinv.Well(*places[k], {f"t{k}": rate}) for k in range(count)]
         test, place, step = np.indices((count, len(places), 25)).reshape(3, -1)
         data = geoinv.Observations(
-            0 * step, 1, x=places[place, 0], y=places[place, 1], test=[f"t{k}" for k in test],
+            0 * step,
+            1,
+            x=places[place, 0],
+            y=places[place, 1],
+            test=[f"t{k}" for k in test],
             time=30 * (240 - test) ** (step / 24),
-        )  # fmt: skip
+        )
         aquifer = geoinv.Aquifer(grid, fixed_head=fixed, wells=wells)
         heads = geoinv.Heads(aquifer, case.properties, data, device="cpu")
         return partial(heads, fields[..., : grid.ny, : grid.nx])
@@ -167,10 +171,13 @@ def measure(device: torch.device) -> list[Row]:
         heads = result.values[0].cpu().numpy()[in_well] if name in counts else result
         rows.append(
             Row(
-                "Flow", name, seconds / counts.get(name, 1),
-                np.nan if name == "MODFLOW 6" else megabytes, work.get(name),
+                "Flow",
+                name,
+                seconds / counts.get(name, 1),
+                np.nan if name == "MODFLOW 6" else megabytes,
+                work.get(name),
                 f"within {np.abs(heads - exact).max():.0e} m" * (name not in ORDERINGS),
             )
-        )  # fmt: skip
+        )
     rows += _derivatives(geoinv.Heads(*parts, steps=case.steps, device="cpu"), fields)
     return rows + _campaigns(case, fields)

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from timing import cost
 
 import geoinv
-from geoinv.forward.flow.lu_torch import TorchLU
+from geoinv.linalg.lu_torch import TorchLU
 from hot_paths.table import Row
 
 RUNS = 7

@@ -46,7 +46,12 @@ def measure(device: torch.device) -> list[Row]:
     else:
         print("Left out: mf6 is not on the PATH.", file=sys.stderr)
     return [
-        Row(JOB, name, seconds / counts.get(name, 1), megabytes,
-            result=f"within {np.abs(heads.ravel() - exact).max():.0e} m")
+        Row(
+            JOB,
+            name,
+            seconds / counts.get(name, 1),
+            megabytes,
+            result=f"within {np.abs(heads.ravel() - exact).max():.0e} m",
+        )
         for name, (seconds, megabytes, heads) in costs.items()
-    ]  # fmt: skip
+    ]

@@ -14,7 +14,7 @@ _WAITS = {"aten::nonzero", "aten::_unique2", "aten::bincount", "aten::_linalg_ch
 
 def batches_as_on_a_gpu() -> Any:
     """The CPU keeps some batches small, to stay in its cache."""
-    return mock.patch("geoinv.core.batches._room", return_value=2**32)
+    return mock.patch("geoinv.runtime.batches._room", return_value=2**32)
 
 
 class Counts(NamedTuple):

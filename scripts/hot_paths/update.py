@@ -8,7 +8,7 @@ import torch
 from timing import race
 
 import geoinv
-from geoinv.inversion.ensemble_update import update
+from geoinv.inversion.ensemble.kalman_update import update
 from hot_paths.table import Row, Work, installed
 
 PARAMETERS, MEMBERS, DATA, DEFAULT_RANK = 1_000_000, 200, 1000, 40

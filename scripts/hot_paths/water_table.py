@@ -31,9 +31,15 @@ def write_model(folder: Path, field: np.ndarray) -> None:
     simulation = mf6.MFSimulation(sim_ws=folder, verbosity_level=0)
     mf6.ModflowTdis(simulation, time_units="seconds", nper=12, perioddata=[(30 * DAY, 6, 1)] * 12)
     mf6.ModflowIms(
-        simulation, outer_dvclose=1e-5, inner_dvclose=1e-5, rcloserecord=0.1, outer_maximum=100,
-        inner_maximum=500, linear_acceleration="bicgstab", relaxation_factor=0.97,
-    )  # fmt: skip
+        simulation,
+        outer_dvclose=1e-5,
+        inner_dvclose=1e-5,
+        rcloserecord=0.1,
+        outer_maximum=100,
+        inner_maximum=500,
+        linear_acceleration="bicgstab",
+        relaxation_factor=0.97,
+    )
     flow = mf6.ModflowGwf(simulation, modelname="flow", newtonoptions="newton")
     bottom = np.tile(3 - 3 * columns / SIDE, (1, SIDE, 1))
     mf6.ModflowGwfdis(flow, nrow=SIDE, ncol=SIDE, delr=20, delc=20, top=30, botm=bottom)
@@ -83,9 +89,13 @@ def measure(device: torch.device) -> list[Row]:
     heads = costs["geoinv"].result
     return [
         Row(
-            JOB, name, seconds / rivals[name][1], np.nan if name == "MODFLOW 6" else megabytes,
-            result=f"a drawdown of {20 - heads.min():.1f} m" if name == "geoinv"
+            JOB,
+            name,
+            seconds / rivals[name][1],
+            np.nan if name == "MODFLOW 6" else megabytes,
+            result=f"a drawdown of {20 - heads.min():.1f} m"
+            if name == "geoinv"
             else f"within {np.abs(result - heads).max():.0e} m",
         )
         for name, (seconds, megabytes, result) in costs.items()
-    ]  # fmt: skip
+    ]

@@ -10,7 +10,7 @@ import torch
 
 import geoinv
 from geoinv.analysis.geology import windows
-from geoinv.inversion.ensemble_update import update
+from geoinv.inversion.ensemble.kalman_update import update
 
 Workload = Callable[[int], Callable[[], Any]]
 ROCKS = geoinv.FaciesProperties({0: geoinv.Rock(1e-4, 5e-4), 1: geoinv.Rock(1e-2, 5e-5)})
@@ -67,7 +67,7 @@ def flow(side: int, device: torch.device, layers: int = 1) -> Workload:
 
 
 def flow_by_multigrid(side: int, device: torch.device) -> Workload:
-    with mock.patch("geoinv.forward.flow.solver._LARGEST_FACTOR", 0):
+    with mock.patch("geoinv.forward.groundwater.linear.solver._LARGEST_FACTOR", 0):
         return flow(side // 2, device, layers=side // 8)
 
 
@@ -106,6 +106,14 @@ def ensemble_update(side: int, device: torch.device) -> Workload:
 
 
 WORKLOADS = (
-    direct_sampling, gan, gaussian, filtersim, flow, flow_by_multigrid, capture_zone, transport,
-    natural_state, ensemble_update,
-)  # fmt: skip
+    direct_sampling,
+    gan,
+    gaussian,
+    filtersim,
+    flow,
+    flow_by_multigrid,
+    capture_zone,
+    transport,
+    natural_state,
+    ensemble_update,
+)

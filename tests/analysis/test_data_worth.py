@@ -8,7 +8,7 @@ from support import WhiteNoise
 import geoinv
 from geoinv.analysis.data_worth import narrowing
 from geoinv.analysis.stored import distinct_members
-from geoinv.core.forecasts import RowForecast
+from geoinv.roles.forecasts import RowForecast
 
 SIZE, MEMBERS, STD = 6, 4000, 0.5
 RNG = np.random.default_rng(0)

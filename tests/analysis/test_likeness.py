@@ -4,7 +4,7 @@ from support import smooth
 import geoinv
 from geoinv.analysis.geology import windows
 from geoinv.analysis.likeness import likeness, likeness_verdict
-from geoinv.core.prior import Reference
+from geoinv.roles.prior import Reference
 
 NAMES, SHAPE = {0: "silt", 1: "gravel"}, (1, 64, 64)
 IMAGE, OTHER = (

@@ -10,8 +10,8 @@ from pydantic import ValidationError
 
 import geoinv
 from geoinv.case import config
+from geoinv.case.builders.methods import METHODS
 from geoinv.case.config import choices_of, load_config
-from geoinv.case.methods import METHODS
 from geoinv.case.schema.published import published
 from geoinv.case.schema.reading import read_settings
 from geoinv.core.shipped import shipped_folder

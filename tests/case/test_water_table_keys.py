@@ -8,10 +8,10 @@ import yaml
 from water_tables import DAY, array, blocks, listed, write
 
 import geoinv
-from geoinv.case.experiment import Experiment
+from geoinv.case.builders.experiment import Experiment
+from geoinv.case.builders.water_table import StatedFlow
 from geoinv.case.inputs import Inputs
 from geoinv.case.schema.experiment import ExperimentKeys
-from geoinv.case.water_table import StatedFlow
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 GRID = {"nx": 6, "ny": 4, "dx": 50, "dy": 40, "dz": 20}

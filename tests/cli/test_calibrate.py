@@ -130,7 +130,7 @@ def test_geologies_are_simulated_in_the_wells_chosen_and_kept_for_resuming(monke
     given = ["experiment=geothermal_geology", *small, *few, "method.runs=6"]
     assert main(["calibrate", *given, "max_forward_runs=1", "output=a"]) == 0
     begun = xr.load_dataset("a/evaluations.nc")
-    monkeypatch.delattr("geoinv.case.objectives.choose_geologies")
+    monkeypatch.delattr("geoinv.case.builders.objectives.choose_geologies")
     assert main(["resume", "a", "max_forward_runs=null"]) == 0
     runs = xr.load_dataset("a/evaluations.nc")
     assert runs["geologies"].equals(begun["geologies"]) and runs.sizes["run"] == 6

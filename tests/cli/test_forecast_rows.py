@@ -11,8 +11,8 @@ import xarray as xr
 
 import geoinv
 from geoinv.cli.main import main
-from geoinv.core.parameters import parameter_values
-from geoinv.simulators.external import find_program
+from geoinv.roles.parameters import parameter_values
+from geoinv.simulators.external.model import find_program
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 

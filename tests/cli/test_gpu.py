@@ -10,8 +10,8 @@ import torch
 import xarray as xr
 from strict_device import BrokenRule, strict_cuda
 
+from geoinv.case.builders.methods import METHODS
 from geoinv.case.config import choices_of
-from geoinv.case.methods import METHODS
 from geoinv.cli.main import COMMANDS, main
 from geoinv.training.wgan import WassersteinGAN
 

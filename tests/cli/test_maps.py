@@ -8,7 +8,7 @@ import rasterio
 import xarray as xr
 
 from geoinv import InputError
-from geoinv.case.experiment import Experiment
+from geoinv.case.builders.experiment import Experiment
 from geoinv.case.inputs import Inputs
 from geoinv.case.schema.experiment import ExperimentKeys
 from geoinv.cli.main import main

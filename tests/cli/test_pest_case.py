@@ -9,7 +9,7 @@ import pytest
 
 import geoinv
 from geoinv.cli.main import main
-from geoinv.simulators.process import LOG, end_of_log
+from geoinv.simulators.running.process import LOG, end_of_log
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 

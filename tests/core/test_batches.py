@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from geoinv.core.batches import in_batches
+from geoinv.runtime.batches import in_batches
 
 
 def fitting(most):

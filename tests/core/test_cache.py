@@ -9,8 +9,8 @@ from support import smooth, three_facies
 
 import geoinv
 from geoinv.case.config import load_config
-from geoinv.core import cache
 from geoinv.priors.direct_sampling import proportions
+from geoinv.runtime import cache
 
 
 @pytest.fixture(autouse=True)

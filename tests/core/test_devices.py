@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from geoinv import GeoinvWarning, InputError
-from geoinv.core import devices
+from geoinv.runtime import devices
 
 
 def test_a_card_without_kernels_is_passed_over_by_auto_and_refused_by_name(monkeypatch):

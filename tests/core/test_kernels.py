@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 PROGRAM = """
-from geoinv.core.kernels import kernel
+from geoinv.runtime.kernels import kernel
 
 @kernel()
 def double(x):

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from support import linear_problem
 
 import geoinv
-from geoinv.core.method import Method
-from geoinv.core.problem import Ensemble, Outcome
-from geoinv.core.states import restored, stored
+from geoinv.roles.method import Method
+from geoinv.roles.problem import Ensemble, Outcome
+from geoinv.roles.states import restored, stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 PROBLEM = linear_problem(2, 2)[0]

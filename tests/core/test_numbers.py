@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import geoinv
-from geoinv.core.parameters import WithParameters, medians, parameter_values
-from geoinv.io.grids import read_fields, read_parameters
-from geoinv.simulators.simulator import Member
+from geoinv.io.grids.reading import read_fields, read_parameters
+from geoinv.roles.parameters import WithParameters, medians, parameter_values
+from geoinv.simulators.running.simulator import Member
 
 NAMES = ["pumping[well 1, period 1]", "pumping[well 1, period 2]", "stage"]
 CORRELATION = np.array([[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]])

@@ -8,8 +8,8 @@ import torch
 import geoinv
 from geoinv import FilledFacies, Grid, InputError
 from geoinv.core import protocols
-from geoinv.core.parameters import WithParameters
-from geoinv.core.prior import TRAITS, DeclaredPrior, PriorWrapper, declared_prior
+from geoinv.roles.parameters import WithParameters
+from geoinv.roles.prior import TRAITS, DeclaredPrior, PriorWrapper, declared_prior
 
 GRID, KEYS = Grid(4, 3), geoinv.member_keys(0, 2)
 ABILITIES = {

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import pytest
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.settings import Key, checked, keys_of
 
 

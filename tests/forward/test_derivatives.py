@@ -23,14 +23,14 @@ ROCKS = geoinv.FaciesProperties(
 def backend(request, monkeypatch):
     if request.param != "multigrid":
         return request.param
-    monkeypatch.setattr("geoinv.forward.flow.solver._LARGEST_FACTOR", 0)
+    monkeypatch.setattr("geoinv.forward.groundwater.linear.solver._LARGEST_FACTOR", 0)
     return "auto"
 
 
 def factored(*parts, **options):
     """Exact, and never by multigrid."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("geoinv.forward.flow.solver._LARGEST_FACTOR", np.inf)
+        patch.setattr("geoinv.forward.groundwater.linear.solver._LARGEST_FACTOR", np.inf)
         return Heads(*parts, **options, tolerance=1e-11, backend="torch", device="cpu")
 
 
@@ -175,7 +175,7 @@ def test_every_parameter_of_a_campaign_of_tests(kind, backend, request):
 
 @pytest.mark.parametrize("room", [0, 2**28])
 def test_more_places_than_lanes_and_a_choice_of_cells(room, monkeypatch):
-    monkeypatch.setattr("geoinv.forward.flow.adjoint_cpu._ADJOINT_BYTES", room)
+    monkeypatch.setattr("geoinv.forward.groundwater.linear.adjoint_cpu._ADJOINT_BYTES", room)
     aquifer, data, fields, _ = case((1, 9, 11), "from steady", places=19)
     cells = fields > fields.nanmedian()
     tuned, plain = (Heads(aquifer, ROCKS, data, backend=b, device="cpu") for b in ("auto", "torch"))

@@ -14,8 +14,8 @@ UNIFORM = geoinv.ContinuousProperties("linear", specific_storage=1e-4)
 def backend(request, monkeypatch):
     """With multigrid too, made to take these small grids and to coarsen them."""
     if "multigrid" in request.param:
-        monkeypatch.setattr("geoinv.forward.flow.solver._LARGEST_FACTOR", 0)
-        monkeypatch.setattr("geoinv.forward.flow.multigrid._DENSE_CELLS", 8)
+        monkeypatch.setattr("geoinv.forward.groundwater.linear.solver._LARGEST_FACTOR", 0)
+        monkeypatch.setattr("geoinv.linalg.multigrid._DENSE_CELLS", 8)
     return request.param.split()[-1]
 
 
@@ -108,7 +108,7 @@ def test_multigrid_matches_the_factor_across_sharp_contrasts(contrast, monkeypat
     sand[:, 2, 15] = True
     conductivity = np.where(sand, 1e-2, 1e-2 / contrast)
     direct = FlowSolver(aquifer, tolerance=1e-7)
-    monkeypatch.setattr("geoinv.forward.flow.solver._LARGEST_FACTOR", 0)
+    monkeypatch.setattr("geoinv.forward.groundwater.linear.solver._LARGEST_FACTOR", 0)
     iterative = FlowSolver(aquifer)
     for solve, error in (
         (lambda solver: solver.steady(conductivity), 1e-6),
@@ -128,7 +128,7 @@ def test_the_multigrid_kernel_and_pytorch_agree(shape, monkeypatch):
         wells=[Well(17, 36, [(0, -1e-4), (900, 0)], z=0.2)],
     )  # fmt: skip
     conductivity = 10 ** (-3 - rng.random((2, 3, *shape)) * np.reshape([0.1, 3], (2, 1, 1, 1, 1)))
-    monkeypatch.setattr("geoinv.forward.flow.solver._LARGEST_FACTOR", 0)
+    monkeypatch.setattr("geoinv.forward.groundwater.linear.solver._LARGEST_FACTOR", 0)
     found = []
     for name in ("auto", "torch"):
         leaf = torch.tensor(conductivity, requires_grad=True)

@@ -7,11 +7,11 @@ from support import WhiteNoise
 
 import geoinv
 from geoinv import InputError, Observations, Problem, Rock
-from geoinv.core.model import declared_model
-from geoinv.core.problem import Evaluator
 from geoinv.forward.log_scale import LogScale
 from geoinv.forward.properties import declared_properties, hydraulics
 from geoinv.forward.soft_edges import SoftEdges
+from geoinv.roles.model import declared_model
+from geoinv.roles.problem import Evaluator
 
 ROCKS = geoinv.FaciesProperties({0: Rock(1e-4), 1: Rock(1e-2, uncertainty={"porosity": 2})})
 DATA = Observations([0.0], 1)

@@ -8,8 +8,8 @@ from support import WhiteNoise, linear_problem, ring
 
 import geoinv
 from geoinv import ESMDA, HMC, RML, Heads, InputError, Observations, Problem, Rock, Stack, invert
-from geoinv.core.errors import PairingError
-from geoinv.core.problem import workers_of
+from geoinv.core.exceptions import PairingError
+from geoinv.roles.problem import workers_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 GRID = geoinv.Grid(16, 12, dx=10, dy=10, dz=10)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from geoinv.forward.flow.timeline import Timeline
+from geoinv.forward.groundwater.linear.timeline import Timeline
 
 
 @pytest.mark.parametrize("count", [20, 500], ids=["by recurrence", "by a sum over the changes"])

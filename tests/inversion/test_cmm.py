@@ -9,7 +9,7 @@ from support import ROCKS
 import geoinv
 from geoinv import CMM, CMMDS, Aquifer, Grid, invert
 from geoinv.analysis.criteria import criteria
-from geoinv.case.monitoring import map_readings
+from geoinv.case.builders.monitoring import map_readings
 from geoinv.forward.log_scale import LogScale
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import geoinv
 from geoinv import ESMDA, GeoinvWarning, Observations, Problem, invert
-from geoinv.inversion.ensemble_update import DistanceTaper, update
+from geoinv.inversion.ensemble.kalman_update import DistanceTaper, update
 
 
 @pytest.mark.parametrize(

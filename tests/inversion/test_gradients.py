@@ -6,9 +6,9 @@ import torch
 from support import WhiteNoise, linear_problem
 
 import geoinv
-from geoinv.core.errors import PairingError
-from geoinv.core.problem import Evaluator
+from geoinv.core.exceptions import PairingError
 from geoinv.inversion.gradients import likelihood_slope, require_derivatives, why_no_derivatives
+from geoinv.roles.problem import Evaluator
 
 KEYS, DATA = geoinv.member_keys(0, 6), geoinv.Observations([0.5], 0.1)
 WEIGHT = torch.nn.Parameter(torch.ones(1))

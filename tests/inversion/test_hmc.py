@@ -9,10 +9,10 @@ from support import WhiteNoise, linear_problem, members
 
 import geoinv
 from geoinv import HMC, Observations, Problem, invert
-from geoinv.core.errors import PairingError
-from geoinv.core.problem import Evaluator
+from geoinv.core.exceptions import PairingError
 from geoinv.inversion.gradients import likelihood_slope
-from geoinv.inversion.hamiltonian import Mass, fly
+from geoinv.inversion.sampling.hamiltonian import Mass, fly
+from geoinv.roles.problem import Evaluator
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 CHAINS = 64
@@ -140,7 +140,7 @@ def test_resuming_gives_the_uninterrupted_result(tmp_path):
 
 
 def test_the_trace_is_thinned_to_fit_in_memory(monkeypatch):
-    monkeypatch.setattr("geoinv.inversion.hmc_tuning.MOST_NUMBERS", 1000)
+    monkeypatch.setattr("geoinv.inversion.sampling.hmc_tuning.MOST_NUMBERS", 1000)
     posterior = invert(linear_problem(25, 3)[0], HMC(runs=600, chains=4, max_steps=2))
     assert posterior.dataset["latent_trace"].shape == (4, 10, 25)
     assert posterior.dataset["log_likelihood_trace"].dims == ("chain", "draw")

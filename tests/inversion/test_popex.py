@@ -7,8 +7,8 @@ from support import chain_problem, linear_problem, probabilities
 
 import geoinv
 from geoinv import InputError, PoPEx, invert
-from geoinv.inversion.facies_store import FaciesBits
-from geoinv.inversion.popex_guidance import log_prior
+from geoinv.inversion.sampling.facies_store import FaciesBits
+from geoinv.inversion.sampling.popex_guidance import log_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 

@@ -9,7 +9,7 @@ from support import linear_problem
 
 import geoinv
 from geoinv import ProKSI, ProxySearch, invert, search_metrics
-from geoinv.inversion.proxy_search import zero_skew_power
+from geoinv.inversion.proksi.proxy_search import zero_skew_power
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 RNG = np.random.default_rng(0)

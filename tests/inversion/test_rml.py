@@ -10,13 +10,13 @@ from support import ROCKS, WhiteNoise, linear_problem, members, ring, three_faci
 import geoinv
 from geoinv import RML, Observations, Problem, invert
 from geoinv.core import random
-from geoinv.core.errors import PairingError
-from geoinv.core.problem import Evaluator
+from geoinv.core.exceptions import PairingError
 from geoinv.inversion.rml.bending import survey
 from geoinv.inversion.rml.displacement import Displacements
 from geoinv.inversion.rml.facies import BentFacies
 from geoinv.inversion.rml.fit import perturbed
 from geoinv.inversion.rml.search import parents
+from geoinv.roles.problem import Evaluator
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 SMALL = RML(members=16, stages=5, moves=3, steps=6)

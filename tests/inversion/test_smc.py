@@ -115,7 +115,7 @@ def test_failed_runs_count_as_impossible():
 def test_the_result_does_not_depend_on_how_runs_are_batched(monkeypatch):
     problem, method = chain_problem()[0], SMC(particles=48, repeats=2)
     whole = invert(problem, method).dataset
-    monkeypatch.setattr("geoinv.inversion.smc_moves._BATCH", 5)
+    monkeypatch.setattr("geoinv.inversion.sampling.smc_moves._BATCH", 5)
     xr.testing.assert_identical(invert(problem, method).dataset, whole)
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from geoinv.inversion.weights import effective_size, largest_power, systematic, thin
+from geoinv.inversion.sampling.weights import effective_size, largest_power, systematic, thin
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 
 from geoinv import GeoinvWarning, Grid, InputError, read_grid, write_grid
-from geoinv.io.contours import write_contours
-from geoinv.io.grids import read_fields
-from geoinv.io.placing import Frame
+from geoinv.io.grids.contours import write_contours
+from geoinv.io.grids.placing import Frame
+from geoinv.io.grids.reading import read_fields
 
 GRID = Grid(3, 2, 4, dx=10, dy=10, dz=2, x0=100, y0=50, z0=90)
 

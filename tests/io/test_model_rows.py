@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from geoinv import Grid, InputError, Observations, read_forecasts, read_observations, with_forecasts
-from geoinv.io.results import result_dataset
+from geoinv.io.results.netcdf import result_dataset
 
 NAN = np.nan
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from geoinv import GeoinvWarning, InputError, read_observations
-from geoinv.io.pumping import read_tests, read_wells
+from geoinv.io.tables.pumping import read_tests, read_wells
 
 DRAWDOWNS = "test,name,x,y,time,drawdown (cm)\n" + "".join(
     f"{test},P,1,2,{time},{time}\n" for test in ("01", "B") for time in (10, 20, 30, 40)

@@ -12,8 +12,8 @@ from rasterio.crs import CRS
 from scipy.ndimage import gaussian_filter
 
 from geoinv import GeoinvWarning, Grid, InputError, read_grid, write_grid
-from geoinv.io.contours import write_contours
-from geoinv.io.placing import Frame, placed
+from geoinv.io.grids.contours import write_contours
+from geoinv.io.grids.placing import Frame, placed
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 UTM = "EPSG:32632"

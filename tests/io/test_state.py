@@ -3,7 +3,7 @@ import torch
 
 from geoinv import InputError
 from geoinv.io.atomic import replacing
-from geoinv.io.state import read_state, write_state
+from geoinv.io.results.state import read_state, write_state
 
 
 def test_nested_state_comes_back_whole(tmp_path):

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import geoinv
-from geoinv.core.parameters import WithParameters
 from geoinv.inversion.gradients import smooth_decode
+from geoinv.roles.parameters import WithParameters
 
 GRID = geoinv.Grid(20, 16)
 COVARIANCE = geoinv.Covariance("exponential", 0.5, 4)

@@ -10,9 +10,9 @@ from support import WhiteNoise
 
 import geoinv
 from geoinv import Errors, Observations, Problem
-from geoinv.core.error_sizes import reading_noise
-from geoinv.core.jacobian import Jacobian
-from geoinv.core.model import DeclaredModel
+from geoinv.data.error_sizes import reading_noise
+from geoinv.roles.jacobian import Jacobian
+from geoinv.roles.model import DeclaredModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 WELLS, NOISE, SHARED = 60, 0.03, 0.05

@@ -11,7 +11,7 @@ from support import WhiteNoise
 
 import geoinv
 from geoinv import Errors, InputError, Observations, Problem, differences, with_forecasts
-from geoinv.core.hold_out import fitted_rows
+from geoinv.data.hold_out import fitted_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 CPU = torch.device("cpu")

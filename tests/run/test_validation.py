@@ -10,7 +10,7 @@ from support import WhiteNoise
 
 import geoinv
 from geoinv import Observations, Problem
-from geoinv.core.hold_out import fitted_rows, folds_of
+from geoinv.data.hold_out import fitted_rows, folds_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 

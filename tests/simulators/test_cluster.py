@@ -16,7 +16,7 @@ from support import COARSE
 import geoinv
 from geoinv.case.config import choices_of
 from geoinv.cli.main import main
-from geoinv.core.cluster import open_cluster
+from geoinv.runtime.cluster import open_cluster
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
@@ -124,13 +124,15 @@ def test_what_goes_wrong_on_a_worker_is_named(sharing, monkeypatch):
         unsent = replace(case, forecasts={"a": lambda f, own=(k for k in "a"): f})
         with pytest.raises(geoinv.InputError, match="cannot be sent to the cluster"):
             geoinv.invert(unsent, geoinv.RML(members=2))
-        monkeypatch.setattr("geoinv.simulators.dask_cluster.source_digest", lambda: b"other")
+        monkeypatch.setattr(
+            "geoinv.simulators.running.dask_cluster.source_digest", lambda: b"other"
+        )
         with pytest.raises(geoinv.RunError, match="another version of geoinv"):
             case.forward(torch.zeros(2, 1, 12, 16))
 
 
 def test_a_parcel_keeps_views_strides_and_the_device(gpu):
-    from geoinv.simulators.parcels import packed, unpacked
+    from geoinv.simulators.running.parcels import packed, unpacked
 
     whole = torch.arange(40_000.0, device=gpu).view(200, 200)
     given = [whole, whole.T, whole[7], whole[:1, :3].expand(5, 3), whole[0, 1] > 0, whole[:0]]

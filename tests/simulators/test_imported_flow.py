@@ -11,7 +11,7 @@ from water_tables import CASES, DAY, blocks, case, listed, valley, valley_readin
 import geoinv
 from geoinv import ImportedFlow, InputError, Unknown
 from geoinv.cli.main import main
-from geoinv.simulators.external import find_program
+from geoinv.simulators.external.model import find_program
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 needs_modflow = pytest.mark.skipif(not find_program("mf6", Path.cwd()), reason="mf6 is missing")

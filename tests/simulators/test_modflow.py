@@ -12,7 +12,7 @@ from support import ROCKS, reference_flow, ring
 
 import geoinv
 from geoinv import Aquifer, Grid, InputError, Modflow6, Modflow6Simulation, Observations, Rock, Well
-from geoinv.simulators.external import find_program
+from geoinv.simulators.external.model import find_program
 from geoinv.simulators.modflow.geometry import ascending
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")

@@ -10,7 +10,7 @@ from pytest import approx
 
 import geoinv
 from geoinv import ContinuousProperties, FaciesProperties, GeologyGrid, InputError, Rock, Unknown
-from geoinv.core.parameters import parameter_values, score_counts
+from geoinv.roles.parameters import parameter_values, score_counts
 from geoinv.simulators.modflow.inputs import ModelInputs
 from geoinv.simulators.modflow.writing import export_member
 

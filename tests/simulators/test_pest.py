@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from geoinv import Executor, External, GeoinvWarning, Grid, InputError, Observations
-from geoinv.simulators.external_inputs import InputFiles
-from geoinv.simulators.pest_instructions import Instructions
-from geoinv.simulators.pest_template import Template, fitted, written
-from geoinv.simulators.process import RunFailedError
+from geoinv.simulators.external.inputs import InputFiles
+from geoinv.simulators.pest.instructions import Instructions
+from geoinv.simulators.pest.template import Template, fitted, written
+from geoinv.simulators.running.process import RunFailedError
 
 OUTPUT = """\
 Run of 3 wells

@@ -10,7 +10,7 @@ import geoinv
 from geoinv import GAN, Grid, InputError, TrainingSettings, member_keys, read_generator, train
 from geoinv.analysis.geology import variogram
 from geoinv.case.config import load_config
-from geoinv.io.state import read_state
+from geoinv.io.results.state import read_state
 from geoinv.priors.gan.networks import Critic, Generator
 from geoinv.training.fit import Training
 from geoinv.training.settings import plan

@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 from geoinv.calibration.emulation import Emulation
 from geoinv.case.schema.experiment import ExperimentKeys, StepKeys
 from geoinv.case.schema.sections import Choice, Section, with_keys_of
-from geoinv.core.differences import differences
-from geoinv.core.error_sizes import Errors
 from geoinv.core.settings import File, Key
-from geoinv.io.observations import read_observations
+from geoinv.data.differences import differences
+from geoinv.data.error_sizes import Errors
+from geoinv.io.tables.observations import read_observations
 from geoinv.run.validation import MOST_FOLDS
 from geoinv.training.settings import TrainingSettings
 
@@ -210,14 +210,14 @@ class Rank(Fitting):
         return Invert.model_validate(shared | {"training_image": image})
 
 
-class Study(Budgeted):
+class StudyKeys(Budgeted):
     fields: Annotated[
         File | None, Key("The geology. If the file holds several, choosing one is a parameter.")
     ] = None
     max_failed_share: _FailedShare = 0.9
 
 
-class Calibrate(Study):
+class Calibrate(StudyKeys):
     method: _Method
 
 
@@ -226,7 +226,7 @@ class EmulationKeys(Section):
     pass
 
 
-class Emulate(Study):
+class Emulate(StudyKeys):
     emulation: Annotated[EmulationKeys, Key("The runs to make, and the emulator to fit.")] = (
         EmulationKeys()
     )

@@ -10,9 +10,9 @@ from geoinv.case.schema.sections import Section, with_keys_of
 from geoinv.case.schema.water_table import NonlinearKeys
 from geoinv.core.grid import Grid
 from geoinv.core.settings import File, Key, Map, keys_of
-from geoinv.forward.flow.boundaries import GeneralHead, Leakage
-from geoinv.forward.flow.timeline import time_steps
-from geoinv.forward.flow.wells import Well
+from geoinv.forward.groundwater.clock import time_steps
+from geoinv.forward.groundwater.packages.general_head import GeneralHead, Leakage
+from geoinv.forward.groundwater.packages.well import Well
 from geoinv.forward.particles.capture import CaptureZone
 from geoinv.forward.particles.random_walk import RandomWalk
 from geoinv.forward.properties import ContinuousProperties, Rock

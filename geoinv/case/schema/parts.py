@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import create_model
 
-from geoinv.case.methods import METHODS, method_class
+from geoinv.case.builders.methods import METHODS, method_class
 from geoinv.case.schema.sections import Choice, Section, build, with_keys_of
-from geoinv.core.errors import one_of
+from geoinv.core.exceptions import one_of
 from geoinv.core.settings import File, Key, Map
 from geoinv.forward.dispersion import Dispersion
-from geoinv.forward.flow.heads import Heads
+from geoinv.forward.groundwater.heads import Heads
 from geoinv.forward.transport.concentrations import Transport
 from geoinv.geostatistics.covariance import Covariance
 from geoinv.priors.direct_sampling.prior import DirectSampling
@@ -19,9 +19,9 @@ from geoinv.priors.direct_sampling.variables import Variable
 from geoinv.priors.filtersim.prior import Filtersim
 from geoinv.priors.gaussian import Gaussian, SequentialGaussian
 from geoinv.priors.multiscale import MultiscaleGaussian
-from geoinv.simulators.executors import Executor
-from geoinv.simulators.external import External
+from geoinv.simulators.external.model import External
 from geoinv.simulators.modflow.model import Modflow6
+from geoinv.simulators.running.executors import Executor
 
 
 @with_keys_of(Covariance)

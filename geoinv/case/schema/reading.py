@@ -11,7 +11,7 @@ from geoinv.case.schema.commands import SETTINGS
 from geoinv.case.schema.parts import section_of
 from geoinv.case.schema.published import GROUPS, keys_under
 from geoinv.case.schema.sections import Choice, Section
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.settings import mistake
 
 Read = TypeVar("Read", bound=Section)

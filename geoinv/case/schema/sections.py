@@ -6,7 +6,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, create_model, model_serializer, model_validator
 
-from geoinv.core.errors import InputError, naming
+from geoinv.core.exceptions import InputError, naming
 from geoinv.core.settings import Unstated, keys_of
 
 Built = TypeVar("Built")

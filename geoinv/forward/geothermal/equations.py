@@ -13,20 +13,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import InputError
-from geoinv.forward.flow.aquifer import Aquifer
-from geoinv.forward.flow.dissection import dissect
-from geoinv.forward.flow.lu_torch import TorchLU
-from geoinv.forward.flow.network import Network, sides
+from geoinv.core.exceptions import InputError
 from geoinv.forward.geothermal.reservoir import Reservoir
 from geoinv.forward.geothermal.water import COLDEST, HOTTEST
+from geoinv.forward.groundwater.aquifer import Aquifer
+from geoinv.forward.groundwater.linear.network import Network
 from geoinv.forward.upwind import exchanges
+from geoinv.linalg.dissection import dissect
+from geoinv.linalg.lu_torch import TorchLU
+from geoinv.linalg.stencil import sides
 
 GRAVITY, ATMOSPHERE, PRESSURE_UNIT = 9.81, 101_325.0, 1e4
 _LEAF, _LARGEST_FACTOR, _DAMPING, _OVERHEAT = 32, 300_000_000, 0.25, 30.0
 
 
-class Layout:
+class ReservoirLayout:
     """What all members share: the grid with its ghosts, and the pattern of the factors."""
 
     def __init__(self, reservoir: Reservoir, water: Any, device: torch.device) -> None:
@@ -81,7 +82,7 @@ class Equations:
         heat, inflow: through the base, `(y, x, member)`, with water at `inflow_temperature`.
     """
 
-    layout: Layout
+    layout: ReservoirLayout
     passages: list[Tensor]
     conductances: list[Tensor]
     heat: Tensor
@@ -89,7 +90,7 @@ class Equations:
     inflow_temperature: Tensor
 
     @classmethod
-    def of(cls, layout: Layout, rocks: Tensor, *inflows: Tensor) -> "Equations":
+    def of(cls, layout: ReservoirLayout, rocks: Tensor, *inflows: Tensor) -> "Equations":
         reservoir, spacing = layout.reservoir, layout.reservoir.grid.spacing
         resistance = torch.nn.functional.pad(1 / rocks, (0, 0, 0, 0, 0, 0, 1, 1))
         passages, conductances = (

@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.batches import batch_size, in_batches
-from geoinv.core.cluster import shared_out
-from geoinv.core.devices import as_tensor, resolve_device
-from geoinv.core.errors import InputError
-from geoinv.core.observations import Observations
-from geoinv.core.parameters import Parameters
+from geoinv.core.exceptions import InputError
 from geoinv.core.protocols import Predictions
-from geoinv.forward.geothermal.equations import PRESSURE_UNIT, Equations, Layout
+from geoinv.data.observations import Observations
+from geoinv.forward.geothermal.equations import PRESSURE_UNIT, Equations, ReservoirLayout
 from geoinv.forward.geothermal.reservoir import Reservoir, ReservoirRock, RockTable
 from geoinv.forward.geothermal.steady import steady_state
 from geoinv.forward.geothermal.water import HOTTEST, Water
 from geoinv.forward.gridded import GriddedModel
 from geoinv.forward.interpolation import interpolation
+from geoinv.roles.parameters import Parameters
+from geoinv.runtime.batches import batch_size, in_batches
+from geoinv.runtime.cluster import shared_out
+from geoinv.runtime.devices import as_tensor, resolve_device
 
 _BYTES_PER_BLOCK, _MOST_STARTS = 2**14, 32
 _REASONS = (
@@ -74,7 +74,10 @@ class NaturalState(GriddedModel):
         grid, self.device = reservoir.grid, resolve_device(device)
         super().__init__(grid, grid.mask("active", None), RockTable(rocks))
         self.add_parameters({}, reservoir.nominal)
-        self._reservoir, self._layout = reservoir, Layout(reservoir, water or Water(), self.device)
+        self._reservoir, self._layout = (
+            reservoir,
+            ReservoirLayout(reservoir, water or Water(), self.device),
+        )
         self._warm_start, self._starts = warm_start, dict[str, Tensor | None]()
         self._named(warm_start, 1)
         self._readings = None

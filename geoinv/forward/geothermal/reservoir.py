@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import InputError, flag, whole_number
+from geoinv.core.exceptions import InputError, flag, whole_number
 from geoinv.core.grid import Grid
-from geoinv.core.parameters import Parameters
 from geoinv.core.settings import Key, Map, checked
 from geoinv.forward.properties import DeclaredProperties, along_axes
+from geoinv.roles.parameters import Parameters
 
 
 @checked

@@ -5,14 +5,14 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor, uses_kernel
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.settings import Key, checked
-from geoinv.forward.flow.aquifer import Aquifer
-from geoinv.forward.flow.heads import HydraulicModel
-from geoinv.forward.flow.solver import FlowSolver
+from geoinv.forward.groundwater.aquifer import Aquifer
+from geoinv.forward.groundwater.flow_solver import FlowSolver
+from geoinv.forward.hydraulic_model import HydraulicModel
 from geoinv.forward.particles.pollock_torch import track_torch
 from geoinv.forward.properties import Hydraulics, Properties
+from geoinv.runtime.devices import as_tensor, uses_kernel
 
 
 @checked

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.batches import in_batches
-from geoinv.core.kernels import kernel
+from geoinv.runtime.batches import in_batches
+from geoinv.runtime.kernels import kernel
 
 
 @kernel()

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.batches import batch_size, in_batches
-from geoinv.core.devices import uses_kernel
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
 from geoinv.core.settings import Key, checked
 from geoinv.forward.dispersion import Dispersion, control_planes
-from geoinv.forward.flow.aquifer import Aquifer
-from geoinv.forward.flow.heads import HydraulicModel
-from geoinv.forward.flow.solver import FlowSolver
-from geoinv.forward.flow.timeline import step_rates
+from geoinv.forward.groundwater.aquifer import Aquifer
+from geoinv.forward.groundwater.clock import step_rates
+from geoinv.forward.groundwater.flow_solver import FlowSolver
+from geoinv.forward.hydraulic_model import HydraulicModel
 from geoinv.forward.particles.walk_torch import STILL, Medium, walk_torch
 from geoinv.forward.properties import Hydraulics, Properties
+from geoinv.runtime.batches import batch_size, in_batches
+from geoinv.runtime.devices import uses_kernel
 
 _LONGEST_JUMP, _FEWEST_JUMPS, _THINNEST = 0.3, 30, 1e-6
 _TIMES, _PERIODS, _FIRST_SHARE = 61, 12, 1e-3

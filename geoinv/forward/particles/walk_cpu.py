@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.batches import in_batches
-from geoinv.core.kernels import inline, kernel
 from geoinv.forward.particles.pollock_cpu import advance, exit_time
 from geoinv.forward.particles.walk_torch import NUMBERS_PER_JUMP, STILL, Medium
+from geoinv.runtime.batches import in_batches
+from geoinv.runtime.kernels import inline, kernel
 
 Array = np.ndarray
 

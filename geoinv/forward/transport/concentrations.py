@@ -6,19 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.batches import batch_size, in_batches
-from geoinv.core.devices import as_tensor
-from geoinv.core.errors import InputError
-from geoinv.core.observations import Observations
+from geoinv.core.exceptions import InputError
 from geoinv.core.settings import Key, Map, checked
+from geoinv.data.observations import Observations
 from geoinv.forward.dispersion import Dispersion
-from geoinv.forward.flow.aquifer import Aquifer
-from geoinv.forward.flow.heads import Backend, HydraulicModel
-from geoinv.forward.flow.solver import FlowSolver
+from geoinv.forward.groundwater.aquifer import Aquifer
+from geoinv.forward.groundwater.flow_solver import FlowSolver
+from geoinv.forward.hydraulic_model import Backend, HydraulicModel
 from geoinv.forward.interpolation import interpolation
 from geoinv.forward.properties import Hydraulics, Properties
-from geoinv.forward.transport.solver import Balance, SoluteBalance
+from geoinv.forward.transport.solver import SoluteBalance, TransportStep
 from geoinv.forward.transport.stepping import MOST_VECTORS, projected, stepped
+from geoinv.runtime.batches import batch_size, in_batches
+from geoinv.runtime.devices import as_tensor
 
 OUTLET = "outlet"
 _MOST_PLAIN_STEPS, _MOST_STEPS = 32, 100_000
@@ -109,14 +109,14 @@ class Transport(HydraulicModel):
             )
         )
 
-    def _balanced(self, rocks: Hydraulics) -> tuple[Balance, Tensor]:
+    def _balanced(self, rocks: Hydraulics) -> tuple[TransportStep, Tensor]:
         """And which members have failed."""
         flows = self._solver.steady_flows(rocks.conductivity)
         failed = ((flows[:, 0].isnan() | ~(rocks.porosity > 0)) & self._open).flatten(1).any(1)
         porosity = torch.where(rocks.porosity > 0, rocks.porosity, 1.0) * self._open
         return self._balance(flows.nan_to_num(0.0) * ~failed.view(-1, 1, 1, 1, 1), porosity), failed
 
-    def _histories(self, balance: Balance) -> Tensor:
+    def _histories(self, balance: TransportStep) -> Tensor:
         shares = balance.outflow / balance.outflow.sum(1, keepdim=True).clamp_min(1e-300)
 
         def read(values: Tensor) -> Tensor:

@@ -7,18 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.forward.dispersion import Dispersion
-from geoinv.forward.flow.aquifer import Aquifer
-from geoinv.forward.flow.dissection import dissect
-from geoinv.forward.flow.lu_torch import TorchLU
-from geoinv.forward.flow.network import Network, sides
+from geoinv.forward.groundwater.aquifer import Aquifer
+from geoinv.forward.groundwater.linear.network import Network
 from geoinv.forward.upwind import exchanges, summed_at
+from geoinv.linalg.dissection import dissect
+from geoinv.linalg.lu_torch import TorchLU
+from geoinv.linalg.stencil import sides
 
 _LEAF, _LARGEST_FACTOR = 16, 200_000_000
 
 
-class Balance(NamedTuple):
+class TransportStep(NamedTuple):
     """`mass` × dc/dt + A c = `source`, with vectors `(member, unknown)`.
 
     Attributes:
@@ -52,10 +53,12 @@ class SoluteBalance:
         cells = np.append(aquifer.well_cells, np.arange(self._grid.size))
         rates = np.append(aquifer.steady_rates(), aquifer.recharge * self._grid.dx * self._grid.dy)
         arrays = (
-            tree.cells, *network.face_cells.T, aquifer.free.ravel(),
+            tree.cells,
+            *network.face_cells.T,
+            aquifer.free.ravel(),
             np.nan_to_num(sources).reshape(-1, 1),
             *(np.bincount(cells, part)[:, None] for part in (rates.clip(0), (-rates).clip(0))),
-        )  # fmt: skip
+        )
         (
             self._unknowns,
             self._before,
@@ -87,7 +90,7 @@ class SoluteBalance:
             )
         return torch.cat(through), torch.cat(conductances)
 
-    def __call__(self, flows: Tensor, porosity: Tensor) -> Balance:
+    def __call__(self, flows: Tensor, porosity: Tensor) -> TransportStep:
         """From `steady_flows`, and porosity `(member, z, y, x)` that is 0 in inactive cells."""
         flow, conductance = self._faces(flows.movedim(0, -1), porosity.movedim(0, -1))
         before, after, count = self._before, self._after, self._grid.size
@@ -105,7 +108,7 @@ class SoluteBalance:
         outflow = at_cells(flow.clamp_min(0) * ~free_after, (-flow).clamp_min(0) * ~free_before)
         diagonal = (at_cells(ahead, back) + self._taken)[self._unknowns]
         mass = porosity.flatten(1)[:, self._unknowns] * float(np.prod(self._grid.spacing))
-        return Balance(
+        return TransportStep(
             mass,
             (source + self._added * self._source)[self._unknowns].T,
             (outflow + self._taken)[self._unknowns].T,

@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.parameters import WithParameters, score_counts
-from geoinv.core.problem import Evaluator
 from geoinv.forward.properties import FaciesProperties
 from geoinv.forward.soft_edges import SoftEdges
-from geoinv.inversion.prior_moves import Particles
 from geoinv.inversion.rml.bending import Bending, Edges, Survey
 from geoinv.inversion.rml.gauss_newton import Linearisation
-from geoinv.inversion.rml.sensitivity import Model, pulled_back
+from geoinv.inversion.rml.sensitivity import DifferentiatedModel, pulled_back
+from geoinv.inversion.sampling.prior_moves import Particles
+from geoinv.roles.parameters import WithParameters, score_counts
+from geoinv.roles.problem import Evaluator
 
 _NUDGE = 1.5
 
@@ -20,9 +20,12 @@ class BentFacies:
     """Members have their arrangement as `field`, and the draw of the rest as `centre`."""
 
     def __init__(
-        self, evaluator: Evaluator, surveyed: Survey, sharpness: float,
+        self,
+        evaluator: Evaluator,
+        surveyed: Survey,
+        sharpness: float,
         examples: Tensor | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         prior, forward = evaluator.given.prior, evaluator.given.forward
         self._codes = tuple(sorted(prior.unfilled.facies or ()))
         self._fills = [prior.fills[code] for code in self._codes] if prior.fills else []
@@ -38,7 +41,7 @@ class BentFacies:
         if forward.plain_heads and type(forward.properties) is FaciesProperties:
             self._soft = SoftEdges(forward.properties, self._codes)
             forward = forward.with_properties(self._soft)
-        self.model = Model(evaluator, forward, examples)
+        self.model = DifferentiatedModel(evaluator, forward, examples)
         self.threaded = self.model.threaded
 
     def centres(self, keys: Tensor) -> Tensor:

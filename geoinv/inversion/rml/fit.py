@@ -8,8 +8,8 @@ from torch import Tensor
 
 from geoinv.analysis.assessment import GOOD_MISFIT
 from geoinv.core import random
-from geoinv.core.error_model import ErrorModel
-from geoinv.core.observations import Observations
+from geoinv.data.error_model import ErrorModel
+from geoinv.data.observations import Observations
 
 _CHANCE_DEVIATIONS, _CLEAR_MISS, _MOST_NAMED = 4.0, 1.35, 6
 

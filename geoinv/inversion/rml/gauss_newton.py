@@ -11,10 +11,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from geoinv.core.batches import Result, in_batches
-from geoinv.core.cluster import open_cluster, share_of
-from geoinv.inversion.prior_moves import Particles
-from geoinv.inversion.rml.sensitivity import Model, in_basis
+from geoinv.inversion.rml.sensitivity import DifferentiatedModel, in_basis
+from geoinv.inversion.sampling.prior_moves import Particles
+from geoinv.runtime.batches import Result, in_batches
+from geoinv.runtime.cluster import open_cluster, share_of
 
 _LEAST_DAMPING, _MORE_DAMPING, _LESS_DAMPING = 0.05, 4.0, 4.0
 _SINGLE_ROUNDING = 1e-5  # Of a Gram matrix from single precision, against its largest entry.
@@ -40,7 +40,7 @@ class Unknowns(Protocol):
     """How members' `offsets`, `(member, size)`, become the inputs of a model."""
 
     size: int
-    model: Model
+    model: DifferentiatedModel
     threaded: bool
 
     def inputs(self, members: Particles, offsets: Tensor) -> Tensor: ...
@@ -131,7 +131,11 @@ def _on_threads(
 
 
 def side_by_side(
-    work: Callable[[Particles], Result], model: Model, members: Particles, size: int, threaded: bool
+    work: Callable[[Particles], Result],
+    model: DifferentiatedModel,
+    members: Particles,
+    size: int,
+    threaded: bool,
 ) -> list[Result]:
     """Work on batches of `size` members, here or on a cluster. The `model` counts its runs."""
     here = partial(_on_threads, work, size, threaded)
@@ -211,9 +215,14 @@ def _improve(
 
 
 def improve(
-    unknowns: Unknowns, members: Particles, inflation: Tensor, *, tries: int, accuracy: float,
+    unknowns: Unknowns,
+    members: Particles,
+    inflation: Tensor,
+    *,
+    tries: int,
+    accuracy: float,
     with_gram: bool = False,
-) -> Improved:  # fmt: skip
+) -> Improved:
     """One Jacobian for each member, and `tries` steps with it, of two forward runs each."""
     work = partial(_improve, unknowns, tries=tries, accuracy=accuracy, with_gram=with_gram)
     parts = in_parts(work, unknowns, members | {"inflation": inflation}, accuracy)

@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from geoinv.core.method import Diagnostics
-from geoinv.core.problem import Evaluator
-from geoinv.inversion.prior_moves import Particles
 from geoinv.inversion.rml.fit import largest_fit, median_misfit, perturbed, stalled
 from geoinv.inversion.rml.gauss_newton import Linearisation, improve
-from geoinv.inversion.rml.sensitivity import ROUGH, Model, pulled_back
+from geoinv.inversion.rml.sensitivity import ROUGH, DifferentiatedModel, pulled_back
 from geoinv.inversion.rml.state import LatentState
-from geoinv.inversion.smc_moves import select
+from geoinv.inversion.sampling.prior_moves import Particles
+from geoinv.inversion.sampling.smc_moves import select
+from geoinv.roles.method import Diagnostics
+from geoinv.roles.problem import Evaluator
 
 _ACCURACY = 1e-3
 _AIMED_COST, _LEAST_FALL, _SETTLED_SHARE = 200.0, 3.0, 0.01
@@ -24,7 +24,7 @@ class Latents:
 
     def __init__(self, evaluator: Evaluator, size: int) -> None:
         self._prior = evaluator.problem.prior
-        self.size, self.model = size, Model(evaluator)
+        self.size, self.model = size, DifferentiatedModel(evaluator)
         self.model.single, self.threaded = True, self.model.threaded and self._prior.thread_safe
 
     def inputs(self, members: Particles, offsets: Tensor) -> Tensor:

@@ -8,14 +8,14 @@ from typing import Annotated, ClassVar
 import torch
 
 from geoinv.core import random
-from geoinv.core.errors import PairingError, RunError
-from geoinv.core.method import Diagnostics, Method
-from geoinv.core.problem import DeclaredProblem, Ensemble, Evaluator, Outcome
+from geoinv.core.exceptions import PairingError, RunError
 from geoinv.core.settings import Key, checked
 from geoinv.inversion.gradients import methods_without_derivatives, require_derivatives
 from geoinv.inversion.rml import fit, latent, stages
 from geoinv.inversion.rml.sensitivity import jacobian_rows
 from geoinv.inversion.rml.state import FaciesState, LatentState
+from geoinv.roles.method import Diagnostics, Method
+from geoinv.roles.problem import DeclaredProblem, Ensemble, Evaluator, Outcome
 
 _MOST_BYTES, _HEAVY_BENDING = 2**31, 1.5
 _USUAL_SEARCH, _USUAL_BENDS, _RUNS_TO_ROUND = 0.5, 6, 30
@@ -110,8 +110,10 @@ class RML(Method):
             return 1.0 if state.done else state.step / self.steps
         searches, bends = self._usual_steps()
         before, length = {
-            "search": (0, searches), "bend": (searches, bends), "round": (searches + bends, 1)
-        }[state.phase]  # fmt: skip
+            "search": (0, searches),
+            "bend": (searches, bends),
+            "round": (searches + bends, 1),
+        }[state.phase]
         return (before + min(state.phase_step, length)) / (searches + bends + 2)
 
     def _why_unfitted(self, evaluator: Evaluator, state: RMLState) -> str:

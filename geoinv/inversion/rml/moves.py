@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.prior import DeclaredPrior
-from geoinv.inversion.prior_moves import BlockMoves, CrankNicolson, Particles, PriorMoves
+from geoinv.inversion.sampling.prior_moves import BlockMoves, CrankNicolson, Particles, PriorMoves
+from geoinv.roles.prior import DeclaredPrior
 
 _DEPTH_SCATTER, _ACCEPTANCE, _SLAB_ACCEPTANCE = 0.25, 0.2, 0.4
 _LARGEST_BLOCK = 1 / 8  # Half of the grid's length.

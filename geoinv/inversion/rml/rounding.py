@@ -8,11 +8,11 @@ cannot.
 import torch
 from torch import Tensor
 
-from geoinv.inversion.prior_moves import Particles
 from geoinv.inversion.rml.bending import Edges
 from geoinv.inversion.rml.facies import BentFacies
 from geoinv.inversion.rml.gauss_newton import Ridge, in_parts, ridge_factor, times
 from geoinv.inversion.rml.sensitivity import in_basis
+from geoinv.inversion.sampling.prior_moves import Particles
 
 _GROUPS, _GROUPS_PER_JACOBIAN, _FIRST_GROUP, _POLISHES = 16, 6, 3, 7
 _WIDE_SHARPNESS, _NEAR_AN_EDGE = 2.0, 0.1

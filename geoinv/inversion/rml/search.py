@@ -5,16 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from geoinv.core.cluster import share_of
-from geoinv.core.problem import Evaluator
-from geoinv.inversion.prior_moves import Particles, PriorMoves
 from geoinv.inversion.rml.facies import BentFacies
 from geoinv.inversion.rml.gauss_newton import Improved, side_by_side
 from geoinv.inversion.rml.moves import size_limits, wanted_acceptance
 from geoinv.inversion.rml.sensitivity import in_basis
-from geoinv.inversion.smc_moves import metropolis, select
-from geoinv.inversion.weights import largest_power
+from geoinv.inversion.sampling.prior_moves import Particles, PriorMoves
+from geoinv.inversion.sampling.smc_moves import metropolis, select
+from geoinv.inversion.sampling.weights import largest_power
 from geoinv.priors.direct_sampling.prior import DirectSampling
+from geoinv.roles.problem import Evaluator
+from geoinv.runtime.cluster import share_of
 
 _MOVED_TOGETHER, _ADAPTATION_RATE = 32, 1.5
 _COST_PER_DATUM, _MOST_SURPLUS = 3.0, 100.0
@@ -94,9 +94,15 @@ def parents(costs: Tensor, families: Tensor) -> Tensor:
 
 
 def rearranged(
-    evaluator: Evaluator, judge: Judge, moves: PriorMoves, arrangements: Particles,
-    members: Particles, keys: Tensor, sizes: Tensor, inflation: float,
-) -> tuple[Particles, Tensor, Tensor]:  # fmt: skip
+    evaluator: Evaluator,
+    judge: Judge,
+    moves: PriorMoves,
+    arrangements: Particles,
+    members: Particles,
+    keys: Tensor,
+    sizes: Tensor,
+    inflation: float,
+) -> tuple[Particles, Tensor, Tensor]:
     """Metropolis moves, one for each of the `(member, move)` keys.
 
     Returns the arrangements, their predictions, and the sizes for the next moves.

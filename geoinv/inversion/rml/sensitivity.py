@@ -11,29 +11,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.batches import Result, batch_size
-from geoinv.core.jacobian import Jacobian
-from geoinv.core.model import DeclaredModel
-from geoinv.core.numbers import Numbers
-from geoinv.core.observations import Observations
-from geoinv.core.parameters import (
+from geoinv.core.protocols import Predictions
+from geoinv.data.observations import Observations
+from geoinv.inversion.gradients import run_trials
+from geoinv.roles.jacobian import Jacobian
+from geoinv.roles.model import DeclaredModel
+from geoinv.roles.numbers import Numbers
+from geoinv.roles.parameters import (
     NORMAL_95,
     Uncertain,
     WithParameters,
     parameter_values,
     score_counts,
 )
-from geoinv.core.prior import DeclaredPrior
-from geoinv.core.problem import Evaluator, with_parameters
-from geoinv.core.protocols import Predictions
-from geoinv.inversion.gradients import run_trials
+from geoinv.roles.prior import DeclaredPrior
+from geoinv.roles.problem import Evaluator, with_parameters
+from geoinv.runtime.batches import Result, batch_size
 
 ROUGH = 1e-2
 """An accuracy for errors that correlate within a series, and so hide its finer shapes."""
 _WHOLE_BATCHES, _LONG_SERIES, _SHAPE_ACCURACY = 16, 16, 1e-3
 
 
-class Sensitivity(NamedTuple):
+class WhitenedJacobian(NamedTuple):
     """The whitened Jacobian is `basis @ triangle @ rows.mT`.
 
     Attributes:
@@ -112,7 +112,7 @@ def jacobian_rows(model: DeclaredModel, observations: Observations, accuracy: fl
     return model.jacobian_rows(accuracy) or len(observations)
 
 
-class Model:
+class DifferentiatedModel:
     """The problem's forward model, or a stand-in for it, with runs counted as trials.
 
     Inputs are what `evaluator.problem.forward` takes. A trial may be absurd, so its failure does
@@ -225,7 +225,9 @@ class Model:
         self._evaluator.check_shape(result.values)
         return Jacobian(result, pulled_back(result.values, leaf, loads))
 
-    def sensitivity(self, inputs: Tensor, cells: Tensor | None, accuracy: float) -> Sensitivity:
+    def sensitivity(
+        self, inputs: Tensor, cells: Tensor | None, accuracy: float
+    ) -> WhitenedJacobian:
         """Derivatives by the fields are wanted only in `cells`, if those are given."""
         basis = triangle = None
         if self._has_jacobian(inputs):
@@ -236,4 +238,4 @@ class Model:
             found, basis = self._by_autograd(inputs), self._shapes
         predicted = self._counted(found.predictions.values)
         rows = found.rows.nan_to_num_(0.0, 0.0, 0.0)
-        return Sensitivity(predicted, rows, basis, triangle, self.single and accuracy >= ROUGH)
+        return WhitenedJacobian(predicted, rows, basis, triangle, self.single and accuracy >= ROUGH)

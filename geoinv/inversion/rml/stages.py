@@ -7,9 +7,6 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.method import Diagnostics
-from geoinv.core.problem import Evaluator
-from geoinv.inversion.prior_moves import Particles
 from geoinv.inversion.rml import search
 from geoinv.inversion.rml.bending import survey
 from geoinv.inversion.rml.facies import BentFacies
@@ -18,7 +15,10 @@ from geoinv.inversion.rml.gauss_newton import improve
 from geoinv.inversion.rml.moves import moves_of, size_limits
 from geoinv.inversion.rml.rounding import rounded
 from geoinv.inversion.rml.state import FaciesState, Phase
-from geoinv.inversion.smc_moves import select
+from geoinv.inversion.sampling.prior_moves import Particles
+from geoinv.inversion.sampling.smc_moves import select
+from geoinv.roles.method import Diagnostics
+from geoinv.roles.problem import Evaluator
 
 ACCURACY, _SHARPNESS = 1e-2, 7.0
 _DRAWS_PER_MEMBER, _SURVEYED_DRAWS = 2, 128
@@ -87,10 +87,15 @@ def _renewed(
     # Once the search is over, only the far field is still free to change.
     kinds = moves_of(prior) if state.phase == "search" else moves_of(prior, slab_share=1.0)
     arrangements, members["predicted"], sizes = search.rearranged(
-        evaluator, judge, kinds, select(state.arrangements, parents), members,
+        evaluator,
+        judge,
+        kinds,
+        select(state.arrangements, parents),
+        members,
         random.stream(random.derive(state.keys, "move", state.step), moves),
-        state.sizes, state.inflation,
-    )  # fmt: skip
+        state.sizes,
+        state.inflation,
+    )
     return replace(
         state,
         members=members,

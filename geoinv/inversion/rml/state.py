@@ -5,9 +5,9 @@ from typing import Literal
 
 from torch import Tensor
 
-from geoinv.core.states import EnsembleState
-from geoinv.inversion.prior_moves import Particles
 from geoinv.inversion.rml.bending import Survey
+from geoinv.inversion.sampling.prior_moves import Particles
+from geoinv.roles.states import EnsembleState
 
 Phase = Literal["search", "bend", "round"]
 

@@ -100,9 +100,14 @@ class Bank:
 
         plain = with_halo(layers, halo, UNKNOWN).transpose(0, 1).contiguous()
         return cls(
-            values.contiguous(), shape, tile, (rows + zone * math.prod(tile)).flatten(),
-            *index(shape, corners - margin), plain, index(plain.shape[2:], corners),
-        )  # fmt: skip
+            values.contiguous(),
+            shape,
+            tile,
+            (rows + zone * math.prod(tile)).flatten(),
+            *index(shape, corners - margin),
+            plain,
+            index(plain.shape[2:], corners),
+        )
 
     @cached_property
     def zone_starts(self) -> list[int]:

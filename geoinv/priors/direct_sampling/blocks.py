@@ -12,7 +12,7 @@ from torch import Tensor
 from geoinv.core import random
 from geoinv.priors.direct_sampling import pyramid
 from geoinv.priors.direct_sampling.bank import UNKNOWN, to_bytes
-from geoinv.priors.direct_sampling.simulator import Given, Simulator
+from geoinv.priors.direct_sampling.simulator import Given, PyramidSimulator
 
 Realisations = dict[str, Tensor]
 """`field`, and each level's planes as uint8 under `level 0`, `level 1` and so on."""
@@ -54,7 +54,7 @@ def _floats(planes: Tensor) -> Tensor:
 
 
 class Blocks:
-    def __init__(self, simulator: Simulator, hard: list[Tensor | None]) -> None:
+    def __init__(self, simulator: PyramidSimulator, hard: list[Tensor | None]) -> None:
         self._simulator, self._given, self._hard = simulator, Given(hard), simulator.thinned(hard)
         self._halved = [[int(a in axes) for a in (-3, -2, -1)] for axes in simulator.layout.axes]
         self._cell_sizes = [

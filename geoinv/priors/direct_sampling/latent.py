@@ -6,7 +6,7 @@ from torch import Tensor
 from geoinv.core import random
 from geoinv.priors.direct_sampling import pyramid
 from geoinv.priors.direct_sampling.bank import lattice
-from geoinv.priors.direct_sampling.simulator import Simulator
+from geoinv.priors.direct_sampling.simulator import PyramidSimulator
 
 _QUANTILES = 2048
 _PLASTIC = 1.324717957244746
@@ -19,7 +19,7 @@ class PyramidLatent:
     for every member.
     """
 
-    def __init__(self, simulator: Simulator, fraction: float) -> None:
+    def __init__(self, simulator: PyramidSimulator, fraction: float) -> None:
         active, image = simulator.active[-1], simulator.images[0][-1].round()
         self.planes, self.shape = image.shape[1], tuple(active.shape)
         self.axes = tuple(axis for axis in (-3, -2, -1) if self.shape[axis] > 1)

@@ -6,9 +6,9 @@ from itertools import accumulate
 
 import numpy as np
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import AXES
-from geoinv.priors.direct_sampling.level import Search
+from geoinv.priors.direct_sampling.level import SearchLimits
 from geoinv.priors.direct_sampling.pyramid import Axes, coarse_shape
 
 SMALLEST_IMAGE = 16
@@ -21,7 +21,7 @@ _FURTHER_PASSES, _FINE_DISCOUNT, _CONTINUOUS_DISCOUNT = 2, 0.25, 0.5
 
 
 @dataclass(frozen=True)
-class Layout:
+class PyramidLayout:
     """
     Attributes:
         axes: for each step down the pyramid, the axes that are halved.
@@ -33,7 +33,7 @@ class Layout:
 
     axes: list[Axes]
     shapes: list[tuple[int, ...]]
-    searches: list[Search]
+    searches: list[SearchLimits]
     touching: int
     lengthwise: int
 
@@ -125,7 +125,7 @@ def plan_levels(
     coherence: int,
     continuous: bool,
     halvings: list[int] | None,
-) -> Layout:
+) -> PyramidLayout:
     """Without `levels` or `halvings`, it has the usual levels as far as there is room."""
     check_image_size(image, grid)
     counts = most = [_USUAL_LEVELS if levels is None else levels] * 3
@@ -163,13 +163,13 @@ def plan_levels(
         reach = tuple(min(r, max(i // 3, min(i, thin) - 1), n - 1) for r, i, n in limits)
         if coarsest:
             more = _FURTHER_PASSES * bool(coherence) * (1 + seamless)
-            search = Search(reach, _DEFAULT_CANDIDATES, passes + more, coherence, discount)
+            search = SearchLimits(reach, _DEFAULT_CANDIDATES, passes + more, coherence, discount)
         elif coherence:
             rounds, favour = (3, 1.0) if seamless else (2, _FINE_DISCOUNT)
-            search = Search(reach, _DEFAULT_CANDIDATES // 8, rounds, coherence, favour, True)
+            search = SearchLimits(reach, _DEFAULT_CANDIDATES // 8, rounds, coherence, favour, True)
         else:
-            search = Search(reach, _DEFAULT_CANDIDATES // 2, 1, 0, 1.0)
+            search = SearchLimits(reach, _DEFAULT_CANDIDATES // 2, 1, 0, 1.0)
         if scan_fraction is not None:
             search = replace(search, candidates=math.ceil(scan_fraction * math.prod(image_shape)))
         searches.append(search)
-    return Layout(steps, shapes, searches, 2 * dimensions + 1, lengthwise)
+    return PyramidLayout(steps, shapes, searches, 2 * dimensions + 1, lengthwise)

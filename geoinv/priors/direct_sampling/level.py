@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.devices import uses_kernel
 from geoinv.priors.direct_sampling.bank import (
     LANES,
     TOP,
@@ -22,13 +21,14 @@ from geoinv.priors.direct_sampling.bank import (
 )
 from geoinv.priors.direct_sampling.scan import Plane, Scan, Tilt
 from geoinv.priors.direct_sampling.scan_torch import CELLS_AT_ONCE, scan_torch
+from geoinv.runtime.devices import uses_kernel
 
 _NEAREST_WEIGHT = 8
 _ENOUGH_CELLS = 200_000
 
 
 @dataclass(frozen=True)
-class Search:
+class SearchLimits:
     """How far and how long a level searches. `radius` is in its cells, along `(z, y, x)`.
 
     `coherence` and `discount` are those of its `Scan`. With `seams_only`, the inside of a copied
@@ -58,7 +58,7 @@ class Local(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Term:
+class DistanceTerm:
     """One part of the pattern distance.
 
     Attributes:
@@ -102,7 +102,11 @@ class Level:
     """Simulates the planes of the `simulated` terms, steered by any of the named `guides`."""
 
     def __init__(
-        self, simulated: list[Term], guides: dict[str, Term], search: Search, backend: str
+        self,
+        simulated: list[DistanceTerm],
+        guides: dict[str, DistanceTerm],
+        search: SearchLimits,
+        backend: str,
     ) -> None:
         terms = [*guides.values(), *simulated]
         layers = torch.cat([to_bytes(term.image) for term in terms], dim=1)
@@ -113,10 +117,14 @@ class Level:
         for term in terms:
             first, reach = sum(map(len, groups)), term.neighbours if term.exhaustive else None
             plane = Plane(
-                first, term.categories, offsets[:reach], weights[:reach], term.neighbours,
+                first,
+                term.categories,
+                offsets[:reach],
+                weights[:reach],
+                term.neighbours,
                 threshold=term.threshold if term.categories else (TOP * term.threshold) ** 2,
                 gain=term.weight / term.typical_distance(),
-            )  # fmt: skip
+            )
             groups.append([replace(plane, layer=first + k) for k in range(term.image.shape[1])])
         self.guides = dict(zip(guides, groups, strict=False))
         self.simulated = [plane for group in groups[len(guides) :] for plane in group]

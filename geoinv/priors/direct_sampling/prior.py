@@ -10,12 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.batches import in_batches
-from geoinv.core.devices import resolve_device
-from geoinv.core.errors import InputError, one_of
+from geoinv.core.exceptions import InputError, one_of
 from geoinv.core.grid import Grid
 from geoinv.core.points import hard_values
-from geoinv.core.prior import DeclaredPrior, Reference
 from geoinv.core.settings import Key, checked
 from geoinv.priors.direct_sampling.bank import TOP
 from geoinv.priors.direct_sampling.blocks import Realisations
@@ -26,6 +23,9 @@ from geoinv.priors.direct_sampling.soft_data import facies_target
 from geoinv.priors.direct_sampling.variables import Coding, Variable
 from geoinv.priors.direct_sampling.zones import images_of_zones, zoned
 from geoinv.priors.images import active_cells, facies_codes, named_arrays
+from geoinv.roles.prior import DeclaredPrior, Reference
+from geoinv.runtime.batches import in_batches
+from geoinv.runtime.devices import resolve_device
 
 _COHERENCE = 7
 _every_prior: "WeakSet[DirectSampling]" = WeakSet()
@@ -179,9 +179,14 @@ class DirectSampling(DeclaredPrior):
         }
         self.facies, self.value_range = codes[first], (codings[first].low, codings[first].high)
         plan = partial(
-            plan_levels, parts.images[first].shape[1:], grid.shape, pyramid_levels, radius,
-            scan_fraction, int(passes),
-        )  # fmt: skip
+            plan_levels,
+            parts.images[first].shape[1:],
+            grid.shape,
+            pyramid_levels,
+            radius,
+            scan_fraction,
+            int(passes),
+        )
         if coherence is None:
             coherence = _COHERENCE * (min(grid.shape) > 1 or not self.facies)
         layout = plan(coherence, not self.facies, halvings_of(parts.images[first], self.facies))
@@ -197,11 +202,17 @@ class DirectSampling(DeclaredPrior):
         self._recipe = Recipe(
             [codings[name] for name in self._names],
             [(codings[n], self._auxiliary(n, own, codings[n])) for n, own in auxiliary.items()],
-            self._hard, active, parts.zones, layout, plan(0, not self.facies, None),
-            int(neighbours), backend, float(latent_fraction),
+            self._hard,
+            active,
+            parts.zones,
+            layout,
+            plan(0, not self.facies, None),
+            int(neighbours),
+            backend,
+            float(latent_fraction),
             facies_target(proportions, self.facies, parts, first, grid, active, *soft),
             histogram=proportions == "image" and not self.facies,
-        )  # fmt: skip
+        )
         self._simulator, self._latent, self._blocks = self._recipe.parts()
         varies = bool(parts.zones is not None or auxiliary or any(soft))
         shown = parts.images[first][0] if parts.zones is None else image[first]

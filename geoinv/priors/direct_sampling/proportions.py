@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.cache import remembered
-from geoinv.core.errors import GeoinvWarning
+from geoinv.core.exceptions import GeoinvWarning
 from geoinv.priors.direct_sampling import pyramid
-from geoinv.priors.direct_sampling.simulator import Given, Simulator
+from geoinv.priors.direct_sampling.simulator import Given, PyramidSimulator
 from geoinv.priors.histogram import stretched_image
+from geoinv.runtime.cache import remembered
 
 _PILOT_CELLS, _FEWEST_MEMBERS, _MOST_MEMBERS, _MOST_ROUNDS = 64_000, 2, 512, 12
 _CLOSE_ENOUGH, _WORTH_A_WARNING = 0.01, 0.03
@@ -46,7 +46,7 @@ def _best_penalty(
     return best
 
 
-def _pilot_keys(simulator: Simulator, work: int, fewest: int = _FEWEST_MEMBERS) -> Tensor:
+def _pilot_keys(simulator: PyramidSimulator, work: int, fewest: int = _FEWEST_MEMBERS) -> Tensor:
     members = min(max(math.ceil(_PILOT_CELLS / work), fewest), _MOST_MEMBERS)
     return random.derive(random.member_keys(0, members, simulator.device), "pilot")
 
@@ -70,7 +70,7 @@ class Pilot:
     What it finds is kept between runs, under the `ingredients` of the simulator.
     """
 
-    def __init__(self, simulator: Simulator, ingredients: Sequence[Any]) -> None:
+    def __init__(self, simulator: PyramidSimulator, ingredients: Sequence[Any]) -> None:
         self._simulator, self._level = simulator, simulator.levels[-1]
         self._simulate = partial(simulator.coarsest, hard=[])
         self._ingredients = ingredients
@@ -157,7 +157,7 @@ def _warn(miss: str) -> None:
     warnings.warn(message, GeoinvWarning, stacklevel=5)
 
 
-def match_histogram(simulator: Simulator, ingredients: Sequence[Any]) -> None:
+def match_histogram(simulator: PyramidSimulator, ingredients: Sequence[Any]) -> None:
     def pilot() -> Tensor:
         keys = _pilot_keys(simulator, int(simulator.active[0].sum()) // 8 + 1)
         bare = Given([None] * len(simulator.codings))

@@ -10,21 +10,21 @@ from torch import Tensor
 
 from geoinv.priors.direct_sampling.blocks import Blocks
 from geoinv.priors.direct_sampling.latent import PyramidLatent
-from geoinv.priors.direct_sampling.layout import Layout
+from geoinv.priors.direct_sampling.layout import PyramidLayout
 from geoinv.priors.direct_sampling.proportions import Pilot, match_histogram
-from geoinv.priors.direct_sampling.simulator import Simulator
+from geoinv.priors.direct_sampling.simulator import PyramidSimulator
 from geoinv.priors.direct_sampling.variables import Coding
 
 
 class Parts(NamedTuple):
-    simulator: Simulator
+    simulator: PyramidSimulator
     latent: PyramidLatent
     blocks: Blocks
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Most attributes are arguments of `Simulator`.
+    """Most attributes are arguments of `PyramidSimulator`.
 
     Attributes:
         target: what `facies_target` gives.
@@ -37,8 +37,8 @@ class Recipe:
     hard: list[Tensor | None]
     active: np.ndarray
     zones: np.ndarray | None
-    layout: Layout
-    first_layout: Layout
+    layout: PyramidLayout
+    first_layout: PyramidLayout
     neighbours: int
     backend: str
     latent_fraction: float
@@ -52,19 +52,27 @@ class Recipe:
         codings = [*self.simulated, *(coding for coding, _ in self.auxiliary)]
         tensors = [*(own.image for own in codings), *(values for _, values in self.auxiliary)]
         return [
-            *(own.cpu().numpy() for own in tensors), self.active, self.zones, self.layout,
-            [(own.codes, own.threshold, own.weight) for own in codings], self.neighbours,
-            torch.__version__, tensors[0].device.type,
-        ]  # fmt: skip
+            *(own.cpu().numpy() for own in tensors),
+            self.active,
+            self.zones,
+            self.layout,
+            [(own.codes, own.threshold, own.weight) for own in codings],
+            self.neighbours,
+            torch.__version__,
+            tensors[0].device.type,
+        ]
 
     def parts(self) -> Parts:
         like = self.simulated[0].image
-        simulator = Simulator(
-            [copy.copy(coding) for coding in self.simulated], self.auxiliary,
+        simulator = PyramidSimulator(
+            [copy.copy(coding) for coding in self.simulated],
+            self.auxiliary,
             torch.tensor(self.active, device=like.device),
-            None if self.zones is None else like.new_tensor(self.zones), self.layout,
-            self.neighbours, self.backend,
-        )  # fmt: skip
+            None if self.zones is None else like.new_tensor(self.zones),
+            self.layout,
+            self.neighbours,
+            self.backend,
+        )
         if self.histogram:
             match_histogram(simulator, self._ingredients())
         elif self.target is not None:

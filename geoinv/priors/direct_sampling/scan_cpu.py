@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.kernels import inline, kernel
-from geoinv.core.simd import (
+from geoinv.priors.direct_sampling.bank import LANES, UNKNOWN, flat_offsets
+from geoinv.priors.direct_sampling.scan import Scan, Tilt
+from geoinv.runtime.kernels import inline, kernel
+from geoinv.runtime.simd import (
     add_saturating,
     any_less,
     first_lowest,
@@ -18,8 +20,6 @@ from geoinv.core.simd import (
     where_less,
     widen,
 )
-from geoinv.priors.direct_sampling.bank import LANES, UNKNOWN, flat_offsets
-from geoinv.priors.direct_sampling.scan import Scan, Tilt
 
 load, _, fill = lanes(numba.float32, LANES)
 load_bytes, _, fill_bytes = lanes(numba.uint8, LANES)
@@ -143,9 +143,14 @@ def _row_costs(
 
 @inline
 def _cost(
-    plain: np.ndarray, place: int, cost: float, planes: np.ndarray, terms: np.ndarray,
-    ends: np.ndarray, allowances: np.ndarray,
-) -> float:  # fmt: skip
+    plain: np.ndarray,
+    place: int,
+    cost: float,
+    planes: np.ndarray,
+    terms: np.ndarray,
+    ends: np.ndarray,
+    allowances: np.ndarray,
+) -> float:
     """The same for one candidate. A row of the bank would take a cache line for every term."""
     first = 0
     for p in range(len(planes)):
@@ -161,9 +166,13 @@ def _cost(
 
 @inline
 def _bias(
-    bias: np.ndarray, shares: np.ndarray, waivers: np.ndarray, penalties: np.ndarray, index: int,
+    bias: np.ndarray,
+    shares: np.ndarray,
+    waivers: np.ndarray,
+    penalties: np.ndarray,
+    index: int,
     slot: int,
-) -> Any:  # fmt: skip
+) -> Any:
     cost = load(bias, slot)
     if len(penalties):
         total = zero = fill(0)
@@ -178,9 +187,15 @@ def _bias(
 
 @inline
 def _proposals(
-    sources: np.ndarray, cell: int, offsets: np.ndarray, first: int, slots: np.ndarray,
-    low: int, high: int, found: np.ndarray,
-) -> int:  # fmt: skip
+    sources: np.ndarray,
+    cell: int,
+    offsets: np.ndarray,
+    first: int,
+    slots: np.ndarray,
+    low: int,
+    high: int,
+    found: np.ndarray,
+) -> int:
     """How many distinct slots, in rows from `low` to `high`, the nearest sources propose."""
     count, asked, last = 0, 0, -1
     for k in range(first, len(offsets)):
@@ -202,9 +217,14 @@ def _proposals(
 
 @inline
 def _copy(
-    bank: np.ndarray, planes: np.ndarray, values: np.ndarray, free: np.ndarray, cell: int,
-    row: int, lane: int,
-) -> None:  # fmt: skip
+    bank: np.ndarray,
+    planes: np.ndarray,
+    values: np.ndarray,
+    free: np.ndarray,
+    cell: int,
+    row: int,
+    lane: int,
+) -> None:
     for s in range(len(free)):
         if free[s]:
             plane = len(planes) - len(free) + s
@@ -310,9 +330,15 @@ def scan_cpu(scan: Scan) -> None:
     for p, plane in enumerate(scan.planes):
         start, end = end, end + len(plane.offsets)
         planes[p] = (
-            plane.layer * bank.values.shape[1], plane.layer * bank.plain[0].numel(), start, end,
-            plane.neighbours, plane.categories > 0, plane.threshold, plane.gain,
-        )  # fmt: skip
+            plane.layer * bank.values.shape[1],
+            plane.layer * bank.plain[0].numel(),
+            start,
+            end,
+            plane.neighbours,
+            plane.categories > 0,
+            plane.threshold,
+            plane.gain,
+        )
     steps = torch.cat([plane.offsets for plane in scan.planes])
     offsets = np.empty(end, _OFFSET)
     shapes = {"in_grid": scan.values.shape, "in_bank": bank.tile, "in_image": bank.shape}
@@ -321,19 +347,34 @@ def scan_cpu(scan: Scan) -> None:
     offsets["weight"] = torch.cat([plane.weights for plane in scan.planes]).numpy()
     tilt = scan.tilt or Tilt(scan.bias.new_empty(len(scan.free), 0, 0), scan.bias[None], scan.bias)
     image = _arrays(
-        bank.values.flatten(0, 1), bank.rows, bank.rows.new_tensor(bank.zone_starts),
-        bank.cell_index, bank.lane_index, scan.slots, bank.plain.flatten(), *bank.plain_index,
-    )  # fmt: skip
+        bank.values.flatten(0, 1),
+        bank.rows,
+        bank.rows.new_tensor(bank.zone_starts),
+        bank.cell_index,
+        bank.lane_index,
+        scan.slots,
+        bank.plain.flatten(),
+        *bank.plain_index,
+    )
     biases = _arrays(scan.bias, tilt.shares.flatten(0, 1), tilt.waivers)
     members = _arrays(
-        scan.values.flatten(2), scan.free, scan.sources.flatten(1), scan.trusted_from, scan.zones,
-        tilt.penalties, scan.phases, scan.first_rows, scan.shuffles,
-    )  # fmt: skip
+        scan.values.flatten(2),
+        scan.free,
+        scan.sources.flatten(1),
+        scan.trusted_from,
+        scan.zones,
+        tilt.penalties,
+        scan.phases,
+        scan.first_rows,
+        scan.shuffles,
+    )
     scratch = (
-        np.empty(end + 1, _TERM), np.empty(len(planes), np.int64),
-        np.empty(len(planes), np.float32), np.empty(LANES, np.float32),
+        np.empty(end + 1, _TERM),
+        np.empty(len(planes), np.int64),
+        np.empty(len(planes), np.float32),
+        np.empty(LANES, np.float32),
         np.empty(scan.coherence, np.int64),
-    )  # fmt: skip
+    )
     search = scan.rows_scanned, np.float32(scan.discount), scan.biased
     for member in zip(*members, strict=True):
         _simulate_member(

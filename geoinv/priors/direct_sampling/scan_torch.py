@@ -129,10 +129,15 @@ def _parts(scan: Scan, zone: int, index: Tensor, cells: Tensor) -> Iterator[Iter
     targets = targets + (planes + len(scan.planes) - simulated) * size
     shuffles = scan.shuffles[member, index]
     by_cell = (
-        index, (cells + member * values[0].numel())[..., None], (cells + member * size)[..., None],
-        targets, free, values.take(targets).masked_fill_(free, UNKNOWN), shuffles // LANES % count,
+        index,
+        (cells + member * values[0].numel())[..., None],
+        (cells + member * size)[..., None],
+        targets,
+        free,
+        values.take(targets).masked_fill_(free, UNKNOWN),
+        shuffles // LANES % count,
         shuffles % LANES,
-    )  # fmt: skip
+    )
     turns = torch.arange(count, device=values.device)
     slots = low + (scan.first_rows.T[..., None] % (high - low) + turns) % (high - low)
     for part in zip(*(each.split(CELLS_AT_ONCE, 2) for each in by_cell), strict=True):

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.batches import Result, batch_size, in_batches
-from geoinv.core.devices import uses_kernel
 from geoinv.priors.direct_sampling import pyramid
-from geoinv.priors.direct_sampling.layout import Layout
-from geoinv.priors.direct_sampling.level import Level, Local, Term
+from geoinv.priors.direct_sampling.layout import PyramidLayout
+from geoinv.priors.direct_sampling.level import DistanceTerm, Level, Local
 from geoinv.priors.direct_sampling.variables import Coding
+from geoinv.runtime.batches import Result, batch_size, in_batches
+from geoinv.runtime.devices import uses_kernel
 
 _DETAIL_NEIGHBOUR_SHARE = 0.3
 _BLURRED_THRESHOLD = (
@@ -45,7 +45,7 @@ class Given:
     auxiliary: dict[int, Tensor] = field(default_factory=dict)
 
 
-class Simulator:
+class PyramidSimulator:
     """Arrays are float32 `(member or 1, plane, z, y, x)` with NaN for unknown.
 
     Args:
@@ -61,7 +61,7 @@ class Simulator:
         auxiliary: list[tuple[Coding, Tensor]],
         active: Tensor,
         zones: Tensor | None,
-        layout: Layout,
+        layout: PyramidLayout,
         neighbours: int,
         backend: str,
     ) -> None:
@@ -88,29 +88,38 @@ class Simulator:
                 loose = max(coding.threshold, _BLURRED_THRESHOLD)
                 threshold = coding.threshold if coarsest or depth == 0 else loose
                 categories = coding.categories if depth == 0 else 0
-                terms.append(Term(image[depth], categories, count, threshold, coding.weight))
-                guides[f"hard {v}"] = Term(
-                    thinned[v][depth], coding.categories, _HARD_NEIGHBOURS, 0.0,
+                terms.append(
+                    DistanceTerm(image[depth], categories, count, threshold, coding.weight)
+                )
+                guides[f"hard {v}"] = DistanceTerm(
+                    thinned[v][depth],
+                    coding.categories,
+                    _HARD_NEIGHBOURS,
+                    0.0,
                     _HARD_WEIGHT * coding.weight * (4 if search.coherence else 1),
-                )  # fmt: skip
+                )
                 if not coarsest:
                     above = pyramid.expand(
                         image[depth + 1].round(), layout.axes[depth], image[depth].shape[2:]
                     )
-                    guides[f"parent {v}"] = Term(
+                    guides[f"parent {v}"] = DistanceTerm(
                         above, 0, layout.touching, loose, coding.weight, exhaustive=True
                     )
             if coarsest and depth:
-                guides["pyramid"] = Term(
+                guides["pyramid"] = DistanceTerm(
                     terms[0].image, 0, _HARD_NEIGHBOURS, 0.0, _PULL_WEIGHT * simulated[0].weight
                 )
             for a, (coding, _) in enumerate(auxiliary):
                 # The levels above have placed the bodies; the finest only draws their edges.
                 least = _BLURRED_THRESHOLD * (depth == 0 < self.top and not coding.categories)
-                guides[f"auxiliary {a}"] = Term(
-                    auxiliary_images[a][depth], coding.categories if depth == 0 else 0,
-                    layout.touching, max(coding.threshold, least), coding.weight, exhaustive=True,
-                )  # fmt: skip
+                guides[f"auxiliary {a}"] = DistanceTerm(
+                    auxiliary_images[a][depth],
+                    coding.categories if depth == 0 else 0,
+                    layout.touching,
+                    max(coding.threshold, least),
+                    coding.weight,
+                    exhaustive=True,
+                )
             self.levels.append(Level(terms, guides, search, backend))
 
     def _descend(self, first: Tensor, step: Callable[[Tensor, int], Tensor]) -> list[Tensor]:

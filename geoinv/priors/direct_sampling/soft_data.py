@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
 from geoinv.priors.direct_sampling.zones import Zoned
 from geoinv.priors.images import target_shares
@@ -80,9 +80,15 @@ def _probabilities(
 
 
 def facies_target(
-    proportions: Any, codes: tuple[int, ...] | None, parts: Zoned, name: str, grid: Grid,
-    active: np.ndarray, maps: Mapping[int, Any], curves: Mapping[int, Any],
-) -> np.ndarray | None:  # fmt: skip
+    proportions: Any,
+    codes: tuple[int, ...] | None,
+    parts: Zoned,
+    name: str,
+    grid: Grid,
+    active: np.ndarray,
+    maps: Mapping[int, Any],
+    curves: Mapping[int, Any],
+) -> np.ndarray | None:
     """Of the variable `name`: `(facies,)`, or `(facies, z, y, x)` if they vary. None is free."""
     if (maps or curves) and not codes:
         raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.settings import Key, checked
 from geoinv.priors.direct_sampling.bank import TOP, UNKNOWN
 from geoinv.priors.images import Categorical
@@ -42,9 +42,13 @@ class Coding:
     """
 
     def __init__(
-        self, image: np.ndarray, codes: tuple[int, ...] | None, options: Variable,
-        threshold: float, device: torch.device,
-    ) -> None:  # fmt: skip
+        self,
+        image: np.ndarray,
+        codes: tuple[int, ...] | None,
+        options: Variable,
+        threshold: float,
+        device: torch.device,
+    ) -> None:
         self.codes = codes
         if self.codes and len(self.codes) >= UNKNOWN:
             raise InputError(

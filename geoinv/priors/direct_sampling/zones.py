@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from geoinv.core.errors import InputError, naming, one_of
+from geoinv.core.exceptions import InputError, naming, one_of
 from geoinv.core.grid import AXES, Grid
 from geoinv.priors.images import named_arrays
 
@@ -93,10 +93,14 @@ def _resampled(image: Image, matrix: np.ndarray, shape: tuple[int, ...], codes: 
         # Several variables must stay together, and a mean of values lacks their extremes.
         smooth = len(image) == 1 and bool(codes or enlarged) and not np.isnan(values).any()
         planes = [values == code for code in codes] if smooth and codes else [values]
-        own = np.array([
-            ndimage.map_coordinates(plane.astype(np.float32), places, order=smooth, mode="nearest")
-            for plane in planes
-        ])  # fmt: skip
+        own = np.array(
+            [
+                ndimage.map_coordinates(
+                    plane.astype(np.float32), places, order=smooth, mode="nearest"
+                )
+                for plane in planes
+            ]
+        )
         own = np.array(codes, np.float32)[own.argmax(0)] if smooth and codes else own[0]
         found[name] = np.where(outside, np.nan, own).reshape(shape)
     return found
@@ -124,9 +128,17 @@ def images_of_zones(image: Image, given: Mapping[int, Any] | None) -> dict[int, 
 
 
 def zoned(
-    image: Image, others: Mapping[int, Image], codes: tuple[int, ...] | None, grid: Grid,
-    active: np.ndarray, *, zones: Any, rotation: Any, scale: Any, image_cell: Any,
-) -> Zoned:  # fmt: skip
+    image: Image,
+    others: Mapping[int, Image],
+    codes: tuple[int, ...] | None,
+    grid: Grid,
+    active: np.ndarray,
+    *,
+    zones: Any,
+    rotation: Any,
+    scale: Any,
+    image_cell: Any,
+) -> Zoned:
     """`codes` are those of the first variable, in all the images."""
     if (zones is None) != (not others):
         raise InputError("zones and zone_images go together: give both or neither.")

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.clustering import clusters
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
+from geoinv.geostatistics.clustering import clusters
 from geoinv.priors.direct_sampling.bank import lattice
 
 _MOST_PATTERNS, _MOST_SCORES, _BINS, _PLACE_SCORE = 30_000, 12, 3, 6.0

@@ -9,11 +9,8 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.batches import batch_size, in_batches
-from geoinv.core.devices import resolve_device
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
-from geoinv.core.prior import DeclaredPrior, Reference
 from geoinv.core.settings import Key, checked
 from geoinv.priors.direct_sampling import pyramid
 from geoinv.priors.direct_sampling.bank import lattice
@@ -28,6 +25,9 @@ from geoinv.priors.images import (
     named_arrays,
     target_shares,
 )
+from geoinv.roles.prior import DeclaredPrior, Reference
+from geoinv.runtime.batches import batch_size, in_batches
+from geoinv.runtime.devices import resolve_device
 
 _BYTES_PER_CELL, _BYTES_PER_BLOCK = 128, 2**18
 _PILOT_CELLS = 2**18
@@ -191,9 +191,10 @@ class Filtersim(DeclaredPrior):
             keys = random.member_keys(0, min(_PILOT_CELLS // grid.size + 1, 64), self.device)
             settings = grid.shape, reach, inner, grids, classes, classifier, servo, layering
             stretched = stretched_image(
-                own, lambda: self._simulate(random.derive(keys, "pilot"), nothing[None]),
+                own,
+                lambda: self._simulate(random.derive(keys, "pilot"), nothing[None]),
                 [image, active, *settings, torch.__version__, self.device.type],
-            )  # fmt: skip
+            )
             self._stretch = tuple(each[~own.isnan()].sort().values for each in (own, stretched))
 
     def reference(self) -> Reference:

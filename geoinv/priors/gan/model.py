@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import AXES
 from geoinv.priors.gan.codec import Codec
 from geoinv.priors.gan.networks import Architecture, Generator

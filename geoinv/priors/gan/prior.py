@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.core.batches import batch_size, in_batches
-from geoinv.core.devices import resolve_device
-from geoinv.core.errors import GeoinvWarning
+from geoinv.core.exceptions import GeoinvWarning
 from geoinv.core.grid import Grid
-from geoinv.core.prior import DeclaredPrior
 from geoinv.priors.gan.conditioning import HardData
 from geoinv.priors.gan.model import GeologyModel
 from geoinv.priors.images import active_cells
+from geoinv.roles.prior import DeclaredPrior
+from geoinv.runtime.batches import batch_size, in_batches
+from geoinv.runtime.devices import resolve_device
 
 _BYTES_PER_CELL = 2**10
 _ROUNDS, _RESTARTS = 3, 40

@@ -6,17 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.observations import Observations
-from geoinv.core.parameters import Parameters
 from geoinv.core.site import mark_variables
+from geoinv.data.observations import Observations
+from geoinv.roles.parameters import Parameters
 from geoinv.simulators.modflow.cell_arrays import ALONG_Y
 from geoinv.simulators.modflow.inputs import ModelInputs
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
 
 _BOUNDARIES = {
-    "fixed head": ("chd", "ghb"), "rivers and drains": ("riv", "drn", "sfr", "lak"),
+    "fixed head": ("chd", "ghb"),
+    "rivers and drains": ("riv", "drn", "sfr", "lak"),
     "wells": ("wel", "maw"),
-}  # fmt: skip
+}
 _VALUES_PER_BATCH = 2**22
 
 

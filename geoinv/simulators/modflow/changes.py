@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.parameters import Parameters
+from geoinv.roles.parameters import Parameters
 from geoinv.simulators.modflow.cell_arrays import ARRAY_NAMES
 from geoinv.simulators.modflow.effects import Effect
 from geoinv.simulators.modflow.inputs import ModelInputs

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from geoinv.core.errors import InputError
-from geoinv.core.observations import Observations
+from geoinv.core.exceptions import InputError
+from geoinv.data.observations import Observations
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
-from geoinv.simulators.process import RunFailedError
+from geoinv.simulators.running.process import RunFailedError
 
 
 def reading_times(simulation: Modflow6Simulation, observations: Observations) -> np.ndarray:

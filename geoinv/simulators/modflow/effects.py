@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import InputError
-from geoinv.core.parameters import Numbers, Parameters
-from geoinv.core.prior import DeclaredPrior
+from geoinv.core.exceptions import InputError
 from geoinv.geostatistics.covariance import Covariance
 from geoinv.priors.gaussian import Gaussian
+from geoinv.roles.parameters import Numbers, Parameters
+from geoinv.roles.prior import DeclaredPrior
 from geoinv.simulators.modflow.placement import GeologyGrid, Placement
 from geoinv.simulators.modflow.region import listed
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
@@ -57,9 +57,13 @@ class Effect:
         if unknown.length is not None:
             keys = {key: vars(unknown)[key] for key in ("model", "layers", "zone_file", "zones")}
             self._field = Placement(
-                simulation.flows, mesh, None, GeologyGrid(**keys), flat=bool(self.tables),
+                simulation.flows,
+                mesh,
+                None,
+                GeologyGrid(**keys),
+                flat=bool(self.tables),
                 coarsest=np.min(unknown.length) / _CELLS_PER_LENGTH,
-            )  # fmt: skip
+            )
 
     def _tables(self, simulation: Modflow6Simulation) -> list[Table]:
         unknown, where = self.unknown, f"with {self.unknown.input}"

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from geoinv.core.errors import InputError
-from geoinv.forward.flow.aquifer import Aquifer
-from geoinv.forward.flow.timeline import checked_steps, step_rates
+from geoinv.core.exceptions import InputError
+from geoinv.forward.groundwater.aquifer import Aquifer
+from geoinv.forward.groundwater.clock import checked_steps, step_rates
 from geoinv.simulators.modflow.geometry import ascending
 from geoinv.simulators.modflow.simulation import NAME_FILE
 
@@ -82,17 +82,29 @@ def export_modflow6(
     table = [(own.sum(), len(own), own[1] / own[0] if len(own) > 1 else 1.0) for own, _ in periods]
     mf6.ModflowTdis(simulation, time_units="seconds", nper=len(table), perioddata=table)
     mf6.ModflowIms(
-        simulation, outer_dvclose=1e-7, inner_dvclose=1e-8, rcloserecord=1e-6, outer_maximum=100,
-        inner_maximum=500, relaxation_factor=0.97,
-    )  # fmt: skip
+        simulation,
+        outer_dvclose=1e-7,
+        inner_dvclose=1e-8,
+        rcloserecord=1e-6,
+        outer_maximum=100,
+        inner_maximum=500,
+        relaxation_factor=0.97,
+    )
     model = mf6.ModflowGwf(simulation, modelname="flow", save_flows=True)
     mf6.ModflowGwfdis(
-        model, length_units="meters", nlay=grid.nz, nrow=grid.ny, ncol=grid.nx,
-        delr=np.array(grid.dx).tolist(), delc=np.flip(grid.dy).tolist(),
-        top=grid.z0 + grid.nz * grid.dz, xorigin=grid.x0, yorigin=grid.y0,
+        model,
+        length_units="meters",
+        nlay=grid.nz,
+        nrow=grid.ny,
+        ncol=grid.nx,
+        delr=np.array(grid.dx).tolist(),
+        delc=np.flip(grid.dy).tolist(),
+        top=grid.z0 + grid.nz * grid.dz,
+        xorigin=grid.x0,
+        yorigin=grid.y0,
         botm=[grid.z0 + k * grid.dz for k in reversed(range(grid.nz))],
         idomain=ascending(aquifer.active).astype(int),
-    )  # fmt: skip
+    )
     mf6.ModflowGwfnpf(model, icelltype=0, k=ascending(kx), k22=ascending(ky), k33=ascending(kz))
     initial = aquifer.with_fixed_heads(aquifer.level) if settles else aquifer.initial_head
     mf6.ModflowGwfic(model, strt=ascending(initial))
@@ -123,7 +135,9 @@ def export_modflow6(
         }
         mf6.ModflowGwfwel(model, stress_period_data=rates)
     mf6.ModflowGwfoc(
-        model, head_filerecord="flow.hds", budget_filerecord="flow.cbc",
+        model,
+        head_filerecord="flow.hds",
+        budget_filerecord="flow.cbc",
         saverecord=[("HEAD", "ALL"), ("BUDGET", "LAST")],
-    )  # fmt: skip
+    )
     simulation.write_simulation(silent=True)

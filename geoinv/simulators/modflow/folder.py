@@ -4,9 +4,9 @@ import re
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from geoinv.core.errors import InputError
-from geoinv.simulators.model_folder import ModelFolder, inside_name
+from geoinv.core.exceptions import InputError
 from geoinv.simulators.modflow.packages import Package
+from geoinv.simulators.running.model_folder import ModelFolder, inside_name
 
 _OUTPUTS = (".lst", ".hds", ".hed", ".cbc", ".cbb", ".bud", ".ucn", ".grb")
 _NAMED = re.compile(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
 from geoinv.simulators.modflow.mesh import Mesh, turned
 from geoinv.simulators.modflow.packages import Model
@@ -45,10 +45,16 @@ class Geometry:
         self.active = ascending(mesh.active.reshape(shape))
         thickness, used = np.diff(self._levels, axis=0), self.active.any(0)
         self.grid = Grid(
-            len(along_x), len(along_y), len(self.active), float(along_x.mean()),
-            float(along_y.mean()), float(thickness[self.active].mean()), x0, y0,
+            len(along_x),
+            len(along_y),
+            len(self.active),
+            float(along_x.mean()),
+            float(along_y.mean()),
+            float(thickness[self.active].mean()),
+            x0,
+            y0,
             float(self._levels[0][used].mean()),
-        )  # fmt: skip
+        )
         level = np.ptp(self._levels[:, used], axis=1).max() < 1e-6 * self.grid.dz
         even = [np.ptp(own) < 1e-6 * own.max() for own in (along_x, along_y, thickness[:, used])]
         self.is_flat, self.is_upright = level and even[2], all(even[:2]) and not self._angle

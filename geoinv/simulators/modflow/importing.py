@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geoinv.core.errors import InputError
-from geoinv.core.observations import Observations
-from geoinv.forward.flow.aquifer import Aquifer
-from geoinv.forward.flow.boundaries import GeneralHead
-from geoinv.forward.flow.heads import Heads
-from geoinv.forward.flow.wells import Well
+from geoinv.core.exceptions import InputError
+from geoinv.data.observations import Observations
+from geoinv.forward.groundwater.aquifer import Aquifer
+from geoinv.forward.groundwater.heads import Heads
+from geoinv.forward.groundwater.packages.general_head import GeneralHead
+from geoinv.forward.groundwater.packages.well import Well
 from geoinv.simulators.modflow.geometry import Geometry, ascending
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.translation.boundaries import array_blocks
@@ -20,9 +20,19 @@ from geoinv.simulators.modflow.unknowns import CELL_INPUTS, Unknown
 
 _HONOURED = ("dis", "npf", "ic", "sto", "chd", "wel", "rch", "ghb", "oc", "obs")
 _HARMLESS_OPTIONS = (
-    "save_", "print_", "export_", "boundnames", "auxiliary", "aux", "obs6", "k22overk", "k33overk",
-    "storagecoefficient", "ss_confined_only", "readasarrays",
-)  # fmt: skip
+    "save_",
+    "print_",
+    "export_",
+    "boundnames",
+    "auxiliary",
+    "aux",
+    "obs6",
+    "k22overk",
+    "k33overk",
+    "storagecoefficient",
+    "ss_confined_only",
+    "readasarrays",
+)
 
 
 class Imported(NamedTuple):

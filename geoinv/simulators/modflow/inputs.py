@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.errors import GeoinvWarning, InputError, naming
-from geoinv.core.parameters import Parameters, Uncertain
+from geoinv.core.exceptions import GeoinvWarning, InputError, naming
 from geoinv.forward.properties import (
     STORAGE,
     DeclaredProperties,
@@ -19,6 +18,7 @@ from geoinv.forward.properties import (
     declared_properties,
     hydraulics,
 )
+from geoinv.roles.parameters import Parameters, Uncertain
 from geoinv.simulators.modflow.cell_arrays import CONDUCTIVITIES, CellArrays
 from geoinv.simulators.modflow.effects import Effect
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
@@ -127,9 +127,12 @@ class ModelInputs:
         return own.index_copy(1, cells, values)
 
     def _with_geology(
-        self, cells: dict[str, Tensor], properties: DeclaredProperties, fields: Tensor,
+        self,
+        cells: dict[str, Tensor],
+        properties: DeclaredProperties,
+        fields: Tensor,
         parameters: Parameters | None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         placement, rocks = self.simulation.placement, hydraulics(properties, fields, parameters)
         averaging, index = (
             placement.averaging,

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.simulators.modflow.blocks import number
 from geoinv.simulators.modflow.packages import Model
 
@@ -194,10 +194,17 @@ def _mesh_of(model: Model, index: int, outlines: int, metres: float) -> Mesh:
         metres * (turned(points, math.radians(angle)) + origin) for points in (corners, centres)
     )
     return Mesh(
-        metres * top, metres * bottom, idomain.astype(int), np.full(model.size, index), layer,
-        outlines + cells % count, corners, centres, np.full(count, math.radians(angle)),
+        metres * top,
+        metres * bottom,
+        idomain.astype(int),
+        np.full(model.size, index),
+        layer,
+        outlines + cells % count,
+        corners,
+        centres,
+        np.full(count, math.radians(angle)),
         model.first + sides[(idomain[sides] > 0).all(1)],
-    )  # fmt: skip
+    )
 
 
 def read_mesh(flows: Sequence[Model], metres: float) -> Mesh:

@@ -8,15 +8,14 @@ from typing import Annotated, Any
 import numpy as np
 import torch
 
-from geoinv.core.devices import as_tensor
-from geoinv.core.errors import GeoinvWarning, InputError
-from geoinv.core.observations import Observations
-from geoinv.core.parameters import Parameters
+from geoinv.core.exceptions import GeoinvWarning, InputError
 from geoinv.core.protocols import Predictions
 from geoinv.core.settings import File, Key, checked
+from geoinv.data.observations import Observations
 from geoinv.forward.properties import Properties
-from geoinv.simulators.executors import Executor
-from geoinv.simulators.external import find_program
+from geoinv.roles.parameters import Parameters
+from geoinv.runtime.devices import as_tensor
+from geoinv.simulators.external.model import find_program
 from geoinv.simulators.modflow.blocks import edited
 from geoinv.simulators.modflow.cell_maps import cell_maps
 from geoinv.simulators.modflow.inputs import ModelInputs
@@ -26,7 +25,8 @@ from geoinv.simulators.modflow.readings import MODEL_KINDS, Readings
 from geoinv.simulators.modflow.simulation import NAME_FILE, Modflow6Simulation
 from geoinv.simulators.modflow.unknowns import Unknown
 from geoinv.simulators.modflow.writing import member_files, write_files
-from geoinv.simulators.simulator import Simulator, Values
+from geoinv.simulators.running.executors import Executor
+from geoinv.simulators.running.simulator import Simulator, Values
 
 _SCREENED = "geoinv_screens.npz"
 
@@ -47,7 +47,7 @@ def readers(
     return readings, Outputs(locator, simulation, data, named) if named else None
 
 
-class _Program:
+class _ModflowProgram:
     def __init__(self, inputs: ModelInputs, observations: Observations, program: str) -> None:
         self._inputs, self._count, simulation = inputs, len(observations), inputs.simulation
         self.folder, self.commands = simulation.folder, [[program]]
@@ -124,9 +124,14 @@ class Modflow6(Simulator):
         program = find_modflow(program)
         self.inputs, self._has_run = ModelInputs(simulation, properties, unknowns), False
         super().__init__(
-            _Program(self.inputs, observations, program), len(observations), simulation.grid,
-            simulation.active, properties, executor, self.inputs.uncertain(device),
-        )  # fmt: skip
+            _ModflowProgram(self.inputs, observations, program),
+            len(observations),
+            simulation.grid,
+            simulation.active,
+            properties,
+            executor,
+            self.inputs.uncertain(device),
+        )
         rates = "flow" in observations.quantity or any(
             own.value and own.input not in ("specific_storage", "specific_yield", "porosity")
             for own in (unknowns or {}).values()

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geoinv.core.errors import InputError
-from geoinv.core.observations import Observations
+from geoinv.core.exceptions import InputError
+from geoinv.data.observations import Observations
 from geoinv.simulators.modflow.blocks import block_text, edited, line_of
 from geoinv.simulators.modflow.clock import between_steps, in_steady_periods, reading_times
 from geoinv.simulators.modflow.packages import Model, Package
@@ -19,18 +19,27 @@ from geoinv.simulators.modflow.probes import Locator
 from geoinv.simulators.modflow.readings import named_models
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.stresses import Rows, Table, value_of
-from geoinv.simulators.process import RunFailedError
+from geoinv.simulators.running.process import RunFailedError
 
 _BOUNDARIES = ("riv", "drn", "ghb", "chd", "wel", "sfr")
 _NO_VALUE, _LIKE_A_NUMBER = 1e29, re.compile(r"[+-]?\d+([\s,/].*)?")
 _LEVELS, _OTHER_LENGTHS = ("head", "stage"), ("drawdown", "depth")
 _NOT_FLOWS = (
-    "compaction", "thickness", "stress", "theta", "area", "conductance", "volume", "perimeter",
-    "width", "content", "delay-head",
-)  # fmt: skip
+    "compaction",
+    "thickness",
+    "stress",
+    "theta",
+    "area",
+    "conductance",
+    "volume",
+    "perimeter",
+    "width",
+    "content",
+    "delay-head",
+)
 
 
-class Output(NamedTuple):
+class ObsOutput(NamedTuple):
     """One line of an OBS6 file.
 
     Attributes:
@@ -57,7 +66,7 @@ def _obs_files(owner: Package) -> list[Package]:
     return [owner] if owner.kind == "obs" else owner.attached("obs")
 
 
-def named_outputs(simulation: Modflow6Simulation) -> dict[str, list[Output]]:
+def named_outputs(simulation: Modflow6Simulation) -> dict[str, list[ObsOutput]]:
     """By name, in lower case."""
     owners: list[tuple[Model | None, Package]] = [(None, own) for own, *_ in simulation.exchanges]
     owners += [(model, package) for model in simulation.models for package in model.packages]
@@ -67,7 +76,7 @@ def named_outputs(simulation: Modflow6Simulation) -> dict[str, list[Output]]:
             for name, *words in (
                 row for own in _obs_files(owner) for row in own.rows("continuous")
             ):
-                named[name.lower()].append(Output(model, owner, tuple(words)))
+                named[name.lower()].append(ObsOutput(model, owner, tuple(words)))
     return named
 
 
@@ -95,7 +104,7 @@ def _named(table: Table, name: str) -> list[tuple[str, ...]]:
 
 def _boundary_outputs(
     simulation: Modflow6Simulation, models: Sequence[Model], name: str, cells: Sequence[int]
-) -> Iterator[Output]:
+) -> Iterator[ObsOutput]:
     """Flows into the aquifer in those cells; or else of the package or boundaries of that name."""
     for table in simulation.tables(*_BOUNDARIES):
         package, model = table.package, table.model
@@ -110,7 +119,7 @@ def _boundary_outputs(
         # What a mover takes has left the aquifer too, but MODFLOW counts it apart.
         moved = ["to-mvr"] * ("mover" in package.options and package.kind != "sfr")
         for kind in (package.kind, *moved):
-            yield from (Output(model, package, (kind, *words)) for words in found)
+            yield from (ObsOutput(model, package, (kind, *words)) for words in found)
 
 
 class Outputs:
@@ -132,14 +141,14 @@ class Outputs:
             data.labels(),
             named_outputs(simulation),
         )
-        places, known = locator.places(data), dict[str, list[Output]]()
-        self.terms: dict[int, list[Output]] = {}
+        places, known = locator.places(data), dict[str, list[ObsOutput]]()
+        self.terms: dict[int, list[ObsOutput]] = {}
         for row in rows:
             key = repr((data.name[row], data.quantity[row], data.model[row], places[row]))
             if key not in known:
                 known[key] = self._find(locator, data, row, places[row])
             self.terms[row] = known[key]
-        self._owners: dict[Package, list[Output]] = defaultdict(list)
+        self._owners: dict[Package, list[ObsOutput]] = defaultdict(list)
         for output in dict.fromkeys(output for terms in known.values() for output in terms):
             self._owners[output.owner].append(output)
         self.times = reading_times(simulation, data)
@@ -156,7 +165,7 @@ class Outputs:
 
     def _find(
         self, locator: Locator, data: Observations, row: int, place: Sequence[float]
-    ) -> list[Output]:
+    ) -> list[ObsOutput]:
         simulation, label = self._simulation, self._labels[row]
         name, quantity = data.name[row].strip().lower(), data.quantity[row]
         models = named_models(simulation, data.model[row], label)
@@ -209,7 +218,7 @@ class Outputs:
 
     def read(self, folder: Path) -> tuple[np.ndarray, np.ndarray]:
         """The rows and their values."""
-        columns: dict[Output, np.ndarray] = {}
+        columns: dict[ObsOutput, np.ndarray] = {}
         for number, outputs in enumerate(self._owners.values(), start=1):
             try:
                 lines = (folder / f"geoinv_{number}.csv").read_text().splitlines()[1:]

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from geoinv.core.errors import InputError
-from geoinv.simulators.model_folder import inside_name
+from geoinv.core.exceptions import InputError
 from geoinv.simulators.modflow.arrays import Entry, entries_of, read_array
 from geoinv.simulators.modflow.blocks import Block, Words, blocks_of, rows_of, words_of
+from geoinv.simulators.running.model_folder import inside_name
 
 
 class Package:

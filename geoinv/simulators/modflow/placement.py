@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from geoinv.core.errors import GeoinvWarning, InputError
+from geoinv.core.exceptions import GeoinvWarning, InputError
 from geoinv.core.grid import Grid
 from geoinv.core.settings import Key, checked
 from geoinv.simulators.modflow.averaging import Averaging
@@ -90,9 +90,15 @@ class Placement:
     """
 
     def __init__(
-        self, flows: Sequence[Model], mesh: Mesh, geometry: Geometry | None, keys: GeologyGrid,
-        *, flat: bool = False, coarsest: float = 0.0,
-    ) -> None:  # fmt: skip
+        self,
+        flows: Sequence[Model],
+        mesh: Mesh,
+        geometry: Geometry | None,
+        keys: GeologyGrid,
+        *,
+        flat: bool = False,
+        coarsest: float = 0.0,
+    ) -> None:
         self._mesh, self.cells = mesh, np.flatnonzero(keys.cells(flows, mesh))
         if keys.cell == "model" and not geometry:
             raise InputError("cell: model needs one flow model, on a DIS grid. Give a size.")

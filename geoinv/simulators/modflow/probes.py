@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geoinv.core.errors import InputError
-from geoinv.core.observations import Observations
+from geoinv.core.exceptions import InputError
+from geoinv.data.observations import Observations
 from geoinv.simulators.modflow.mesh import turned
 from geoinv.simulators.modflow.packages import Model
 from geoinv.simulators.modflow.simulation import Modflow6Simulation

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from geoinv.core.errors import InputError
-from geoinv.core.observations import Observations
+from geoinv.core.exceptions import InputError
+from geoinv.data.observations import Observations
 from geoinv.simulators.modflow.blocks import block_text, edited
 from geoinv.simulators.modflow.clock import between_steps, in_steady_periods, reading_times
 from geoinv.simulators.modflow.packages import Model
 from geoinv.simulators.modflow.probes import Locator
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
-from geoinv.simulators.process import RunFailedError
+from geoinv.simulators.running.process import RunFailedError
 
 MODEL_KINDS = {"head": "gwf", "concentration": "gwt", "temperature": "gwe"}
 _NO_VALUE = 1e29
@@ -71,9 +71,13 @@ class Readings:
     """
 
     def __init__(
-        self, locator: Locator, simulation: Modflow6Simulation, data: Observations,
-        quantity: str, rows: Sequence[int],
-    ) -> None:  # fmt: skip
+        self,
+        locator: Locator,
+        simulation: Modflow6Simulation,
+        data: Observations,
+        quantity: str,
+        rows: Sequence[int],
+    ) -> None:
         self._simulation, self._quantity, self._labels = simulation, quantity, data.labels()
         sources = {
             data.model[row]: _sources(simulation, quantity, data.model[row], self._labels[row])

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.settings import File, Key, checked
 from geoinv.io.text import existing_file, read_text
 from geoinv.simulators.modflow.arrays import entries_of, read_array

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
 from geoinv.core.settings import Key, checked
 from geoinv.forward.properties import Properties

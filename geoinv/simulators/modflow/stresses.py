@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.simulators.modflow.arrays import entries_of
 from geoinv.simulators.modflow.blocks import Block, Words, number, rows_of
 from geoinv.simulators.modflow.mesh import Mesh

@@ -7,14 +7,18 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from geoinv.core.errors import InputError
-from geoinv.core.parameters import NORMAL_95, Numbers
+from geoinv.core.exceptions import InputError
 from geoinv.core.settings import Key, checked
+from geoinv.roles.parameters import NORMAL_95, Numbers
 from geoinv.simulators.modflow.region import Region, listed
 
 CELL_INPUTS = (
-    "conductivity", "vertical_conductivity", "specific_storage", "specific_yield", "porosity",
-)  # fmt: skip
+    "conductivity",
+    "vertical_conductivity",
+    "specific_storage",
+    "specific_yield",
+    "porosity",
+)
 _REPLACEABLE = (*CELL_INPUTS, "recharge", "infiltration", "evapotranspiration")
 _Part = Literal["layer", "zone", "package", "boundary", "period"]
 
@@ -26,12 +30,22 @@ class Unknown(Region):
 
     input: Annotated[
         Literal[
-            "conductivity", "vertical_conductivity", "specific_storage", "specific_yield",
-            "porosity", "recharge", "infiltration", "evapotranspiration", "pumping", "inflow",
-            "stage", "conductance", "barrier",
+            "conductivity",
+            "vertical_conductivity",
+            "specific_storage",
+            "specific_yield",
+            "porosity",
+            "recharge",
+            "infiltration",
+            "evapotranspiration",
+            "pumping",
+            "inflow",
+            "stage",
+            "conductance",
+            "barrier",
         ],
         Key("Which input of the model is uncertain."),
-    ]  # fmt: skip
+    ]
     factor: Annotated[
         float | None, Key("95% of the prior lies within this factor of the median.", least=1)
     ] = None

@@ -14,7 +14,7 @@ from geoinv.simulators.modflow.inputs import ModelInputs, Sizes
 from geoinv.simulators.modflow.packages import Model, Package
 from geoinv.simulators.modflow.series import series_of
 from geoinv.simulators.modflow.stresses import Rows, Table, sets, value_of
-from geoinv.simulators.simulator import Values
+from geoinv.simulators.running.simulator import Values
 
 Files = dict[str, str]
 _NO_BED = 3e30  # LAK's other way to say NONE.

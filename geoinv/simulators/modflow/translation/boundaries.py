@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geoinv.core.errors import InputError
-from geoinv.forward.watertable.system import Cells, Stress
+from geoinv.core.exceptions import InputError
+from geoinv.forward.groundwater.system import Cells, Stress
 from geoinv.simulators.modflow.arrays import entries_of
 from geoinv.simulators.modflow.blocks import number
 from geoinv.simulators.modflow.series import Series, series_of

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from geoinv.forward.watertable.system import Barriers, Cells, Faces, Ghosts, Mean, Wetting
+from geoinv.forward.groundwater.system import Barriers, Cells, Faces, Ghosts, Mean, Wetting
 from geoinv.simulators.modflow.blocks import Words, number
 from geoinv.simulators.modflow.mesh import Mesh, turned
 from geoinv.simulators.modflow.packages import Model, Package
@@ -137,11 +137,15 @@ def _faces(
     upside_down = vertical & ~perched & (cells.bottom[ends[:, 0]] < cells.bottom[ends[:, 1]])
     ends = np.where(upside_down[:, None], ends[:, ::-1], ends)
     return Faces.of(
-        ends, lengths, width, _shares(tilts, ends, vertical, angles),
+        ends,
+        lengths,
+        width,
+        _shares(tilts, ends, vertical, angles),
         np.where(vertical, Mean.VERTICAL, _MEANS[name]),
         np.where(vertical, upright, Wetting.UPSTREAM if newton else Wetting.BOTH),
-        across == 2, perched,
-    )  # fmt: skip
+        across == 2,
+        perched,
+    )
 
 
 class Connections:

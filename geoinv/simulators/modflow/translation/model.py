@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.core.devices import as_tensor
-from geoinv.core.errors import naming, positive
-from geoinv.core.observations import Observations
-from geoinv.core.parameters import Parameters
+from geoinv.core.exceptions import naming, positive
 from geoinv.core.protocols import Predictions
+from geoinv.data.observations import Observations
+from geoinv.forward.groundwater.newton.model import SystemModel
+from geoinv.forward.groundwater.newton.solver import SystemSolver
+from geoinv.forward.groundwater.system import Members
 from geoinv.forward.properties import STORAGE, Properties
-from geoinv.forward.watertable.model import SystemModel
-from geoinv.forward.watertable.solver import SystemSolver
-from geoinv.forward.watertable.system import Members
+from geoinv.roles.parameters import Parameters
+from geoinv.runtime.devices import as_tensor
 from geoinv.simulators.modflow.cell_arrays import CONDUCTIVITIES
 from geoinv.simulators.modflow.inputs import ModelInputs, Sizes
 from geoinv.simulators.modflow.simulation import Modflow6Simulation

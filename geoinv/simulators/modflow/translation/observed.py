@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from geoinv.core.errors import InputError
-from geoinv.core.observations import Observations
-from geoinv.forward.watertable.gauges import Flow, Gauges, boundary_flow, levels_of
-from geoinv.forward.watertable.solver import SystemSolver
+from geoinv.core.exceptions import InputError
+from geoinv.data.observations import Observations
+from geoinv.forward.groundwater.newton.gauges import Flow, Gauges, boundary_flow, levels_of
+from geoinv.forward.groundwater.newton.solver import SystemSolver
 from geoinv.simulators.modflow.clock import between_steps, in_steady_periods, reading_times
-from geoinv.simulators.modflow.outputs import Output, Outputs
+from geoinv.simulators.modflow.outputs import ObsOutput, Outputs
 from geoinv.simulators.modflow.packages import Model
 from geoinv.simulators.modflow.probes import Locator
 from geoinv.simulators.modflow.readings import named_models
@@ -55,7 +55,7 @@ class _Flows:
             raise ValueError("its cells are not joined")
         return faces, np.where(joined.faces.ends[faces, 1] == ends[:, 0], 1.0, -1.0)
 
-    def _of_exchange(self, output: Output) -> tuple[np.ndarray, np.ndarray]:
+    def _of_exchange(self, output: ObsOutput) -> tuple[np.ndarray, np.ndarray]:
         """Into the first model; by a row's number, or by its boundary name."""
         package, joined, word = output.owner, self._translation.connections, output.words[1].lower()
         rows, first = package.rows("exchangedata"), self._models[self._exchanges[package][0]]
@@ -68,7 +68,7 @@ class _Flows:
         into = joined.faces.ends[faces, 1] == [first.cell(rows[k]) for k in own]
         return faces, np.where(into, 1.0, -1.0)
 
-    def of(self, row: int, step: int, outputs: list[Output], label: str) -> Iterator[Flow]:
+    def of(self, row: int, step: int, outputs: list[ObsOutput], label: str) -> Iterator[Flow]:
         """The outputs have one owner."""
         (model, owner, (kind, *_)), boundaries = outputs[0], self._translation.boundaries
         with owner.reading(f"The output of {label}"):

@@ -1,6 +1,6 @@
 """What the built-in solver honours of a simulation. All else is refused by name."""
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.simulators.modflow.packages import Package
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
 
@@ -16,19 +16,31 @@ _OPTIONS = {
     "disu": (*_PLACE, "vertical_offset_tolerance"),
     "ic": (),
     "npf": (
-        "alternative_cell_averaging", "thickstrt", "variablecv", "perched", "k22overk", "k33overk",
+        "alternative_cell_averaging",
+        "thickstrt",
+        "variablecv",
+        "perched",
+        "k22overk",
+        "k33overk",
     ),
     "sto": ("storagecoefficient", "ss_confined_only"),
     "hfb": (),
     "gnc": ("explicit", "implicit"),
     "gwf6-gwf": (
-        "auxiliary", "aux", "boundnames", "obs6", "cell_averaging", "variablecv", "newton", "gnc6",
+        "auxiliary",
+        "aux",
+        "boundnames",
+        "obs6",
+        "cell_averaging",
+        "variablecv",
+        "newton",
+        "gnc6",
     ),
     **dict.fromkeys(BOUNDARIES, _LISTS),
     "wel": (*_LISTS, "auto_flow_reduce", "auto_flow_reduce_csv"),
     "rch": _AREAL,
     "evt": (*_AREAL, "surf_rate_specified"),
-}  # fmt: skip
+}
 
 
 def refusal(what: str) -> InputError:

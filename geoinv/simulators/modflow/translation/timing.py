@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from geoinv.core.errors import InputError
+from geoinv.core.exceptions import InputError
 from geoinv.simulators.modflow.arrays import entries_of
 from geoinv.simulators.modflow.blocks import number
 from geoinv.simulators.modflow.packages import Package

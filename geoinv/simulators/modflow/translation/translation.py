@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from geoinv.core.errors import InputError
-from geoinv.forward.watertable.system import Cells, Faces, Mean, Storage, Stress, System
+from geoinv.core.exceptions import InputError
+from geoinv.forward.groundwater.system import Cells, Faces, Mean, Storage, Stress, System
 from geoinv.simulators.modflow.packages import Model, Package
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.translation.boundaries import boundary_of
@@ -30,9 +30,16 @@ def _cells(simulation: Modflow6Simulation, model: Model, area: np.ndarray) -> Ce
     must_stay_wet = convertible & ("newton" not in model.name_file.options)
     dry = active & must_stay_wet & (start <= bottom)
     return Cells(
-        active & ~dry, top, wet_top, bottom, area[model.cells], convertible, must_stay_wet,
-        storage, start,
-    )  # fmt: skip
+        active & ~dry,
+        top,
+        wet_top,
+        bottom,
+        area[model.cells],
+        convertible,
+        must_stay_wet,
+        storage,
+        start,
+    )
 
 
 def _wet_below(faces: Faces, dry: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Building the objects that the sections of a case describe."""

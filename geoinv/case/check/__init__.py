@@ -1,0 +1,1 @@
+"""What `geoinv check` finds out about a case before a long run."""

@@ -1,0 +1,1 @@
+"""Writing a new case for `geoinv init`."""

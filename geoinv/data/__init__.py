@@ -1,0 +1,1 @@
+"""Observations, their errors, and the choice of which of them are fitted."""

@@ -1,1 +1,0 @@
-"""Confined groundwater flow on a regular grid."""

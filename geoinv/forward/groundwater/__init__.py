@@ -1,0 +1,1 @@
+"""The built-in groundwater model: one description of an aquifer, and two solvers for it."""

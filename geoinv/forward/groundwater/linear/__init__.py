@@ -1,0 +1,1 @@
+"""The solver for linear flow on a rectangular grid, which needs no time stepping."""

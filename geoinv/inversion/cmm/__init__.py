@@ -1,0 +1,1 @@
+"""The comparison model method, which estimates conductivity from a map of heads."""

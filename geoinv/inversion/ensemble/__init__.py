@@ -1,0 +1,1 @@
+"""Ensemble smoothers and filters, which update all members together."""

@@ -1,0 +1,1 @@
+"""ProKSI, which searches a set of geologies with the help of a cheap proxy."""

@@ -1,0 +1,1 @@
+"""Markov chains, sequential Monte Carlo and importance sampling."""

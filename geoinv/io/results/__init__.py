@@ -1,0 +1,1 @@
+"""Storing and reading results, checkpoints and generators."""

@@ -1,0 +1,1 @@
+"""Reading tables of observations, wells, boreholes and pumping tests."""

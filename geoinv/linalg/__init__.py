@@ -1,0 +1,1 @@
+"""Sparse linear algebra for batches of matrices that share one pattern."""

@@ -1,0 +1,1 @@
+"""The parts of an inversion, and all that each may ask of another."""

@@ -1,0 +1,1 @@
+"""Any program, or a Python function, as a forward model."""

@@ -1,0 +1,1 @@
+"""The control, template and instruction files of PEST."""

@@ -1,0 +1,1 @@
+"""Running a program for each member: folders, processes, clusters and the ledger."""
