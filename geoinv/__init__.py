@@ -41,9 +41,16 @@ if TYPE_CHECKING:
     from geoinv.forward.groundwater.aquifer import Aquifer
     from geoinv.forward.groundwater.clock import time_steps
     from geoinv.forward.groundwater.flow_solver import FlowSolver
+    from geoinv.forward.groundwater.grid_mesh import Layers
     from geoinv.forward.groundwater.heads import Heads
+    from geoinv.forward.groundwater.packages.barrier import Barrier
+    from geoinv.forward.groundwater.packages.base import Package, Term
+    from geoinv.forward.groundwater.packages.drain import Drain
+    from geoinv.forward.groundwater.packages.evapotranspiration import Evapotranspiration
     from geoinv.forward.groundwater.packages.general_head import GeneralHead, Leakage
+    from geoinv.forward.groundwater.packages.river import River
     from geoinv.forward.groundwater.packages.well import Well
+    from geoinv.forward.groundwater.storage import WaterTable
     from geoinv.forward.particles.capture import CaptureZone
     from geoinv.forward.particles.random_walk import RandomWalk
     from geoinv.forward.properties import ContinuousProperties, FaciesProperties, Rock
@@ -142,7 +149,14 @@ _HOMES = {
     "forward.groundwater.aquifer": ("Aquifer",),
     "forward.groundwater.packages.general_head": ("GeneralHead", "Leakage"),
     "forward.groundwater.heads": ("Heads",),
-    "forward.groundwater.linear.solver": ("FlowSolver",),
+    "forward.groundwater.flow_solver": ("FlowSolver",),
+    "forward.groundwater.grid_mesh": ("Layers",),
+    "forward.groundwater.storage": ("WaterTable",),
+    "forward.groundwater.packages.barrier": ("Barrier",),
+    "forward.groundwater.packages.base": ("Package", "Term"),
+    "forward.groundwater.packages.drain": ("Drain",),
+    "forward.groundwater.packages.evapotranspiration": ("Evapotranspiration",),
+    "forward.groundwater.packages.river": ("River",),
     "forward.groundwater.packages.well": ("Well",),
     "forward.groundwater.clock": ("time_steps",),
     "forward.geothermal.natural_state": ("NaturalState",),
@@ -223,14 +237,17 @@ __all__ = [
     "SMC",
     "SOMI",
     "Aquifer",
+    "Barrier",
     "CaptureZone",
     "ContinuousProperties",
     "Covariance",
     "DirectSampling",
     "Dispersion",
+    "Drain",
     "Emulation",
     "EnKF",
     "Errors",
+    "Evapotranspiration",
     "Executor",
     "External",
     "FaciesProperties",
@@ -246,6 +263,7 @@ __all__ = [
     "Heads",
     "ImportedFlow",
     "InputError",
+    "Layers",
     "Leakage",
     "LevenbergMarquardt",
     "Modflow6",
@@ -256,6 +274,7 @@ __all__ = [
     "Numbers",
     "Objective",
     "Observations",
+    "Package",
     "PatternSearch",
     "PoPEx",
     "Posterior",
@@ -266,6 +285,7 @@ __all__ = [
     "RandomWalk",
     "Reservoir",
     "ReservoirRock",
+    "River",
     "Rock",
     "RunError",
     "Search",
@@ -275,12 +295,14 @@ __all__ = [
     "Stack",
     "Study",
     "SurrogateSearch",
+    "Term",
     "TrainingSettings",
     "Transport",
     "TreedGP",
     "Unknown",
     "Validation",
     "Variable",
+    "WaterTable",
     "Well",
     "brier",
     "calibrate",

@@ -1,5 +1,4 @@
 import os
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from strict_device import strict_cuda
 from support import ROCKS, ring
 
 import geoinv
+from geoinv.simulators.external.model import find_program
 
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
@@ -37,11 +37,43 @@ def backend(request):
     return request.param
 
 
-@pytest.fixture(params=["stored", "modflow"])
+def pytest_runtest_setup(item):
+    """A test that is marked `modflow` needs the program, which CI must not go without."""
+    if item.get_closest_marker("modflow") and not find_program("mf6", Path.cwd()):
+        missing = "MODFLOW 6 (mf6) is not on the PATH"
+        if os.environ.get("GEOINV_REQUIRE_MODFLOW"):
+            pytest.fail(missing, pytrace=False)
+        pytest.skip(missing)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """Two Dask workers on loopback."""
+    with pytest.importorskip("distributed").LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        silence_logs=50,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+    ) as started:
+        yield started
+
+
+@pytest.fixture
+def batches_done(cluster):
+    """Counts the batches of members that the cluster has finished so far."""
+
+    def count():
+        log = list(cluster.scheduler.transition_log)
+        return sum("work_on" in key and end == "memory" for key, _, end, *_ in log)
+
+    return count
+
+
+@pytest.fixture(params=["stored", pytest.param("modflow", marks=pytest.mark.modflow)])
 def program(request, tmp_path):
     """Given what MODFLOW computed: the stand-in that repeats it, or MODFLOW itself."""
-    if request.param == "modflow" and not shutil.which("mf6"):
-        pytest.skip("MODFLOW 6 (mf6) is not on the PATH")
     return lambda outputs: "mf6" if request.param == "modflow" else stand_in(tmp_path, outputs)
 
 

@@ -1,7 +1,8 @@
 """What a release promises: its interface, and the files that it writes.
 
-`python tests/promises.py` adds today's interface to `released/interface.txt`, and writes any
-sample of today's format versions that is missing. Nothing there is ever changed or removed.
+`python tests/promises.py` adds what is new in today's interface to `later_interface.txt`, and
+writes any sample of today's format versions that `released/` lacks. Nothing in either is ever
+changed or removed.
 """
 
 import inspect
@@ -17,6 +18,7 @@ from geoinv.case.schema.experiment import ExperimentKeys
 from geoinv.cli.main import COMMANDS
 from geoinv.core.shipped import shipped_folder
 
+LATER = FOLDER.with_name("later_interface.txt")
 _PRIORS = (
     "DirectSampling",
     "GAN",
@@ -32,7 +34,9 @@ MEMBERS = dict.fromkeys(_PRIORS, "sample") | {
     "DirectSampling": "sample sample_given_pyramid resimulate",
     "FlowSolver": "steady steady_flows transient",
     "GaussianProcess": "predict",
-    "Heads": "jacobian",
+    "Heads": "jacobian flow_field",
+    "ImportedFlow": "jacobian flow_field",
+    "Term": "flow coefficients uses_conductivity holds_heads",
     "Modflow6Simulation": "grid active keeping_anisotropy",
     "NaturalState": "solve",
     "Observations": "from_table",
@@ -65,6 +69,12 @@ def _members(name, owner, members):
             yield f"{name}.{member}"
 
 
+def recorded():
+    """The interface of the first releases, and all that has been added since."""
+    files = FOLDER / "interface.txt", LATER
+    return {line for file in files for line in file.read_text().splitlines()}
+
+
 def interface():
     """One line for each name, method, attribute, argument, default, choice and key."""
     lines = set()
@@ -92,8 +102,6 @@ def interface():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", geoinv.GeoinvWarning)
-    FOLDER.mkdir(exist_ok=True)
-    record = FOLDER / "interface.txt"
-    known = set(record.read_text().splitlines()) if record.exists() else set()
-    record.write_text("\n".join(sorted(known | interface())) + "\n")
+    later = set(LATER.read_text().splitlines()) | (interface() - recorded())
+    LATER.write_text("\n".join(sorted(later)) + "\n")
     add_missing_samples()

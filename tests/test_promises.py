@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import stored_samples
 from pairings import problem
-from promises import interface
+from promises import interface, recorded
 from stored_samples import FOLDER, first_step, new_search, run, searched
 
 import geoinv
@@ -18,9 +18,9 @@ CHECKPOINTS = sorted(FOLDER.glob("results_*/*/checkpoint.safetensors"))
 
 
 def test_the_interface_is_the_recorded_one():
-    recorded, current = set((FOLDER / "interface.txt").read_text().splitlines()), interface()
-    assert not recorded - current, "Released programs rely on these."
-    assert not current - recorded, "If these are meant to be public, run tests/promises.py."
+    promised, current = recorded(), interface()
+    assert not promised - current, "Released programs rely on these."
+    assert not current - promised, "If these are meant to be public, run tests/promises.py."
 
 
 def test_the_manual_lists_every_public_name():

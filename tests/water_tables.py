@@ -20,7 +20,7 @@ def array(name, values):
 
 
 def listed(options="", size="", **periods):
-    return blocks(options=options, dimensions=f"MAXBOUND 9;{size}", **periods)
+    return blocks(options=options, dimensions=f"MAXBOUND 20;{size}", **periods)
 
 
 def write(folder, periods, models, exchanges="", **files):

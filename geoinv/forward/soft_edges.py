@@ -20,6 +20,13 @@ class SoftEdges(DerivedProperties):
     def __init__(self, properties: FaciesProperties, codes: tuple[int, ...]) -> None:
         super().__init__(properties)
         self._codes = codes
+        self.isotropic, self.states_storage = properties.isotropic, properties.states_storage
+
+    def stating_storage(self, fields: Tensor) -> Tensor:
+        pair = (fields.detach().nan_to_num(0.0) / 2 + 0.25).long()
+        first, second = pair // len(self._codes), pair % len(self._codes)
+        larger_share = torch.where(fields - 2 * pair > 0.5, second, first)
+        return self.source.stating_storage(fields.new_tensor(self._codes)[larger_share])
 
     def ends(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """The values for shares of 0 and 1 of the `second` facies; both are places in `codes`."""

@@ -49,7 +49,7 @@ class _StackedModel:
         return self._fitting(as_predictions(result, fields))
 
     def jacobian(self, fields: Tensor, parameters: Parameters, **options: Any) -> Jacobian:
-        if self.model.plain_heads:
+        if self.model.has_jacobian(fields):
             found = self.model.jacobian(fields, parameters, **options)
             self._fitting(found.predictions)
             return found
@@ -152,6 +152,13 @@ class Stack(DeclaredModel):
         self.swaps_properties = self.properties is not None and all(
             model.swaps_properties for model in models
         )
+        # A subclass's call may do anything with the fields.
+        is_plain_stack = type(self).__call__ is Stack.__call__
+        self.thread_safe = is_plain_stack and all(model.thread_safe for model in models)
+        self.sees_only_properties = is_plain_stack and all(
+            model.sees_only_properties for model in models
+        )
+        self._keeps_jacobians = is_plain_stack and self.differentiable
         if executors := [model.executor for model in models if model.executor]:
             self.executor = _MostWorkers(executors)
         layout = [(part.model.identity, part.rows.tolist()) for part in self._parts]
@@ -224,25 +231,14 @@ class Stack(DeclaredModel):
         stack.properties = stack._parts[0].model.properties
         return stack
 
-    @property
-    def plain_heads(self) -> bool:
-        return type(self) is Stack and all(part.model.plain_heads for part in self._parts)
-
-    def _native(self) -> list[DeclaredModel]:
-        """The models whose own Jacobians serve. A subclass's call may change what they give."""
-        usable = type(self) is Stack and self.differentiable
-        return [part.model for part in self._parts if usable and part.model.plain_heads]
-
     def has_jacobian(self, fields: Tensor) -> bool:
-        return bool(native := self._native()) and all(m.has_jacobian(fields) for m in native)
+        return self._keeps_jacobians and any(p.model.has_jacobian(fields) for p in self._parts)
 
     def jacobian_rows(self, accuracy: float) -> int | None:
-        if not self._native():
+        counts = [part.model.jacobian_rows(accuracy) for part in self._parts]
+        if not (self._keeps_jacobians and any(counts)):
             return None
-        return sum(
-            (part.model.plain_heads and part.model.jacobian_rows(accuracy)) or len(part.rows)
-            for part in self._parts
-        )
+        return sum(count or len(part.rows) for count, part in zip(counts, self._parts, strict=True))
 
     def jacobian(
         self,

@@ -43,6 +43,11 @@ class UniformProperties(DeclaredProperties):
         )
 
 
+def has_uniform_form(forward: DeclaredModel) -> bool:
+    """Return whether one transmissivity and one storativity can stand for a model's properties."""
+    return bool(forward.swaps_properties and forward.aquifer and not forward.aquifer.basin_features)
+
+
 def on_uniform_aquifer(forward: DeclaredModel, value: float) -> DeclaredModel:
     """A built-in model with `UniformProperties` about a field of this value.
 

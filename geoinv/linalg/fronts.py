@@ -160,3 +160,19 @@ class FrontSolver:
             torch.gather(x, 0, front, out=gathered)
             torch.bmm(rows, up, out=own)
         return x.gather(0, self._places).view_as(right)
+
+    def solve_many(self, right: Tensor) -> Tensor:
+        """Solve for many right-hand sides `(member, unknown, column)` at once."""
+        columns = right.shape[2]
+        x = right.new_zeros(len(self._x), columns).index_copy_(0, self._places, right.flatten(0, 1))
+
+        def rows_of(pivots: Tensor) -> Tensor:
+            """Return the rows of `x` that stand where a tier's pivots do in the work vector."""
+            rows = x.narrow(0, int(pivots.storage_offset()), pivots.numel())
+            return rows.view(len(pivots), -1, columns)
+
+        for pivots, down, _, others, _ in reversed(self._down):
+            x.index_add_(0, others, (down.mT @ rows_of(pivots)).flatten(0, 1))
+        for front, _, _, up, pivots in self._up:
+            rows_of(pivots).copy_(up.mT @ x[front].view(len(up), -1, columns))
+        return x[self._places].view(right.shape)

@@ -83,6 +83,9 @@ class DeclaredModel(Parameterised):
         executor: of a model that runs a program.
         differentiable: False if autograd is known not to pass through it, so that nothing tries.
         swaps_properties: whether `with_properties` works.
+        sees_only_properties: whether a field acts on it through `properties` and nothing else.
+        thread_safe: whether several threads may call it at once.
+        combines_rows: whether `combined_jacobian` works, and costs less with fewer sums.
         cell_maps: of a MODFLOW model, the `CellMaps` of the properties in its own cells.
         true_predictions: of an objective's synthetic truth outside its space, `(1, output)`.
     """
@@ -95,6 +98,9 @@ class DeclaredModel(Parameterised):
     executor: Workers | None = None
     differentiable: bool = True
     swaps_properties: bool = False
+    sees_only_properties: bool = False
+    thread_safe: bool = False
+    combines_rows: bool = False
     cell_maps: Any = None
     true_predictions: Tensor | None = None
 
@@ -102,14 +108,6 @@ class DeclaredModel(Parameterised):
     def class_name(self) -> str:
         """For messages."""
         return type(self).__name__
-
-    @property
-    def plain_heads(self) -> bool:
-        """Whether it is the built-in head solver and nothing more, which no subclass is.
-
-        Such a model is safe on several threads, and sees a field only through `properties`.
-        """
-        return False
 
     def __call__(self, fields: Any, parameters: Parameters | None = None) -> Any:
         """`Predictions`, or a tensor or array with the members first. Call it by `run_model`."""
@@ -158,6 +156,20 @@ class DeclaredModel(Parameterised):
         accuracy: float | None = None,
     ) -> Jacobian:
         """By each cell, then each of `parameters`, with a `mixing`. Only `cells` are needed."""
+        raise NotImplementedError
+
+    def combined_jacobian(
+        self,
+        fields: Any,
+        parameters: Parameters | None,
+        weights: Tensor,
+        *,
+        cells: Tensor | None = None,
+    ) -> Jacobian:
+        """Return the derivatives of sums of the predictions, with weights `(observation, sum)`.
+
+        The Jacobian has one row for each sum, and no `mixing`.
+        """
         raise NotImplementedError
 
 

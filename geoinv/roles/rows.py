@@ -77,6 +77,8 @@ class MixedRows(_SomeRows):
         self._minus = minus
         # An unconfined aquifer's slopes differ by member and row, and so cannot be mixed.
         self._mixes = not (getattr(model.aquifer, "unconfined", False) and (minus >= 0).any())
+        self.thread_safe, self.combines_rows = model.thread_safe, model.combines_rows
+        self.sees_only_properties = model.sees_only_properties
 
     def _mixed(self, values: Tensor) -> Tensor:
         """Along the last axis."""
@@ -93,9 +95,21 @@ class MixedRows(_SomeRows):
             model.identity = self.identity
         return model
 
-    @property
-    def plain_heads(self) -> bool:
-        return type(self) is MixedRows and self._mixes and self._model.plain_heads
+    def combined_jacobian(
+        self,
+        fields: Any,
+        parameters: Parameters | None,
+        weights: Tensor,
+        *,
+        cells: Tensor | None = None,
+    ) -> Jacobian:
+        rows, minus = (
+            torch.tensor(each, device=weights.device) for each in (self._rows, self._minus)
+        )
+        on_whole = weights.new_zeros(self._count, weights.shape[1]).index_add_(0, rows, weights)
+        on_whole.index_add_(0, minus.clamp_min(0), -weights * (minus >= 0)[:, None])
+        whole = self._model.combined_jacobian(fields, parameters, on_whole, cells=cells)
+        return Jacobian(self._chosen(whole.predictions), whole.rows)
 
     def has_jacobian(self, fields: Tensor) -> bool:
         return self._mixes and self._model.has_jacobian(fields)

@@ -9,9 +9,9 @@ from water_tables import DAY, array, blocks, listed, write
 
 import geoinv
 from geoinv.case.builders.experiment import Experiment
-from geoinv.case.builders.water_table import StatedFlow
 from geoinv.case.inputs import Inputs
 from geoinv.case.schema.experiment import ExperimentKeys
+from geoinv.case.schema.sections import Section
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 GRID = {"nx": 6, "ny": 4, "dx": 50, "dy": 40, "dz": 20}
@@ -141,7 +141,6 @@ def test_rml_fits_heads_and_a_rivers_flow(tmp_path):
         ({"schedules": {"Q": [[0, 1]]}}, {}, "names Q, but only these can have one: R"),
         ({"schedules": {"R": [[9, 1]]}}, {}, "no observation has a time"),
         ({"water_table": {}, "fixed_head": {"east": 0}}, {}, "heads are elevations"),
-        ({"wells": {"P": {"x": 99, "y": 9, "rate": -1, "radius": 0.1}}}, {}, "takes no radius"),
         ({"barriers": {"F": {"path": [[1, 1], [2, 2]], "leakance": 0}}}, {}, "no two active"),
         ({}, {"time": 5}, "Give experiment.time_steps"),
         ({}, {"quantity": "flow"}, "must be that of a boundary: R"),
@@ -151,7 +150,7 @@ def test_refusals_name_their_cause(tmp_path, flow, rows, cause):
     keys = {"grid": GRID, "continuous": {}, "flow": {"rivers": {"R": RIVER}} | flow}
     experiment = Experiment(ExperimentKeys(**keys), Inputs(tmp_path), torch.device("cpu"))
     with pytest.raises(geoinv.InputError, match=cause):
-        StatedFlow(experiment, geoinv.Observations([0], 1, **ROW | rows))
+        experiment.heads(geoinv.Observations([0], 1, **ROW | rows), Section())
 
 
 def test_what_needs_a_linear_aquifer_is_refused(tmp_path):

@@ -33,15 +33,6 @@ MODELS = {
 }
 
 
-@pytest.fixture(scope="module")
-def cluster():
-    with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, silence_logs=50, host="127.0.0.1",
-        dashboard_address="127.0.0.1:0", worker_dashboard_address="127.0.0.1:0",
-    ) as own:  # fmt: skip
-        yield own
-
-
 @pytest.fixture
 def sharing(cluster):
     return geoinv.Executor(address=cluster.scheduler_address).sharing
@@ -56,57 +47,54 @@ def one_thread():
     torch.set_num_threads(threads)
 
 
-def batches_done(cluster):
-    log = list(cluster.scheduler.transition_log)
-    return sum("work_on" in key and end == "memory" for key, _, end, *_ in log)
-
-
 def test_no_built_in_model_is_missed():
     assert {*MODELS, "external", "modflow6"} == set(choices_of("forward"))
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_built_in_model_predicts_the_same_there(cluster, tmp_path, name):
-    words, before = ["forward", *MODELS[name], "members=3", "device=cpu"], batches_done(cluster)
+def test_a_built_in_model_predicts_the_same_there(cluster, batches_done, tmp_path, name):
+    words, before = ["forward", *MODELS[name], "members=3", "device=cpu"], batches_done()
     address = f"forward.executor.address={cluster.scheduler_address}"
     assert main([*words, f"output={tmp_path}/a"]) == 0
     assert main([*words, address, f"output={tmp_path}/b"]) == 0
-    assert batches_done(cluster) > before
+    assert batches_done() > before
     here, there = (xr.load_dataset(tmp_path / own / "predictions.nc") for own in "ab")
     xr.testing.assert_allclose(here, there, rtol=1e-12, atol=1e-14)
 
 
-def test_failures_keep_their_members_and_derivatives_stay_here(cluster, sharing):
+def test_failures_keep_their_members_and_derivatives_stay_here(cluster, batches_done, sharing):
     case = problem("`gaussian`")
     fields = case.prior.sample(geoinv.member_keys(0, 5))
     fields[4, 0, 5, 5] = torch.inf
-    expected, before = case.forward(fields), batches_done(cluster)
+    expected, before = case.forward(fields), batches_done()
     with sharing():
         found = case.forward(fields)
         leaf = fields[:2].clone().requires_grad_()
         assert torch.autograd.grad(case.forward(leaf).values.sum(), leaf)[0].abs().sum() > 0
-    assert batches_done(cluster) == before + 2 and list(found.failures) == [4]
+    assert batches_done() == before + 2 and list(found.failures) == [4]
     torch.testing.assert_close(found.values, expected.values, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("prior", ["`ds`", "`gaussian`"])
-def test_rml_gives_the_same_members_and_counts_the_workers_runs(cluster, sharing, prior):
+def test_rml_gives_the_same_members_and_counts_the_workers_runs(
+    cluster, batches_done, sharing, prior
+):
     method = geoinv.RML(members=18, steps=1, stages=1, moves=1)
-    here, before = geoinv.invert(problem(prior), method), batches_done(cluster)
+    here, before = geoinv.invert(problem(prior), method), batches_done()
     with sharing():
         there = geoinv.invert(problem(prior), method)
-    assert batches_done(cluster) >= before + 4
+    assert batches_done() >= before + 4
     assert there.summary["forward_runs"] == here.summary["forward_runs"]
     xr.testing.assert_identical(there.dataset, here.dataset)
 
 
-def test_a_run_resumes_on_a_cluster_that_it_did_not_begin_with(cluster, tmp_path):
+def test_a_run_resumes_on_a_cluster_that_it_did_not_begin_with(cluster, batches_done, tmp_path):
     method = ["method=esmda", "method.members=4", "method.assimilations=1", "max_forward_runs=1"]
     words = [*MODELS["flow"], *method, "experiment.capture_zone=null", f"output={tmp_path}"]
     assert main(["invert", *words]) == 0
-    before, address = batches_done(cluster), f"forward.executor.address={cluster.scheduler_address}"
+    before, address = batches_done(), f"forward.executor.address={cluster.scheduler_address}"
     assert main(["resume", str(tmp_path), address, "max_forward_runs=null"]) == 0
-    assert batches_done(cluster) > before
+    assert batches_done() > before
     assert json.loads((tmp_path / "summary.json").read_text())["finished"]
 
 

@@ -14,7 +14,6 @@ from geoinv.cli.main import main
 from geoinv.simulators.external.model import find_program
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
-needs_modflow = pytest.mark.skipif(not find_program("mf6", Path.cwd()), reason="mf6 is missing")
 # By MODFLOW 6.7.0.
 EXPECTED = {
     "standard": [
@@ -73,7 +72,7 @@ def test_heads_and_flows_are_modflows(tmp_path, name, backend):
     np.testing.assert_allclose(found, EXPECTED[name], rtol=5e-5)
 
 
-@needs_modflow
+@pytest.mark.modflow
 @pytest.mark.parametrize("name", ["perched", "newton"])
 def test_a_geology_and_unknowns_act_as_in_modflow(tmp_path, name):
     simulation, data = case(tmp_path, name)
@@ -156,7 +155,7 @@ def test_a_cell_falls_dry_only_under_newton(tmp_path):
 @pytest.mark.parametrize(
     ("packages", "cause"),
     [
-        ({"sfr": "", "maw": ""}, r"package\(s\) MAW, SFR"),
+        ({"sfr": "", "lak": ""}, r"package\(s\) LAK, SFR"),
         ({"npf": blocks(options="XT3D")}, "option XT3D of NPF"),
         ({"npf": blocks(options="REWET WETFCT 1 IWETIT 1 IHDWET 0")}, "option REWET of NPF"),
         ({"drn": listed("AUXILIARY d; AUXDEPTHNAME d")}, "option AUXDEPTHNAME of DRN"),
@@ -187,7 +186,7 @@ def test_an_array_of_recharge_is_lost_on_inactive_cells_in_a_linear_model(tmp_pa
     assert (aquifer.recharge * DAY).ravel().tolist() == pytest.approx([0, 0, 0.01, 0])
 
 
-@pytest.mark.parametrize("forward", ["flow", pytest.param("modflow6", marks=needs_modflow)])
+@pytest.mark.parametrize("forward", ["flow", pytest.param("modflow6", marks=pytest.mark.modflow)])
 def test_check_sets_the_two_side_by_side(tmp_path, capsys, monkeypatch, forward):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     valley(tmp_path / "model", newton=True)

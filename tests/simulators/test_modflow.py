@@ -17,7 +17,6 @@ from geoinv.simulators.modflow.geometry import ascending
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
 MF6 = find_program("mf6", Path.cwd())
-needs_modflow = pytest.mark.skipif(not MF6, reason="MODFLOW 6 (mf6) is not on the PATH")
 DAY, FOOT = 86400, 0.3048
 
 
@@ -134,7 +133,7 @@ def test_an_exported_case_imports_as_it_was(tmp_path):
     np.testing.assert_allclose(theirs, ours, atol=1e-6)
 
 
-@needs_modflow
+@pytest.mark.modflow
 def test_modflow_solves_an_exported_case_as_we_do(tmp_path):
     aquifer, conductivity, storage = rich_case()
     geoinv.export_modflow6(tmp_path, aquifer, conductivity, storage, steps=STEPS)
@@ -144,7 +143,7 @@ def test_modflow_solves_an_exported_case_as_we_do(tmp_path):
     np.testing.assert_allclose(heads[:, aquifer.active], ours[:, aquifer.active], atol=2e-4)
 
 
-@needs_modflow
+@pytest.mark.modflow
 @pytest.mark.parametrize(
     "name", ["closed_aquifer", "layered_3d", "pumping_channel", "pumping_matrix"]
 )
@@ -174,7 +173,7 @@ def test_exports_reproduce_the_reference(reference, tmp_path, name):
     )
 
 
-@needs_modflow
+@pytest.mark.modflow
 def test_the_adapter_equals_the_users_model_with_those_arrays(tmp_path):
     field, options = stripes(), {"transport": True, "length_units": "feet", "angrot": 30.0}
     options["delr"] = np.linspace(10, 30, 16)
@@ -209,7 +208,7 @@ def test_the_adapter_equals_the_users_model_with_those_arrays(tmp_path):
     )
 
 
-@needs_modflow
+@pytest.mark.modflow
 def test_an_imported_model_gives_modflows_heads(tmp_path):
     domain = np.ones((2, 12, 16), int)
     domain[0, :3, 10:] = 0
@@ -228,7 +227,7 @@ def test_an_imported_model_gives_modflows_heads(tmp_path):
     np.testing.assert_allclose(Modflow6(simulation, rocks, data)(stripes()).values, ours, atol=2e-4)
 
 
-@needs_modflow
+@pytest.mark.modflow
 def test_esmda_runs_through_an_unconfined_model_with_a_river(tmp_path):
     valley(tmp_path)
     simulation, rocks = (
@@ -253,7 +252,7 @@ def test_esmda_runs_through_an_unconfined_model_with_a_river(tmp_path):
     assert posterior.scores["misfit"] < 0.6 * posterior.scores["prior_misfit"]
 
 
-@needs_modflow
+@pytest.mark.modflow
 def test_a_run_that_does_not_converge_fails_despite_continue(tmp_path):
     simulation = valley(tmp_path / "model")
     simulation.ims.outer_maximum = 1

@@ -1,6 +1,5 @@
 """Uneven cells, general heads and leakage, against MODFLOW 6."""
 
-import shutil
 import subprocess
 
 import flopy
@@ -12,7 +11,6 @@ import geoinv
 from geoinv import Aquifer, GeneralHead, Grid, Leakage, Well
 from geoinv.cli.main import main
 
-needs_modflow = pytest.mark.skipif(not shutil.which("mf6"), reason="mf6 is not on the PATH")
 DELR, DELC = np.array([90, 40, 15, 6, 4, 4, 9, 30, 120.0]), np.array([70, 20, 5, 3, 8, 25, 45.0])
 LOG_K = -4 + np.sin(np.arange(126.0) ** 2).reshape(2, 7, 9)
 CELLS = [0, 1, 1, 0], [3, 3, 1, 6], [4, 4, 6, 0]
@@ -76,12 +74,12 @@ def test_modflow_refuses_tests_and_drawdowns(tmp_path, rows, message):
         geoinv.Modflow6(simulation, geoinv.ContinuousProperties(), data, program="true")
 
 
-@needs_modflow
+@pytest.mark.modflow
 def test_an_import_gives_every_head_of_modflow(tmp_path):
     np.testing.assert_allclose(imported_heads(tmp_path), solved(tmp_path), atol=2e-4, rtol=0)
 
 
-@needs_modflow
+@pytest.mark.modflow
 def test_a_case_reads_both_solvers_at_real_coordinates(tmp_path, monkeypatch):
     import xarray as xr
 
@@ -101,7 +99,7 @@ def test_a_case_reads_both_solvers_at_real_coordinates(tmp_path, monkeypatch):
     assert found[0][0] == pytest.approx(STORED[1][1], abs=2e-4)
 
 
-@needs_modflow
+@pytest.mark.modflow
 @pytest.mark.parametrize("initial_head", [20, "steady"])
 def test_an_export_has_the_general_heads_and_the_leakage(tmp_path, initial_head):
     aquifer = Aquifer(

@@ -1,17 +1,16 @@
 """The `experiment` section as a grid, properties, aquifers and a monitoring network."""
 
-import copy
 import re
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 
+from geoinv.case.builders.aquifers import build_aquifer
 from geoinv.case.builders.modflow import check_without_modflow, load_simulation, load_unknowns
 from geoinv.case.builders.monitoring import network
 from geoinv.case.inputs import Inputs
@@ -22,7 +21,6 @@ from geoinv.case.schema.experiment import (
     FillKeys,
     GridKeys,
     Logs,
-    Side,
     StorageKeys,
     StressKeys,
 )
@@ -31,12 +29,10 @@ from geoinv.case.schema.sections import Section, build, entries, needed
 from geoinv.core.exceptions import GeoinvWarning, InputError, naming
 from geoinv.core.grid import Grid
 from geoinv.data.observations import Observations
-from geoinv.forward.gridded import GriddedModel
 from geoinv.forward.groundwater.aquifer import Aquifer
 from geoinv.forward.groundwater.clock import checked_steps, time_steps
 from geoinv.forward.groundwater.heads import Heads
-from geoinv.forward.groundwater.packages.general_head import SIDES, GeneralHead, Leakage
-from geoinv.forward.groundwater.packages.well import Well
+from geoinv.forward.groundwater.model import GroundwaterModel
 from geoinv.forward.log_scale import LogScale
 from geoinv.forward.properties import ContinuousProperties, FaciesProperties, Properties, Rock
 from geoinv.io.grids.crs import map_unit
@@ -44,38 +40,21 @@ from geoinv.io.grids.placing import Frame, placed
 from geoinv.io.grids.rasters import sidecars
 from geoinv.io.grids.reading import holds_log_conductivity, read_fields, read_grid
 from geoinv.priors.multiscale import MultiscaleGaussian
-from geoinv.simulators.modflow.cell_maps import cell_maps
-from geoinv.simulators.modflow.clock import reading_times
 from geoinv.simulators.modflow.importing import (
-    Imported,
     check_known_stresses,
-    heads_class,
     import_modflow6,
-    in_imported,
+    transient_steps,
 )
 from geoinv.simulators.modflow.inputs import ModelInputs, on_model_cells
 from geoinv.simulators.modflow.simulation import Modflow6Simulation, row_labels
+from geoinv.simulators.modflow.translation.model import ImportedFlow
 from geoinv.simulators.modflow.unknowns import Unknown
 
-Gridded = TypeVar("Gridded", bound=GriddedModel)
 _NOT_SI = re.compile(
     r"(mm|cm|km|(us.*)?(ft|feet|foot)|in|inch(es)?|(milli|centi)met\w+)\b.*"
     r"|.*[/ ](d|day|h|hr|hour|a|y|yr|year)(\^?-1)?",
     re.IGNORECASE,
 )
-
-
-def _side_heads(grid: Grid, sides: Mapping[Side, Any] | None) -> np.ndarray:
-    heads = np.full(grid.shape, np.nan)
-    for side, value in entries(sides).items():
-        cells, axis = SIDES[side][0], 1 if side in ("west", "east") else 2
-        first, last = value if isinstance(value, tuple) else (value, value)
-        line = np.linspace(first, last, grid.shape[axis])
-        if not grid.is_even:
-            centres = grid.coordinates()["zyx"[axis]]
-            line = np.interp(centres, centres[[0, -1]], [first, last])
-        heads[cells] = line if axis == 2 else line[:, None]
-    return heads
 
 
 @dataclass(frozen=True)
@@ -287,100 +266,42 @@ class Experiment:
             raise InputError("experiment.facies: two facies have the same code.")
         return FaciesProperties(rocks)
 
-    def aquifer_of(
-        self, key: str, stresses: StressKeys, initial_head: Any = 0, **more: Any
-    ) -> Aquifer:
-        if not self.simulation and self.section.flow and (given := self.section.flow.nonlinear):
-            raise InputError(
-                f"With experiment.flow.{given[0]}, only heads and flows can be predicted: no "
-                "capture_zone, breakthrough, transport or export to MODFLOW. Set one or the other "
-                "to null."
-            )
-        read, sides, grid = self.array, stresses.fixed_head, self.grid
-        wells = [
-            build(Well, f"{key}.wells.{n}", own, name=str(n))
-            for n, own in entries(stresses.wells).items()
-        ]
-        with naming(key):
-            return Aquifer(
-                grid,
-                fixed_head=_side_heads(grid, sides)
-                if isinstance(sides, dict | None)
-                else read(sides),
-                active=True if self.active is None else self.active,
-                recharge=read(stresses.recharge),
-                wells=wells,
-                initial_head=initial_head if initial_head == "steady" else read(initial_head),
-                **more,
-            )
-
-    def _boundary(self, make: Any, key: str, section: Section, size: str) -> Any:
-        """With its `size` and its head read from any grid files."""
-        key = f"experiment.flow.{key}"
-        with naming(key):
-            given = entries({name: dict(section)[name] for name in (size, "head")})
-            maps = {name: self.array(value) for name, value in given.items()}
-        return build(make, key, section, **maps)
+    def aquifer_of(self, key: str, section: StressKeys) -> Aquifer:
+        """Return the aquifer that the section at `key` states on the experiment's grid."""
+        return build_aquifer(key, section, self.grid, self.active, self.array)
 
     def monitoring(self, correlation_time: float = 0.0) -> Observations:
+        """Return the readings of the monitoring network, with values of zero."""
         section = needed("experiment", self.section, "monitoring")
         return build(network, "experiment.monitoring", section, self, correlation_time)
 
     @cached_property
-    def _imported(self) -> Imported | None:
-        with naming("experiment.modflow6"):
-            return import_modflow6(self.simulation) if self.simulation else None
-
-    @cached_property
     def aquifer(self) -> Aquifer:
-        if self._imported:
-            check_known_stresses(self.unknowns)
-            return self._imported.aquifer
-        flow = needed("experiment", self.section, "flow")
-        sides = {
-            side: self._boundary(GeneralHead, f"general_head.{side}", own, "conductance")
-            for side, own in entries(flow.general_head).items()
-        }
-        leakage = flow.leakage and self._boundary(Leakage, "leakage", flow.leakage, "leakance")
-        return self.aquifer_of(
-            "experiment.flow",
-            flow,
-            flow.initial_head,
-            leakage=leakage,
-            general_head=sides,
-            unconfined=flow.unconfined,
-        )
+        """Return the aquifer under `flow`, or else that of a MODFLOW model, if that is linear."""
+        if not self.simulation:
+            return self.aquifer_of("experiment.flow", needed("experiment", self.section, "flow"))
+        with naming("experiment.modflow6"):
+            aquifer = import_modflow6(self.simulation).aquifer
+        check_known_stresses(self.unknowns)
+        return aquifer
 
     @cached_property
     def steps(self) -> Any:
-        if self._imported:
-            return self._imported.steps
+        """Return the lengths of the time steps in s, or None if there are none."""
+        if self.simulation:
+            return transient_steps(self.simulation)
         if (steps := self.section.time_steps) is None:
             return None
         if steps.lengths is not None:
             return checked_steps(steps.lengths)
         return build(time_steps, "experiment.time_steps", steps)
 
-    def heads(self, observations: Observations, options: Section) -> Heads:
+    def heads(self, observations: Observations, options: Section) -> GroundwaterModel:
+        """Return the built-in model of heads and flows at the observations, with `options`."""
         if self.simulation:
-            with naming("observations"):
-                reading_times(self.simulation, observations)
-            if self.steps is None:
-                observations = copy.copy(observations)
-                observations.time = observations.time * np.nan
-        parts = self.aquifer, self.member_properties, self.in_aquifer(observations)
-        make = heads_class(self.simulation, self.unknowns) if self.simulation else Heads
-        return self.on_own_grid(
-            build(make, "forward", options, *parts, steps=self.steps, device=self.device)
-        )
-
-    def on_own_grid(self, model: Gridded) -> Gridded:
-        """A model of a simulation's aquifer takes fields on the geology's grid."""
-        if inputs := self.model_inputs:
-            model.grid, model.active = self.grid, inputs.simulation.active
-            model.cell_maps = cell_maps(inputs)
-        return model
-
-    def in_aquifer(self, observations: Observations) -> Observations:
-        """From `grid` to the aquifer's, which has a simulation's own sizes of cells."""
-        return in_imported(self.simulation, observations) if self.simulation else observations
+            parts = self.simulation, self.geology, observations
+            return build(
+                ImportedFlow, "", options, *parts, unknowns=self.unknowns, device=self.device
+            )
+        stated = self.aquifer, self.properties, observations
+        return build(Heads, "forward", options, *stated, steps=self.steps, device=self.device)

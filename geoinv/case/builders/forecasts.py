@@ -41,6 +41,12 @@ def build_forecasts(experiment: Experiment, backend: str, *, built_in: bool) -> 
         raise InputError(
             f"experiment.{name} needs a regular grid that a geology fills whole. Set it to null."
         )
+    features = section.flow.basin_features if section.flow and not simulation else []
+    if features and (zone or section.breakthrough):
+        raise InputError(
+            f"With experiment.flow.{features[0]}, only heads and flows can be predicted: no "
+            "capture_zone or breakthrough. Set one or the other to null."
+        )
     if zone:
         forecasts["capture_zone"] = _capture_zone(experiment, zone, **options)
     if section.breakthrough:

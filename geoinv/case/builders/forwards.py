@@ -7,7 +7,6 @@ import torch
 
 from geoinv.case.builders.experiment import Experiment
 from geoinv.case.builders.reservoirs import natural_state
-from geoinv.case.builders.water_table import StatedFlow
 from geoinv.case.schema.parts import GeothermalKeys, ModflowKeys, ProgramKeys, TransportKeys
 from geoinv.case.schema.sections import Choice, Section, build
 from geoinv.core.exceptions import InputError, naming
@@ -16,9 +15,7 @@ from geoinv.forward.dispersion import Dispersion
 from geoinv.forward.transport.concentrations import Transport
 from geoinv.roles.space import Space
 from geoinv.simulators.external.model import External
-from geoinv.simulators.modflow.importing import is_linear
 from geoinv.simulators.modflow.model import Modflow6
-from geoinv.simulators.modflow.translation.model import ImportedFlow
 from geoinv.simulators.running.executors import Executor
 from geoinv.simulators.running.simulator import Simulator
 
@@ -58,21 +55,6 @@ def _program(section: ProgramKeys, experiment: Experiment, observations: Observa
     )
 
 
-def built_in_flow(section: Section, experiment: Experiment, observations: Observations) -> Any:
-    """The linear solver where it applies, which is much the faster."""
-    keys, simulation = dict(section), experiment.simulation
-    options = {name: keys[name] for name in ("tolerance", "backend") if name in keys}
-    if simulation and not is_linear(simulation, experiment.unknowns, observations):
-        parts = simulation, experiment.geology, observations
-        return ImportedFlow(
-            *parts, unknowns=experiment.unknowns, device=experiment.device, **options
-        )
-    flow = experiment.section.flow
-    if not simulation and flow and (flow.nonlinear or "flow" in observations.quantity):
-        return StatedFlow(experiment, observations, **options)
-    return experiment.heads(observations, section)
-
-
 def build_forward(
     section: Choice, experiment: Experiment, observations: Observations, *, few_fields: bool = False
 ) -> Any:
@@ -95,7 +77,7 @@ def build_forward(
             source=experiment.array(dict(section)["source"]),
         )
     if not isinstance(section, ProgramKeys):
-        return built_in_flow(section, experiment, observations)
+        return experiment.heads(observations, section)
     with contextlib.chdir(experiment.inputs.base):
         model = _program(section, experiment, observations)
     for path in model.input_files():

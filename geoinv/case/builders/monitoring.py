@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from geoinv.case.builders.water_table import plain_aquifer
 from geoinv.case.schema.sections import entries
 from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
@@ -42,7 +41,7 @@ def network(
     elif interval is not None:
         times = interval * np.arange(1, count + 1)
     if points == "all" or isinstance(points, int):
-        cells = np.flatnonzero(plain_aquifer(experiment).free)
+        cells = np.flatnonzero(experiment.aquifer.free)
         if points != "all":
             cells = np.random.default_rng(0).permutation(cells)[:points]
         chosen = np.where(np.isin(np.arange(grid.size), cells), 0.0, np.nan).reshape(grid.shape)

@@ -9,7 +9,6 @@ import pandas as pd
 from geoinv.case.builders.candidates import candidate_lattice
 from geoinv.case.builders.experiment import Experiment
 from geoinv.case.builders.forwards import build_forward
-from geoinv.case.builders.water_table import plain_aquifer
 from geoinv.case.schema.commands import Measured, TableKeys
 from geoinv.case.schema.parts import HeadKeys, ModflowKeys, ProgramKeys
 from geoinv.case.schema.reading import read_choice
@@ -130,7 +129,7 @@ def _later_heads(
     own["quantity"] = np.where(own["quantity"] == "drawdown", "drawdown", "head")
     own["time"] = np.tile(times, len(first))
     rows = Observations(0 * own["time"], 1.0, **own)
-    tested = not simulation and plain_aquifer(experiment).tests
+    tested = not simulation and experiment.aquifer.tests
     points = [data.name[row] + f" in {data.test[row]}" * bool(tested) for row in first]
     return {HEAD_FORECAST: (rows, {"axes": {"point": points, "time": times}})}
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from geoinv.case.builders.experiment import Experiment
-from geoinv.case.builders.water_table import plain_aquifer
 from geoinv.case.schema.commands import TableKeys
 from geoinv.case.schema.sections import entries
 from geoinv.core.site import Marks, Site, aquifer_marks, cell_centres
@@ -51,9 +50,9 @@ def _course(experiment: Experiment, section: Any) -> np.ndarray:
 def _marks(experiment: Experiment) -> Marks:
     if simulation := experiment.simulation:
         return boundary_marks(simulation) if has_real_coordinates(simulation) else {}
-    if not ((flow := experiment.section.flow) and flow.nonlinear):
+    if not ((flow := experiment.section.flow) and flow.basin_features):
         return {}
-    marks = dict(aquifer_marks(plain_aquifer(experiment), experiment.grid))
+    marks = dict(aquifer_marks(experiment.aquifer, experiment.grid))
     lines = {"rivers and drains": (flow.rivers, flow.drains), "barriers": (flow.barriers,)}
     for kind, sections in lines.items():
         if found := [

@@ -12,7 +12,6 @@ from geoinv.case.builders.experiment import Experiment
 from geoinv.case.builders.gaussian import fill_facies
 from geoinv.case.builders.images import built_in_image, point_table
 from geoinv.case.builders.priors import build_unfilled_prior
-from geoinv.case.builders.water_table import plain_aquifer
 from geoinv.case.inputs import Inputs
 from geoinv.case.schema.commands import Geology
 from geoinv.case.schema.experiment import ImageKeys, Point, SyntheticKeys
@@ -36,7 +35,7 @@ def recipe_of(experiment: Experiment) -> SyntheticKeys:
 
 def _chosen(experiment: Experiment, trials: np.ndarray, at_wells: int | None) -> Tensor:
     for field in trials:
-        if at_wells is None or (field.flat[plain_aquifer(experiment).well_cells] == at_wells).all():
+        if at_wells is None or (field.flat[experiment.aquifer.well_cells] == at_wells).all():
             active = experiment.grid.mask("active", experiment.active)
             return torch.as_tensor(np.where(active, field, np.nan))
     raise InputError("no trial has that facies at every well. Set facies_at_wells to null.")

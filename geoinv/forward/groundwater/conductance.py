@@ -1,186 +1,236 @@
-"""Flow through faces, in groups that share a law. Tensors have the members last."""
+"""The conductance of the faces between cells, and the flow through them, by MODFLOW 6's laws.
+
+Faces are taken in groups that share one law, so that a group is a few tensor operations. Tensors
+have the members last. Flow runs from a face's first end to its second, in m³/s.
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.forward.groundwater.system import Mean, System, Wetting
+from geoinv.forward.groundwater.mesh import Mean, Wetting
+from geoinv.forward.groundwater.storage import saturation
+from geoinv.forward.groundwater.system import MemberValues, System
 
-SMOOTHING = 1e-6
-"""The share of a cell's thickness over which its saturation rounds off, as in MODFLOW."""
+# These keep a ratio or a reciprocal finite between dry cells, and change nothing else.
 _TINY = 1e-200
+_LEAST_RESISTANCE = 1e-100
 
 
-def saturation(share: Tensor) -> Tensor:
-    """From the head's place between a cell's bottom, 0, and its top, 1."""
-    share = share.clamp(0, 1)
-    low, high = share.clamp_max(SMOOTHING), (share - (1 - SMOOTHING)).clamp_min(0)
-    return (share - low + (low * low - high * high) / (2 * SMOOTHING)) / (1 - SMOOTHING)
-
-
-def _log_mean(first: Tensor, second: Tensor) -> Tensor:
+def _logarithmic_mean(first: Tensor, second: Tensor) -> Tensor:
+    """Return the logarithmic mean, or as in MODFLOW the arithmetic one within half a per cent."""
     ratio = (second + _TINY) / (first + _TINY)
     near = (ratio > 0.995) & (ratio < 1.005)
-    apart = (second - first) / torch.where(near, 2.0, ratio).log()
-    return torch.where(near, (first + second) / 2, apart)
+    mean = (second - first) / torch.where(near, 2.0, ratio).log()
+    return torch.where(near, (first + second) / 2, mean)
+
+
+def _wetting(system: System, faces: np.ndarray) -> np.ndarray:
+    """Return the `Wetting` of some faces. Between cells that are always full, it is neither."""
+    mesh = system.mesh
+    can_dry = mesh.cells.convertible[mesh.faces.ends[faces]].any(1)
+    return np.where(can_dry, mesh.faces.wetting[faces], Wetting.NEITHER)
 
 
 class FaceGroup:
-    """`place` numbers the cells as the heads that it is given do.
+    """Faces with the same mean and the same wetting.
+
+    `numbering` gives each cell its place among the heads that the caller holds.
 
     Attributes:
-        faces: which of the system's it has.
-        ends: `(2, face)` places. Flow runs from the first to the second.
-        base, least, most: `(2, face, 1)`. An end's wet thickness is its head less the base,
-            within those bounds.
-        plain: no barrier changes with the heads, and no face is perched or has ghost nodes.
+        faces: which of the mesh's faces these are.
+        ends: `(2, face)`, the places of their cells.
+        ghost_ends: `(2, ghost)`, the places of the end that a ghost node corrects, and of the
+            third cell that it leans toward.
+        base, least, most: `(2, face, 1)`. An end's wet thickness is its head less the base, within
+            those bounds.
+        is_plain: whether no face is perched, has a ghost node, or a barrier whose effect changes
+            with the heads.
     """
 
     def __init__(
-        self, system: System, faces: np.ndarray, place: np.ndarray, device: torch.device
+        self, system: System, faces: np.ndarray, numbering: np.ndarray, device: torch.device
     ) -> None:
         def tensor(values: np.ndarray) -> Tensor:
             return torch.tensor(np.ascontiguousarray(values), device=device)
 
-        own, cells = system.faces.take(faces), system.cells
-        self.faces, self.mean, ends = faces, Mean(own.mean[0]), own.ends.T
-        self.wetting, self._perched = Wetting(wetting_of(system)[faces[0]]), bool(own.perched[0])
-        self.ends, self._cells = tensor(place[ends]), tensor(ends)
-        top, bottom, varies = cells.top[ends], cells.bottom[ends], cells.convertible[ends]
-        sill = np.where(own.staggered, bottom.max(0), bottom)
-        lintel = np.where(own.staggered, top.min(0), top)
-        full = (np.minimum(cells.wet_top[ends], lintel) - sill).clip(0)
+        mesh = system.mesh
+        table = mesh.faces.take(faces)
+        ends = table.ends.T
+        self.faces = faces
+        self.mean = Mean(table.mean[0])
+        self.wetting = Wetting(_wetting(system, faces[:1])[0])
+        self.ends = tensor(numbering[ends])
+        self._cells = tensor(ends)
+        self._perched = bool(table.perched[0])
+        self._follows_thickness = self.wetting in (Wetting.BOTH, Wetting.UPPER)
+
+        # Staggered cells conduct only between the higher bottom and the lower top.
+        top, bottom = mesh.cells.top[ends], mesh.cells.bottom[ends]
+        sill = np.where(table.staggered, bottom.max(0), bottom)
+        lintel = np.where(table.staggered, top.min(0), top)
+        full = (np.minimum(mesh.cells.wet_top[ends], lintel) - sill).clip(0)
         base, most = (bottom, top - bottom) if self.wetting == Wetting.UPSTREAM else (sill, full)
+        can_dry = mesh.cells.convertible[ends]
         if self.wetting == Wetting.UPPER:
-            varies = varies & [[True], [False]]
-        shape = base, np.where(varies, 0, most), most, full, lintel - sill, own.lengths.T
-        self.base, self.least, self.most, self._full, self._opening, self._lengths = (
-            tensor(values[..., None]) for values in shape
-        )
-        self._width, self._top = tensor(own.width[:, None]), tensor(top[1, :, None])
-        self._floor, self._staggered = tensor(bottom[0, :, None]), tensor(own.staggered[:, None])
-        self._shares = {
+            can_dry = can_dry & [[True], [False]]
+        self.base = tensor(base[..., None])
+        self.least = tensor(np.where(can_dry, 0, most)[..., None])
+        self.most = tensor(most[..., None])
+        self._full = tensor(full[..., None])
+        self._opening = tensor((lintel - sill)[..., None])
+        self._lengths = tensor(table.lengths.T[..., None])
+        self._width = tensor(table.width[:, None])
+        self._staggered = tensor(table.staggered[:, None])
+        self._upper_bottom = tensor(bottom[0, :, None])
+        self._lower_top = tensor(top[1, :, None])
+        self._axis_shares = {
             axis: tensor(shares[..., None])
-            for axis, shares in enumerate(own.shares.T)
+            for axis, shares in enumerate(table.shares.T)
             if shares.any()
         }
-        local = np.full(len(system.faces.ends), -1)
-        local[faces] = np.arange(len(faces))
-        barriers, ghosts = local[system.barriers.faces], local[system.ghosts.faces]
-        self._barriers, self._barred = (
-            tensor(np.flatnonzero(barriers >= 0)),
-            tensor(barriers[barriers >= 0]),
-        )
-        _, side, others, share = (values[ghosts >= 0] for values in system.ghosts)
-        ghosts = ghosts[ghosts >= 0]
-        self._ghosts, self._ghost_share = tensor(ghosts), tensor((share * (1 - 2 * side))[:, None])
-        self.ghost_ends = tensor(place[np.stack([ends[side, ghosts], others])])
-        self._follows = self.wetting in (Wetting.BOTH, Wetting.UPPER)
-        self.plain = not (self._perched or len(ghosts) or (self._follows and len(self._barred)))
 
-    def coefficients(self, resistivity: Tensor, barriers: Tensor) -> Tensor:
-        """`(k, face, member)`, from `(3, cell, member)` and the leakances `(barrier, member)`.
+        in_group = np.full(len(mesh.faces.ends), -1)
+        in_group[faces] = np.arange(len(faces))
+        barred = in_group[system.barred_faces]
+        self._barriers = tensor(np.flatnonzero(barred >= 0))
+        self._barred = tensor(barred[barred >= 0])
+        corrected = in_group[mesh.ghosts.faces]
+        _, side, third_cells, share = (values[corrected >= 0] for values in mesh.ghosts)
+        corrected = corrected[corrected >= 0]
+        self._corrected = tensor(corrected)
+        self._ghost_share = tensor((share * (1 - 2 * side))[:, None])
+        self.ghost_ends = tensor(numbering[np.stack([ends[side, corrected], third_cells])])
+        changing_barrier = self._follows_thickness and len(self._barred)
+        self.is_plain = not (self._perched or len(corrected) or changing_barrier)
 
-        That is the saturated conductance alone, unless it follows the wet thicknesses.
+    def coefficients(self, values: MemberValues, leakances: Tensor) -> Tensor:
+        """Return all that the flows need beside the heads, `(coefficient, face, member)`.
+
+        That is the saturated conductance alone, unless it follows both wet thicknesses. Then it is
+        one number for each end and, with barriers, their resistance and their factor less 1.
+        `leakances` are those of all the system's barriers.
         """
-        along = sum(resistivity[axis][self._cells] * own for axis, own in self._shares.items())
-        assert torch.is_tensor(along)
-        span = self._lengths.sum(0) / self._width
+        conductivity = values.conductivity_at(self._cells)
+        resistivity = conductivity.masked_fill(conductivity <= 0, torch.nan).reciprocal()
+        across = sum(
+            resistivity[axis % len(resistivity)] * share
+            for axis, share in self._axis_shares.items()
+        )
+        assert torch.is_tensor(across)
+        length_over_width = self._lengths.sum(0) / self._width
         if self.mean == Mean.VERTICAL:
-            ends = along / (2 * self._width)
+            by_end = across / (2 * self._width)
         elif self.mean == Mean.LOGARITHMIC:
-            ends = 1 / (along * span)
+            by_end = 1 / (across * length_over_width)
         elif self.mean == Mean.LOGARITHMIC_CONDUCTIVITY:
-            ends = (_log_mean(*along.reciprocal()) / span).expand(2, -1, -1)
+            by_end = (_logarithmic_mean(*across.reciprocal()) / length_over_width).expand(2, -1, -1)
         else:
-            ends = along * (self._lengths / self._width)
+            by_end = across * (self._lengths / self._width)
             if self.mean == Mean.HARMONIC_CONDUCTIVITY:
-                ends = ends.sum(0).reciprocal().expand(2, -1, -1)
+                by_end = by_end.sum(0).reciprocal().expand(2, -1, -1)
         if len(self._barred):
-            leakance = barriers[self._barriers].expand(-1, ends.shape[2])
-            resists, zero = leakance > 0, torch.zeros_like(ends[0])
+            leakance = leakances[self._barriers]
+            resists = leakance > 0
             resistance = resists / torch.where(resists, leakance, 1.0)
-            factor = torch.where(resists, 0.0, -leakance - 1)
-            barred = [zero.index_add(0, self._barred, own) for own in (resistance, factor)]
-            ends = torch.cat([ends, torch.stack(barred)])
-        return ends if self._follows else self._conductance(ends, self._full, self._opening)[None]
+            factor_less_one = torch.where(resists, 0.0, -leakance - 1)
+            zero = torch.zeros_like(by_end[0])
+            barriers = [zero.index_add(0, self._barred, v) for v in (resistance, factor_less_one)]
+            by_end = torch.cat([by_end, torch.stack(barriers)])
+        if self._follows_thickness:
+            return by_end
+        return self._conductance(by_end, self._full, self._opening)[None]
 
     def _conductance(self, coefficients: Tensor, thickness: Tensor, opening: Tensor) -> Tensor:
-        (a, b), (s, t) = coefficients[:2], thickness
+        """Return the conductance at the ends' wet `thickness`; barriers fill the `opening`."""
+        first, second = coefficients[:2]
+        first_thickness, second_thickness = thickness
         if self.mean == Mean.VERTICAL:
-            found = 1 / (a * s + b * t + _TINY**0.5)
+            conductance = 1 / (
+                first * first_thickness + second * second_thickness + _LEAST_RESISTANCE
+            )
         elif self.mean == Mean.HARMONIC:
-            found = s * t / (a * t + b * s + _TINY**0.5)
+            resistance = first * second_thickness + second * first_thickness + _LEAST_RESISTANCE
+            conductance = first_thickness * second_thickness / resistance
         elif self.mean == Mean.LOGARITHMIC:
-            found = _log_mean(a * s, b * t) * (s * t > 0)
+            conductance = _logarithmic_mean(first * first_thickness, second * second_thickness)
+            conductance = conductance * (first_thickness * second_thickness > 0)
         else:
-            found = a * (s + t) / 2
+            conductance = first * (first_thickness + second_thickness) / 2
         if len(coefficients) == 2:
-            return found
+            return conductance
+        resistance, factor_less_one = coefficients[2:]
         area = self._width * torch.where(self._staggered, opening.amin(0), opening.mean(0))
-        return found * (1 + coefficients[3]) / (1 + found * coefficients[2] / area.clamp_min(1e-30))
+        in_series = 1 + conductance * resistance / area.clamp_min(1e-30)
+        return conductance * (1 + factor_less_one) / in_series
 
-    def conductances(self, coefficients: Tensor, heads: Tensor) -> Tensor:
-        """From the heads at the ends, `(2, face, member)`."""
+    def conductances(self, coefficients: Tensor, end_heads: Tensor) -> Tensor:
+        """Return the conductances `(face, member)` in m²/s, at heads `(2, face, member)`."""
         if self.wetting == Wetting.NEITHER:
             return coefficients[0]
-        thickness = (heads - self.base).clamp(self.least, self.most)
+        thickness = (end_heads - self.base).clamp(self.least, self.most)
         if self.wetting == Wetting.UPSTREAM:
             first, second = thickness / self.most
-            return coefficients[0] * saturation(torch.where(heads[0] > heads[1], first, second))
+            upstream = torch.where(end_heads[0] > end_heads[1], first, second)
+            return coefficients[0] * saturation(upstream)
         opening = torch.where(self.least < self.most, thickness, self._opening)
         return self._conductance(coefficients, thickness, opening)
 
-    def flows(self, coefficients: Tensor, ends: Tensor, heads: Tensor) -> Tensor:
-        """`(face, member)`, from the heads at the `ends`; ghost nodes take theirs from `heads`."""
-        drop = ends[0] - ends[1]
+    def flows(self, coefficients: Tensor, end_heads: Tensor, ghost_heads: Tensor) -> Tensor:
+        """Return the flows `(face, member)`, from the heads at `ends` and at `ghost_ends`."""
+        drop = end_heads[0] - end_heads[1]
         if self._perched:
-            drop = torch.where(ends[1] < self._top, ends[0] - self._floor, drop)
-        if len(self._ghosts):
-            near, other = heads[self.ghost_ends]
-            drop = drop.index_add(0, self._ghosts, self._ghost_share * (other - near))
-        return self.conductances(coefficients, ends) * drop
+            free_fall = end_heads[0] - self._upper_bottom
+            drop = torch.where(end_heads[1] < self._lower_top, free_fall, drop)
+        if len(self._corrected):
+            near, third = ghost_heads
+            drop = drop.index_add(0, self._corrected, self._ghost_share * (third - near))
+        return self.conductances(coefficients, end_heads) * drop
+
+    def flows_at(self, coefficients: Tensor, heads: Tensor) -> Tensor:
+        """Return the flows `(face, member)`, from the heads `(place, member)` at all places."""
+        return self.flows(coefficients, heads[self.ends], heads[self.ghost_ends])
 
     @property
     def links(self) -> Tensor:
-        """`(2, link)`, the pairs of places that `slopes` couples: the faces, and then detours.
+        """Return the pairs of places `(2, link)` that the matrix of derivatives couples.
 
-        Flow that a third cell's head drives is taken as passing through that cell.
+        They are the faces, and then four for each ghost node: the flow that a third cell's head
+        drives is taken as passing through that cell.
         """
-        first, second = self.ends[:, self._ghosts].repeat(1, 2)
+        first, second = self.ends[:, self._corrected].repeat(1, 2)
         third = self.ghost_ends.flatten()
         return torch.cat([self.ends, torch.stack([third, second]), torch.stack([third, first])], 1)
 
-    def slopes(self, coefficients: Tensor, heads: Tensor, exact: bool) -> Tensor:
-        """`(2, link, member)`: how the flow out of each end grows with that end's own head.
+    def outflow_derivatives(self, coefficients: Tensor, heads: Tensor, exact: bool) -> Tensor:
+        """Return how the flow out of each end of `links` grows with its head, `(2, link, member)`.
 
         A cell that is nearly dry may draw less as its head falls. Unless `exact`, that is left out,
         so that iterations go where MODFLOW's do.
         """
-        ends = heads[self.ends].requires_grad_()
+        end_heads = heads[self.ends].requires_grad_()
         with torch.enable_grad():
-            found = torch.autograd.grad(self.flows(coefficients, ends, heads).sum(), ends)[0]
-        found[1].neg_()
-        found = found if exact else found.clamp_min_(0)
-        if not len(self._ghosts):
-            return found
-        pull = self.conductances(coefficients, ends.detach())[self._ghosts] * self._ghost_share
+            total = self.flows(coefficients, end_heads, heads[self.ghost_ends]).sum()
+        derivatives = torch.autograd.grad(total, end_heads)[0]
+        derivatives[1].neg_()
+        if not exact:
+            derivatives.clamp_min_(0)
+        if not len(self._corrected):
+            return derivatives
+        conductance = self.conductances(coefficients, end_heads.detach())[self._corrected]
+        pull = conductance * self._ghost_share
         detours = torch.cat([-pull, pull, pull, -pull])
-        return torch.cat([found, torch.stack([detours, torch.zeros_like(detours)])], dim=1)
-
-
-def wetting_of(system: System) -> np.ndarray:
-    """Between two cells that are always full, nothing changes."""
-    faces, convertible = system.faces, system.cells.convertible
-    return np.where(convertible[faces.ends].any(1), faces.wetting, Wetting.NEITHER)
+        return torch.cat([derivatives, torch.stack([detours, torch.zeros_like(detours)])], dim=1)
 
 
 def face_groups(
-    system: System, faces: np.ndarray, place: np.ndarray, device: torch.device
+    system: System, faces: np.ndarray, numbering: np.ndarray, device: torch.device
 ) -> list[FaceGroup]:
-    """Those faces, each group in the order of its places."""
-    own, wetting = system.faces, wetting_of(system)
-    faces = faces[np.argsort(place[own.ends[faces]].min(1), kind="stable")]
-    rare = np.isin(faces, np.append(system.ghosts.faces, system.barriers.faces))
-    laws = ((own.mean[faces] * 4 + wetting[faces]) * 2 + own.perched[faces]) * 2 + rare
-    return [FaceGroup(system, faces[laws == law], place, device) for law in np.unique(laws)]
+    """Sort some faces into groups that share a law, each in the order of `numbering`."""
+    table = system.mesh.faces
+    faces = faces[np.argsort(numbering[table.ends[faces]].min(1), kind="stable")]
+    # The few faces with a barrier or a ghost node stay apart, so that the rest can use a kernel.
+    is_rare = np.isin(faces, np.append(system.mesh.ghosts.faces, system.barred_faces))
+    laws = table.mean[faces] * len(Wetting) + _wetting(system, faces)
+    laws = (laws * 2 + table.perched[faces]) * 2 + is_rare
+    return [FaceGroup(system, faces[laws == law], numbering, device) for law in np.unique(laws)]

@@ -12,7 +12,8 @@ from geoinv.data.observations import Observations
 from geoinv.forward.dispersion import Dispersion
 from geoinv.forward.groundwater.aquifer import Aquifer
 from geoinv.forward.groundwater.flow_solver import FlowSolver
-from geoinv.forward.hydraulic_model import Backend, HydraulicModel
+from geoinv.forward.groundwater.solving import Backend
+from geoinv.forward.hydraulic_model import HydraulicModel
 from geoinv.forward.interpolation import interpolation
 from geoinv.forward.properties import Hydraulics, Properties
 from geoinv.forward.transport.solver import SoluteBalance, TransportStep

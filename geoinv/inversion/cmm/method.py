@@ -13,7 +13,7 @@ from geoinv.core import random
 from geoinv.core.exceptions import InputError, PairingError, RunError
 from geoinv.core.grid import AXES
 from geoinv.core.settings import Key, checked
-from geoinv.forward.groundwater.heads import Heads
+from geoinv.forward.groundwater.model import GroundwaterModel
 from geoinv.forward.log_scale import LogScale, log_conductivity
 from geoinv.inversion.cmm.comparison_model import gradient_size, reference_heads, updated
 from geoinv.inversion.log_scale import on_log_scale
@@ -111,8 +111,17 @@ class ComparisonMethod(Method):
         return side // 4 if self.frame is None else self.frame
 
     def check(self, problem: DeclaredProblem) -> None:
-        if not (isinstance(problem.forward, Heads) and problem.forward.steady):
+        forward = problem.forward
+        is_built_in = (
+            isinstance(forward, GroundwaterModel) and forward.steady and forward.swaps_properties
+        )
+        if not (is_built_in and forward.aquifer):
             raise PairingError(_REFUSAL)
+        if features := forward.aquifer.basin_features:
+            # Its correction of the conductivity by head gradients holds for linear flow alone.
+            raise PairingError(
+                f"The comparison model method cannot take {features[0]}. Use RML or IES."
+            )
         LogScale(problem.forward.properties)
         self._frame(problem)
 

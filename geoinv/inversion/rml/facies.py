@@ -38,7 +38,11 @@ class BentFacies:
         self.size = self._bends + sum(self._sizes)
         self._soft = None
         # A subclass may vary within a facies, which soft edges would not know.
-        if forward.plain_heads and type(forward.properties) is FaciesProperties:
+        if (
+            forward.sees_only_properties
+            and forward.swaps_properties
+            and type(forward.properties) is FaciesProperties
+        ):
             self._soft = SoftEdges(forward.properties, self._codes)
             forward = forward.with_properties(self._soft)
         self.model = DifferentiatedModel(evaluator, forward, examples)

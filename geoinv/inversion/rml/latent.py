@@ -22,9 +22,9 @@ _SMALL_GAIN, _SMALL_SHARE, _HOPELESS_DAMPING = 0.5, 0.01, 1e5
 class Latents:
     """Members have their own draw as `latent`, and `keys` for any randomness beyond it."""
 
-    def __init__(self, evaluator: Evaluator, size: int) -> None:
+    def __init__(self, evaluator: Evaluator, size: int, examples: Tensor | None = None) -> None:
         self._prior = evaluator.problem.prior
-        self.size, self.model = size, DifferentiatedModel(evaluator)
+        self.size, self.model = size, DifferentiatedModel(evaluator, examples=examples)
         self.model.single, self.threaded = True, self.model.threaded and self._prior.thread_safe
 
     def inputs(self, members: Particles, offsets: Tensor) -> Tensor:
@@ -89,7 +89,7 @@ def step(evaluator: Evaluator, state: LatentState, steps: int) -> tuple[LatentSt
     inflation = aimed.minimum(own["inflation"] / _LEAST_FALL).clamp_min(1)
     if state.step >= steps:
         inflation = torch.ones_like(inflation)
-    unknowns = Latents(evaluator, own["latent"].shape[1])
+    unknowns = Latents(evaluator, own["latent"].shape[1], state.prior_predicted)
     accuracy = ROUGH if errors.blocks else _ACCURACY
     own, gain, *_ = improve(unknowns, own, inflation, tries=2, accuracy=accuracy)
     assert gain is not None

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -88,21 +89,48 @@ def _by_scores(one: Uncertain, scores: Tensor, rows: Tensor) -> Tensor:
     return rows * flat * (math.log(prior[1]) / NORMAL_95)
 
 
-def series_shapes(observations: Observations, examples: Tensor) -> Tensor | None:
-    """Orthonormal `(observation, shape)` that span how whitened `examples` differ in each series.
+def _shapes_of(changes: Tensor) -> Tensor | None:
+    """Return orthonormal `(reading, shape)` that span `changes` `(example, reading)`.
 
-    A short series, or one nearly as varied as the examples, keeps every reading. None if all do.
+    It is None unless the examples are so many that they leave little doubt of those shapes.
     """
-    blocks, units = [], torch.eye(len(observations), dtype=examples.dtype, device=examples.device)
-    for rows in observations.series():
-        block = units[:, rows]
-        if len(rows) > _LONG_SERIES and not np.isnan(observations.time[rows]).any():
+    _, sizes, shapes = torch.linalg.svd(changes, full_matrices=False)
+    count = int((sizes > _SHAPE_ACCURACY * sizes[:1]).sum())
+    return shapes[:count].T if 0 < count <= len(changes) // 4 else None
+
+
+def series_shapes(observations: Observations, examples: Tensor) -> Tensor | None:
+    """Return orthonormal `(observation, shape)` that span how each series differs between examples.
+
+    The `examples` are whitened predictions. Where they are too few for a series, the series with
+    the same times and quantity stand in as further ones. A short series, or one as varied as all
+    those, keeps every reading. The result is None if all do.
+    """
+    all_series, changes = observations.series(), {}
+    alike: dict[tuple[str, str, bytes], list[int]] = defaultdict(list)
+    for index, rows in enumerate(all_series):
+        times = observations.time[rows]
+        if len(rows) > _LONG_SERIES and not np.isnan(times).any():
             # Each counts alike, since the posterior may resemble only the faintest of them.
-            changes = torch.nn.functional.normalize(examples[:, rows].diff(dim=0), dim=1, eps=1e-2)
-            _, sizes, shapes = torch.linalg.svd(changes, full_matrices=False)
-            count = int((sizes > _SHAPE_ACCURACY * sizes[:1]).sum())
-            block = block @ shapes[:count].T if 0 < count <= len(changes) // 4 else block
-        blocks.append(block)
+            changes[index] = torch.nn.functional.normalize(
+                examples[:, rows].diff(dim=0), dim=1, eps=1e-2
+            )
+            alike[
+                observations.quantity[rows[0]], observations.test[rows[0]], times.tobytes()
+            ].append(index)
+    shapes = {index: _shapes_of(of_series) for index, of_series in changes.items()}
+    for indices in alike.values():
+        if undecided := [index for index in indices if shapes[index] is None]:
+            shapes |= dict.fromkeys(undecided, _shapes_of(torch.cat([changes[k] for k in indices])))
+    if all(each is None for each in shapes.values()):
+        return None
+    blocks = []
+    for index, rows in enumerate(all_series):
+        of_series = shapes.get(index)
+        if of_series is None:
+            of_series = torch.eye(len(rows), dtype=examples.dtype, device=examples.device)
+        blocks.append(examples.new_zeros(len(observations), of_series.shape[1]))
+        blocks[-1][rows] = of_series
     basis = torch.cat(blocks, dim=1)
     return basis if basis.shape[1] < len(observations) else None
 
@@ -129,7 +157,7 @@ class DifferentiatedModel:
         self._evaluator, self.errors, self._examples = evaluator, evaluator.errors, examples
         self._given = forward or evaluator.given.forward
         self._joined = with_parameters(replace(evaluator.given, forward=self._given))
-        self.threaded = self._given.plain_heads and evaluator.problem.device.type == "cpu"
+        self.threaded = self._given.thread_safe and evaluator.problem.device.type == "cpu"
         self.single = False  # Whether rough derivatives may be held in single precision.
         self._counting = threading.Lock()
         self._own_jacobian: bool | None = None
@@ -165,7 +193,7 @@ class DifferentiatedModel:
 
     def rows(self, inputs: Tensor, accuracy: float) -> int:
         """How many a Jacobian has."""
-        if self._has_jacobian(inputs):
+        if self._has_jacobian(inputs) and not self._given.combines_rows:
             return jacobian_rows(self._given, self._joined.observations, accuracy)
         return len(self.errors.value) if self._shapes is None else self._shapes.shape[1]
 
@@ -186,12 +214,26 @@ class DifferentiatedModel:
             return min(count, _WHOLE_BATCHES)
         return count // _WHOLE_BATCHES * _WHOLE_BATCHES or count
 
+    def _whitening(self) -> Tensor:
+        """Return the weights `(observation, row)` whose sums are whitened shapes or readings."""
+        if self._shapes is not None:
+            return self.errors.whiten_transposed(self._shapes.T).T
+        units = torch.eye(
+            len(self.errors.value), dtype=torch.float64, device=self.errors.value.device
+        )
+        return self.errors.whiten_transposed(units).T
+
     def _by_reciprocity(self, inputs: Tensor, cells: Tensor | None, accuracy: float) -> Jacobian:
         with torch.enable_grad():
             leaf = inputs.detach().requires_grad_()
             fields, parameters = self._split(leaf)
             total = sum(values.sum() for values in parameters.values())
-        found: Jacobian = self._given.jacobian(fields, parameters, cells=cells, accuracy=accuracy)
+        if self._given.combines_rows:
+            found = self._given.combined_jacobian(
+                fields, parameters, self._whitening(), cells=cells
+            )
+        else:
+            found = self._given.jacobian(fields, parameters, cells=cells, accuracy=accuracy)
         if not torch.is_tensor(total):
             return found
         size = fields[0].numel()
@@ -218,10 +260,7 @@ class DifferentiatedModel:
         leaf = inputs.detach().requires_grad_()
         with torch.enable_grad():
             result = run_trials(self._joined, leaf.clone())
-        count = len(self.errors.value)
-        units = torch.eye(count, dtype=torch.float64, device=inputs.device)
-        units = units if self._shapes is None else self._shapes.T
-        loads = self.errors.whiten_transposed(units).T.expand(len(inputs), -1, -1)
+        loads = self._whitening().expand(len(inputs), -1, -1)
         self._evaluator.check_shape(result.values)
         return Jacobian(result, pulled_back(result.values, leaf, loads))
 
@@ -229,13 +268,14 @@ class DifferentiatedModel:
         self, inputs: Tensor, cells: Tensor | None, accuracy: float
     ) -> WhitenedJacobian:
         """Derivatives by the fields are wanted only in `cells`, if those are given."""
-        basis = triangle = None
         if self._has_jacobian(inputs):
             found = self._by_reciprocity(inputs, cells, accuracy)
-            assert found.mixing is not None
-            basis, triangle = torch.linalg.qr(self.errors.whiten(found.mixing.T.double()).T)
         else:
-            found, basis = self._by_autograd(inputs), self._shapes
+            found = self._by_autograd(inputs)
+        if found.mixing is None:
+            basis, triangle = self._shapes, None
+        else:
+            basis, triangle = torch.linalg.qr(self.errors.whiten(found.mixing.T.double()).T)
         predicted = self._counted(found.predictions.values)
         rows = found.rows.nan_to_num_(0.0, 0.0, 0.0)
         return WhitenedJacobian(predicted, rows, basis, triangle, self.single and accuracy >= ROUGH)

@@ -4,6 +4,7 @@ import numpy as np
 
 from geoinv.core.exceptions import InputError
 from geoinv.data.observations import Observations
+from geoinv.forward.groundwater.clock import bracket
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.running.process import RunFailedError
 
@@ -49,9 +50,4 @@ def between_steps(
     """
     if not len(saved) or saved[-1] < times.max() * (1 - 1e-6):
         raise RunFailedError(f"its output ends at time {saved[-1] if len(saved) else 0:g}")
-    after = saved.searchsorted(times * (1 - 1e-9)).clip(0, len(saved) - 1)
-    before = (after - 1).clip(0)
-    lengths = saved[after] - saved[before]
-    share = ((times - saved[before]) / np.where(lengths > 0, lengths, np.inf)).round(9).clip(0, 1)
-    share[stepwise | (lengths == 0)] = 1
-    return np.where(share == 1, after, before), np.where(share == 0, before, after), share
+    return bracket(saved, times, stepwise)

@@ -4,10 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from geoinv.core.exceptions import InputError
 from geoinv.forward.groundwater.aquifer import Aquifer
 from geoinv.forward.groundwater.clock import checked_steps, step_rates
+from geoinv.forward.groundwater.linear.form import LinearForm
+from geoinv.forward.groundwater.system import MemberValues, TermRows
 from geoinv.simulators.modflow.geometry import ascending
 from geoinv.simulators.modflow.simulation import NAME_FILE
 
@@ -25,6 +28,19 @@ def _periods(aquifer: Aquifer, steps: np.ndarray) -> list[tuple[np.ndarray, np.n
             periods.append((steps[first:k], rates[first]))
             first = k
     return periods
+
+
+def _general_heads(form: LinearForm, conductivity: np.ndarray) -> list[np.ndarray]:
+    """Return the cells, heads and conductances of all general heads, given Kz, Ky and Kx."""
+    device = torch.device("cpu")
+    values = MemberValues(torch.tensor(conductivity.reshape(1, 3, -1), device=device), None)
+    by_term = []
+    for index, rows in form.links:
+        conductance, stage = TermRows(form.system, index, rows, 0.0, device).coefficients(values)[
+            :2, :, 0
+        ]
+        by_term.append((form.system.terms[index].nodes[rows], stage.numpy(), conductance.numpy()))
+    return [np.concatenate(column) for column in zip(*by_term, strict=True)]
 
 
 def check_exportable(aquifer: Aquifer) -> None:
@@ -60,6 +76,7 @@ def export_modflow6(
         (values > 0).all() and np.isfinite(values).all() for values in (kz, ky, kx, storage)
     ):
         raise InputError("Conductivity and specific storage must be positive in every active cell.")
+    form = LinearForm(aquifer.system())
     settles = steps is None or aquifer.initial_head is None
     if settles:
         aquifer.check_has_steady_state()
@@ -106,7 +123,7 @@ def export_modflow6(
         idomain=ascending(aquifer.active).astype(int),
     )
     mf6.ModflowGwfnpf(model, icelltype=0, k=ascending(kx), k22=ascending(ky), k33=ascending(kz))
-    initial = aquifer.with_fixed_heads(aquifer.level) if settles else aquifer.initial_head
+    initial = aquifer.with_fixed_heads(form.level) if settles else aquifer.initial_head
     mf6.ModflowGwfic(model, strt=ascending(initial))
     if steps is not None:
         states = {"steady_state": {0: True}} if settles else {}
@@ -119,14 +136,9 @@ def export_modflow6(
     if len(wetted := np.flatnonzero(aquifer.recharge)):
         fluxes = list(zip(cell_ids(wetted), aquifer.recharge.flat[wetted].tolist(), strict=True))
         mf6.ModflowGwfrch(model, stress_period_data={0: fluxes})
-    if aquifer.outlets:
-        rows = [
-            row
-            for own in aquifer.outlets
-            for row in zip(
-                cell_ids(own.cells), own.heads, own.conductances((kz, ky, kx)), strict=True
-            )
-        ]
+    if form.links:
+        cells, stages, conductances = _general_heads(form, np.stack([kz, ky, kx]))
+        rows = list(zip(cell_ids(cells), stages, conductances, strict=True))
         mf6.ModflowGwfghb(model, stress_period_data={0: rows})
     if aquifer.wells:
         wells = cell_ids(aquifer.well_cells)

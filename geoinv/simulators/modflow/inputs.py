@@ -1,5 +1,6 @@
 """A member's geology and parameters as a model's inputs, batched and differentiable."""
 
+import copy
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -35,6 +36,7 @@ class ModelInputs:
     Attributes:
         properties: of the geology; None if there is none.
         changed: the names of the cells' properties that may differ from the model's.
+        is_isotropic: whether every member's conductivity is the same along all axes.
     """
 
     def __init__(
@@ -55,6 +57,17 @@ class ModelInputs:
                     raise InputError("an unknown is a geoinv.Unknown, with a name such as k_2.")
                 self.effects.append(Effect(name, unknown, simulation))
                 self._check(self.effects[-1])
+        self._find_changes()
+
+    def with_properties(self, properties: Properties) -> "ModelInputs":
+        """Return the same inputs with another meaning for the geology's values."""
+        inputs = copy.copy(self)
+        inputs.properties = declared_properties(properties)
+        inputs._find_changes()
+        return inputs
+
+    def _find_changes(self) -> None:
+        """Set `changed` and `is_isotropic`, and refuse files that cannot change as they must."""
         changed = {str(effect.unknown.input) for effect in self.effects} & set(CELL_INPUTS)
         if self.properties:
             changed |= {"conductivity", *[STORAGE] * self._geology_has_storage(self.properties)}
@@ -62,6 +75,16 @@ class ModelInputs:
             changed | set(CONDUCTIVITIES) if changed & set(CONDUCTIVITIES) else changed
         )
         self._check_own_files()
+        along_z, along_y, along_x = (self.arrays.own(name) for name in CONDUCTIVITIES)
+        geology = self.properties
+        self.is_isotropic = bool(
+            ((along_z == along_x) & (along_y == along_x)).all()
+            and (
+                not geology
+                or (geology.isotropic and self.simulation.placement.averaging.is_one_to_one)
+            )
+            and not any(effect.unknown.input in CONDUCTIVITIES for effect in self.effects)
+        )
 
     def _check_own_files(self) -> None:
         changing = [package for name in self.changed for _, package in self.arrays.packages(name)]
@@ -263,13 +286,7 @@ class OnModelCells(DerivedProperties):
         super().__init__(inputs.properties or _Nothing())
         self.add_parameters(inputs.uncertain(device), {})
         self.inputs, self._given, self.facies = inputs, (unknowns, device), self.source.facies
-        own = [inputs.arrays.own(name) for name in CONDUCTIVITIES]
-        self.isotropic = (
-            (self.source.isotropic or not inputs.properties)
-            and all((each == own[0]).all() for each in own)
-            and (not inputs.properties or inputs.simulation.placement.averaging.is_one_to_one)
-            and not any(e.unknown.input in CONDUCTIVITIES for e in inputs.effects)
-        )
+        self.isotropic = inputs.is_isotropic
 
     def check(self, values: Tensor) -> None:
         self.source.check(values)

@@ -2,32 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from geoinv.core.exceptions import InputError
 from geoinv.data.observations import Observations
+from geoinv.forward.groundwater.observe.sites import Probes
+from geoinv.forward.interpolation import neighbour_weights
 from geoinv.simulators.modflow.mesh import turned
 from geoinv.simulators.modflow.packages import Model
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
-
-
-class Probes(NamedTuple):
-    """A probe reads one layer. A screen has several, and any other observation one.
-
-    Attributes:
-        rows: `(probe,)`, each one's observation.
-        cells, weights: `(probe, neighbour)`. The first is the cell that holds the point.
-        screens: `(probe, 2)`, the bottom and top of a screen in that cell; NaN for a point.
-        diagonal: bool `(probe,)`; the fourth cell is reached only through the second or third.
-    """
-
-    rows: np.ndarray
-    cells: np.ndarray
-    weights: np.ndarray
-    screens: np.ndarray
-    diagonal: np.ndarray
 
 
 class Locator:
@@ -111,30 +95,24 @@ class Locator:
     def _bilinear(
         self, model: Model, cell: int, offset: np.ndarray
     ) -> tuple[list[int], list[float]]:
-        mesh, (_, row, column) = (
-            self._mesh,
-            map(int, np.unravel_index(cell - model.first, model.shape)),
-        )
-        east, south = (1 if along > 0 else -1 for along in offset * (1, -1))
-        on_grid = 0 <= column + east < model.shape[2], 0 <= row + south < model.shape[1]
-        steps, shares = [east * on_grid[0], south * model.shape[2] * on_grid[1]], [0.0, 0.0]
-        for axis, step in enumerate(steps):
-            if step:
-                gap = np.linalg.norm(np.subtract(*mesh.centres[mesh.plan[[cell, cell + step]]]))
-                shares[axis] = abs(offset[axis]) / gap
-        (a, b), (u, v) = (cell + step for step in steps), shares
-        far = cell + sum(steps)
-        edges = [(cell, a), (cell, b), (a, far), (b, far)]
-        joined = [self._joined(*edge) for edge in edges]
-        unbarred = not any(frozenset(edge) in self._barriers for edge in edges)
-        reached = unbarred and ((joined[0] and joined[2]) or (joined[1] and joined[3]))
-        weights = [
-            (1 - u) * (1 - v),
-            u * (1 - v) * joined[0],
-            (1 - u) * v * joined[1],
-            u * v * reached,
+        """Return four DIS cells and their weights, for a point `offset` from a centre."""
+        layers, rows, columns = model.shape
+        widths = [
+            model.dis.array(name, count) for name, count in (("delc", rows), ("delr", columns))
         ]
-        return [cell, a, b, far], weights
+        east, north = offset / self._simulation.metres
+        barred = {frozenset(end - model.first for end in pair) for pair in self._barriers}
+        cells, weights = neighbour_weights(
+            [np.ones(layers), *widths],
+            self._mesh.active[model.cells],
+            np.array([cell - model.first]),
+            np.array([[0.0, -north, east]]),
+            barred,
+        )
+        cells, weights = model.first + cells[0, :4], weights[0, :4]
+        # The cell diagonally across is reached only through one of the two beside.
+        weights[3] *= weights[1:3].any()
+        return cells.tolist(), weights.tolist()
 
     def _barycentric(self, cell: int, point: np.ndarray) -> tuple[list[int], list[float]]:
         """Exact for a plane inside the neighbours' centres, and never beyond their heads."""

@@ -49,7 +49,7 @@ class Directions(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """Observed places as `weights`, `(probe, site)`, on the unknowns `probes`, which ascend."""
+    """Observed places are `weights` `(member or 1, probe, site)` on the unknowns `probes`."""
 
     probes: Tensor
     weights: Tensor
@@ -177,12 +177,14 @@ class Adjoint:
         terms: list[SourceResponse],
         sites: Sites,
         blocks: list[RowBlock],
+        width: int,
         directions: Directions,
     ) -> Tensor:
         """`(member, input, row)`, for as many members as have directions."""
-        (slots, weights, count), total = directions, sites.weights.shape[1]
-        rows = sites.weights.new_zeros(len(weights), count, blocks[-1].columns.stop)
+        (slots, weights, count), total = directions, sites.weights.shape[2]
+        rows = sites.weights.new_zeros(len(weights), count, width)
         of_run = {block.run: block for block in blocks}
+        terms = [term for term in terms if term.run in of_run]
         for start, shared in product(range(0, total, SITES_AT_ONCE), by_factor(terms)):
             adjoints = self._responses(shared[0], sites, slice(start, start + SITES_AT_ONCE))
             for term in shared:
@@ -202,5 +204,5 @@ class Adjoint:
     def _responses(self, term: SourceResponse, sites: Sites, part: slice) -> Tensor:
         impulse = term.series.new_zeros(term.series.shape[1], 1, term.mass.shape[1])
         impulse[0] = 1
-        each = sites.weights.T[part, :, None]
+        each = sites.weights.permute(2, 1, 0)[part]
         return torch.stack([self._recurrence(term, sites.probes, impulse * w) for w in each], 3)

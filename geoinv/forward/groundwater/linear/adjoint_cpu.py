@@ -210,6 +210,17 @@ def _apart(values: np.ndarray, members: int) -> np.ndarray:
     return out
 
 
+def _impulses(
+    sites: Sites, member: int, first: int, steps: int, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the probes of a member's sites from `first` on, and sources `(step, probe, lane)`."""
+    weights = sites.weights[member, :, first : first + MEMBERS].numpy()
+    used = weights.any(1)
+    sources = np.zeros((steps, used.sum(), MEMBERS), dtype)
+    sources[0, :, : weights.shape[1]] = weights[used]
+    return sites.probes.numpy()[used], sources
+
+
 class _Products:
     """The terms of one block, and room to work, as `_jacobian` takes them."""
 
@@ -287,29 +298,32 @@ class KernelAdjoint(Adjoint):
         terms: list[SourceResponse],
         sites: Sites,
         blocks: list[RowBlock],
+        width: int,
         directions: Directions,
     ) -> Tensor:
         members, dtype = len(directions.weights), directions.weights.numpy().dtype
-        rows = np.zeros((members, directions.inputs * blocks[-1].columns.stop + MEMBERS), dtype)
-        for shared in by_factor(terms):
+        rows = np.zeros((members, directions.inputs * width + MEMBERS), dtype)
+        with_rows = {block.run for block in blocks}
+        for shared in by_factor([term for term in terms if term.run in with_rows]):
             own = shared[0].factor.values.dtype
             target = rows if own == dtype else np.zeros(rows.shape, own)
             with without_denormals():
-                self._add_rows(shared, sites, blocks, directions, target)
+                self._add_rows(shared, sites, blocks, width, directions, target)
             if own != dtype:
                 rows += target
-        return torch.from_numpy(rows)[:, :-MEMBERS].unflatten(1, (directions.inputs, -1))
+        return torch.from_numpy(rows)[:, :-MEMBERS].unflatten(1, (directions.inputs, width))
 
     def _add_rows(
         self,
         terms: list[SourceResponse],
         sites: Sites,
         blocks: list[RowBlock],
+        width: int,
         directions: Directions,
         rows: np.ndarray,
     ) -> None:
         """For terms that share a factor, and so their adjoint fields."""
-        factor, total, members = terms[0].factor, sites.weights.shape[1], len(rows)
+        factor, total, members = terms[0].factor, sites.weights.shape[2], len(rows)
         dtype, steps = factor.values.dtype, terms[0].series.shape[1]
         # The forward fields are mixed once for all the sites whose adjoints are held together.
         fitting = _ADJOINT_BYTES // (steps * self.nodes * MEMBERS * dtype.itemsize)
@@ -322,17 +336,14 @@ class KernelAdjoint(Adjoint):
         ]
         by_input = directions.weights.numpy().astype(dtype, copy=False)
         for first in range(0, total, MEMBERS * len(adjoints)):
-            starts, loads = range(first, total, MEMBERS)[: len(adjoints)], []
-            for start in starts:
-                weights = sites.weights[:, start : start + MEMBERS].numpy()
-                used = weights.any(1)
-                loads.append(
-                    (sites.probes.numpy()[used], np.zeros((steps, used.sum(), MEMBERS), dtype))
-                )
-                loads[-1][1][0, :, : weights.shape[1]] = weights[used]
+            starts = range(first, total, MEMBERS)[: len(adjoints)]
+            sources = [
+                [_impulses(sites, member, start, steps, dtype) for start in starts]
+                for member in range(len(sites.weights))
+            ]
             shares = [run.shares(starts, total) for run in runs]
             for member in range(members):
-                for given, out in zip(loads, adjoints, strict=False):
+                for given, out in zip(sources[member % len(sources)], adjoints, strict=False):
                     _recurrence(factor.tree, values[member], mass[member], *given, *work, out)
                 for run, share in zip(runs, shares, strict=True):
                     _jacobian(
@@ -342,7 +353,7 @@ class KernelAdjoint(Adjoint):
                         adjoints,
                         directions.slots.numpy(),
                         by_input[member],
-                        blocks[-1].columns.stop,
+                        width,
                         len(run.block.sites),
                         share,
                         *run.work,

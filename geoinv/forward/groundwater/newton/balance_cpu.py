@@ -9,12 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geoinv.forward.groundwater.conductance import SMOOTHING, FaceGroup
-from geoinv.forward.groundwater.newton.balance import Balance, Coefficients, Imbalance, Rows
+from geoinv.forward.groundwater.conductance import FaceGroup
+from geoinv.forward.groundwater.mesh import Mean, Storage, Wetting
+from geoinv.forward.groundwater.newton.balance import Balance, Coefficients, Imbalance, StepRows
 from geoinv.forward.groundwater.newton.lanes_cpu import least, load, most, rows
 from geoinv.forward.groundwater.newton.layout import Layout
-from geoinv.forward.groundwater.newton.stresses import LEAKY, RATE, TAPERED, row_flows
-from geoinv.forward.groundwater.system import Mean, Storage, Wetting
+from geoinv.forward.groundwater.packages.base import RateTerm
+from geoinv.forward.groundwater.packages.head_dependent import HeadDependentTerm
+from geoinv.forward.groundwater.storage import SMOOTHING
 from geoinv.runtime.kernels import inline, kernel
 from geoinv.runtime.simd import like, store, where_less, widen
 
@@ -147,14 +149,15 @@ def _advance(heads: np.ndarray, change: np.ndarray, running: np.ndarray, sizes: 
 
 def _has_kernel(group: FaceGroup) -> bool:
     simple = group.wetting in (Wetting.NEITHER, Wetting.UPSTREAM)
-    return group.plain and (simple or group.mean == Mean.HARMONIC)
+    return group.is_plain and (simple or group.mean == Mean.HARMONIC)
 
 
 class KernelShapes:
     """A layout's geometry as the kernels read it."""
 
     def __init__(self, layout: Layout) -> None:
-        columns = layout.bottom, layout.thickness, layout.storage, layout.convertible
+        shapes = layout.shapes
+        columns = shapes.bottom, shapes.thickness, shapes.storage, shapes.convertible
         self.cells = torch.cat([own.double() for own in columns], dim=1).numpy()
         self.faces = {
             group: (
@@ -183,63 +186,60 @@ class KernelBalance(Balance):
         self._known = coefficients.elastic.new_empty(coefficients.elastic.shape)
         single = (torch.empty_like(self._known, dtype=torch.float32) for _ in range(2))
         self._found = Imbalance(torch.empty_like(self._known), *single)
-        self._kept: dict[int, list[tuple[int, int]]] = {}
+        self._last_spans: dict[type, list[tuple[int, slice]]] = {}
 
-    def _is_new(self, law: int, listed: list[Rows]) -> bool:
-        """Whether that law has other rows than in the step before. Their values are views."""
-        views = [(own.values.data_ptr(), len(own.cells)) for own in listed if own.law == law]
-        before, self._kept[law] = self._kept.get(law), views
-        return views != before
+    def _if_changed(self, law: type, listed: list[StepRows]) -> list[StepRows] | None:
+        """Return the rows of the terms with that law, or None if the step before had the same."""
+        of_law = [each for each in listed if isinstance(each.term, law)]
+        spans = [(each.number, each.span) for each in of_law]
+        before, self._last_spans[law] = self._last_spans.get(law), spans
+        return None if spans == before else of_law
 
-    def begin(self, before: Tensor, per_second: float, listed: list[Rows]) -> None:
-        self._per_second, self._rows = per_second, [own for own in listed if own.law == TAPERED]
-        if self._is_new(RATE, listed):
-            self._rates = self._sources(listed)
-        if self._is_new(LEAKY, listed):
-            self._leaky = [
-                (cells.numpy(), rows(values.expand(-1, -1, before.shape[1])))
-                for law, cells, values in listed
-                if law == LEAKY
+    def begin(self, before: Tensor, per_second: float, listed: list[StepRows]) -> None:
+        self._per_second = per_second
+        self._rows = [r for r in listed if not isinstance(r.term, RateTerm | HeadDependentTerm)]
+        if (rates := self._if_changed(RateTerm, listed)) is not None:
+            self._rates = self._given_flows(rates)
+        if (head_dependent := self._if_changed(HeadDependentTerm, listed)) is not None:
+            self._head_dependent = [
+                (each.ends[0].numpy(), rows(each.coefficients.expand(-1, -1, before.shape[1])))
+                for each in head_dependent
             ]
         arrays = before, self._rates, self._known, *self._found[1:]
         _cells(*self._shape, -per_second, *map(rows, arrays))
 
     def at(self, heads: Tensor) -> Imbalance:
-        """The next call overwrites it."""
-        found = self._found
-        _cells(*self._shape, self._per_second, *map(rows, (heads, self._known, *found)))
-        given, inflow, leak = rows(heads), rows(found.inflow), rows(found.leak)
-        for own in self._leaky:
-            _leaky(*own, given, inflow, leak)
+        """Return the state of the balance at those heads. The next call overwrites it."""
+        state = self._found
+        _cells(*self._shape, self._per_second, *map(rows, (heads, self._known, *state)))
+        given, inflow, diagonal = rows(heads), rows(state.inflow), rows(state.diagonal)
+        for cells, coefficients in self._head_dependent:
+            _leaky(cells, coefficients, given, inflow, diagonal)
         for faces in self._faces.values():
             _faces(*faces, given, inflow, 0)
-        for law, cells, values in self._rows:
-            leaf = heads[cells].requires_grad_()
-            with torch.enable_grad():
-                flows = row_flows(law, values, leaf)
-                found.leak.index_add_(0, cells, -torch.autograd.grad(flows.sum(), leaf)[0].float())
-            found.inflow.index_add_(0, cells, flows.detach())
-        self._add_faces(found.inflow, heads, self._others)
-        return found
+        self._add_terms(state, heads)
+        self._add_faces(state.inflow, heads, self._others)
+        return state
 
-    def slopes(self, heads: Tensor, exact: bool = False) -> Tensor:
+    def outflow_derivatives(self, heads: Tensor, exact: bool = False) -> Tensor:
         if exact:
-            return super().slopes(heads, exact)
+            return super().outflow_derivatives(heads, exact)
         count, first = self.layout.links.shape[1], 0
-        found = heads.new_empty(2, count, heads.shape[1])
-        for group, own in self._groups:
+        derivatives = heads.new_empty(2, count, heads.shape[1])
+        for group, coefficients in self._groups:
             if group in self._faces:
-                _faces(*self._faces[group], rows(heads), rows(found)[first:], count)
+                _faces(*self._faces[group], rows(heads), rows(derivatives)[first:], count)
                 first += len(group.faces)
             else:
-                part = group.slopes(own, heads, exact)
-                found[:, first : first + part.shape[1]] = part
-                first += part.shape[1]
-        return found
+                of_group = group.outflow_derivatives(coefficients, heads, exact)
+                derivatives[:, first : first + of_group.shape[1]] = of_group
+                first += of_group.shape[1]
+        derivatives[:, first:] = 0
+        return self._add_connections(derivatives, heads, exact)
 
     @staticmethod
-    def apart(now: Imbalance, then: Imbalance, ratio: float) -> Tensor:
-        found = now.leak.new_zeros(now.leak.shape[1])
+    def has_drifted(now: Imbalance, then: Imbalance, ratio: float) -> Tensor:
+        found = now.diagonal.new_zeros(now.diagonal.shape[1])
         for a, b in zip(now[1:], then[1:], strict=True):
             _excess(rows(a), rows(b), ratio, rows(found))
         return found > 0

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from geoinv.forward.groundwater.newton.layout import Layout
+from geoinv.linalg.fronts import FrontSolver
 from geoinv.linalg.lu_torch import TorchLU
 
 
@@ -17,10 +18,13 @@ class LUFactor(Protocol):
     def solve(self, right: Tensor) -> Tensor:
         """`(unknown, member)`, perhaps in single precision."""
 
+    def solve_many(self, right: Tensor) -> Tensor:
+        """Solve for `(unknown, member, column)`, whose members may be only the factor's first."""
+
 
 class TorchFactors:
     def __init__(self, layout: Layout) -> None:
-        self._lu, count = TorchLU(layout.tree, layout.edges, layout.device), len(layout.cells)
+        self._lu, count = TorchLU(layout.tree, layout.edges, layout.device), len(layout.nodes)
         self._links, self._edges = layout.links, len(layout.edges)
         links, keys = layout.links.cpu().numpy(), layout.edges @ [count, 1]
         order = np.append(keys.argsort(), 0)
@@ -47,8 +51,12 @@ class TorchFactors:
 
 
 class _TorchFactor:
-    def __init__(self, rows: LUFactor, fixed: Tensor) -> None:
+    def __init__(self, rows: FrontSolver, fixed: Tensor) -> None:
         self._rows, self._fixed = rows, fixed
 
     def solve(self, right: Tensor) -> Tensor:
         return self._rows.solve(right.masked_fill(self._fixed, 0).T.contiguous()).T.contiguous()
+
+    def solve_many(self, right: Tensor) -> Tensor:
+        by_member = right.masked_fill(self._fixed[..., None], 0).transpose(0, 1).contiguous()
+        return self._rows.solve_many(by_member).transpose(0, 1).contiguous()

@@ -84,6 +84,34 @@ def _solve(
         store(x, j, total)
 
 
+@kernel(allocates=False)
+def _solve_many(
+    start: np.ndarray,
+    later: np.ndarray,
+    down: np.ndarray,
+    up: np.ndarray,
+    inverse: np.ndarray,
+    x: np.ndarray,
+) -> None:
+    """Solve in place for `x` `(unknown, member, column)`. The factor is `(entry, member)`."""
+    count, members, columns = x.shape
+    for member in range(members):
+        for j in range(count):
+            pivot = x[j, member]
+            for at in range(start[j], start[j + 1]):
+                entry, row = down[at, member], x[later[at], member]
+                for column in range(columns):
+                    row[column] += entry * pivot[column]
+        for j in range(count - 1, -1, -1):
+            pivot, scale = x[j, member], inverse[j, member]
+            for column in range(columns):
+                pivot[column] *= scale
+            for at in range(start[j], start[j + 1]):
+                entry, row = up[at, member], x[later[at], member]
+                for column in range(columns):
+                    pivot[column] += entry * row[column]
+
+
 def _starts(groups: np.ndarray, count: int) -> np.ndarray:
     return np.append(0, np.bincount(groups, minlength=count).cumsum())
 
@@ -99,7 +127,7 @@ class KernelFactors:
     """For one member or for `LANES`; otherwise like `TorchFactors`."""
 
     def __init__(self, layout: Layout) -> None:
-        tree, count = layout.tree, len(layout.cells)
+        tree, count = layout.tree, len(layout.nodes)
         node = np.repeat(np.arange(len(tree.parent)), np.diff(tree.pivot_start))
         first = tree.front_start[node] + np.arange(count) - tree.pivot_start[node] + 1
         pivot = np.repeat(np.arange(count), tree.front_start[node + 1] - first)
@@ -146,4 +174,14 @@ class _KernelFactor:
         x = right.to(self.dtype, memory_format=torch.contiguous_format, copy=True)
         with without_denormals():
             _solve(*self.arrays, rows(x))
+        return x
+
+    def solve_many(self, right: Tensor) -> Tensor:
+        start, later, *factor = self.arrays
+        members = factor[-1].size // len(right)
+        if right.shape[1:] == (members, 1):
+            return self.solve(right[..., 0])[..., None]
+        x = right.to(self.dtype, memory_format=torch.contiguous_format, copy=True)
+        with without_denormals():
+            _solve_many(start, later, *(each.reshape(-1, members) for each in factor), x.numpy())
         return x

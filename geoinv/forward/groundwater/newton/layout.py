@@ -1,4 +1,8 @@
-"""What is the same for every member: the unknowns in their order of elimination."""
+"""The unknowns of Newton's method and the pattern of its matrix, which all members share.
+
+The *unknowns* are the system's active nodes, in the order in which a sparse factorisation
+eliminates them. A *link* is a pair of unknowns between which water flows.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -10,11 +14,13 @@ from torch import Tensor
 
 from geoinv.core.exceptions import InputError
 from geoinv.forward.groundwater.conductance import face_groups
-from geoinv.forward.groundwater.newton.stresses import FIXED, KINDS, LEAKY
-from geoinv.forward.groundwater.system import Mean, Storage, System
+from geoinv.forward.groundwater.mesh import Mean
+from geoinv.forward.groundwater.storage import CellShapes
+from geoinv.forward.groundwater.system import System
 from geoinv.linalg.graph_dissection import dissect_graph, graph_of
 
-_MOST_CELLS, _MOST_ENTRIES = 1_000_000, 60_000_000
+_MOST_UNKNOWNS = 1_000_000
+_MOST_FACTOR_ENTRIES = 60_000_000
 
 
 def _too_large(cells: int) -> InputError:
@@ -24,82 +30,89 @@ def _too_large(cells: int) -> InputError:
     )
 
 
+def _connections(system: System) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """Return, by index, the connections of each term whose water comes from other nodes.
+
+    They are its distinct pairs `(pair, 2)` of other node and node, and each row's pair.
+    """
+    by_term = {}
+    for index, term in enumerate(system.terms):
+        if term.others is not None:
+            rows = system.active_rows(term)
+            ends = np.column_stack([term.others, term.nodes])[rows]
+            pair_of_row = np.zeros(len(rows), int)
+            pairs, which = np.unique(ends, axis=0, return_inverse=True)
+            pair_of_row[rows] = which.ravel()
+            by_term[index] = pairs, pair_of_row
+    return by_term
+
+
 class Layout:
-    """Tensors of cells are `(unknown, 1)`.
+    """A system's unknowns and links on one device. Tensors of unknowns are `(unknown, 1)`.
 
     Attributes:
-        cells: the cell of each unknown.
-        place: the unknown of each cell, and -1 for one that is inactive or numbered -1.
-        faces: those between active cells.
-        links: `(2, link)` unknowns, of all `groups` in turn.
-        edges: `(edge, 2)` unknowns, each pair once and the earlier first.
-        lowest: whether a cell can lose no water through its faces once it is dry.
-        rows: for each stress, those in active cells; their unknowns; and each step's range in them.
+        nodes: the node of each unknown.
+        unknown: that of each node, and -1 for one that is inactive or is itself -1.
+        tree: the nested dissection that orders them.
+        edges: `(edge, 2)` unknowns that the matrix couples, each pair once and the earlier first.
+        groups: the faces between active cells.
+        links: `(2, link)`, of all those groups in turn, and then of the packages' connections.
+        term_links: by the index of a term with connections, the link of each of its rows.
+        shapes: the unknowns' bottoms, thicknesses and kinds of storage.
+        is_cell, must_stay_wet: bool, as in the mesh.
+        is_lowest: whether an unknown can lose no water through its faces once it is dry.
     """
 
     def __init__(self, system: System, device: torch.device) -> None:
-        cells, ends, ghosts = system.cells, system.faces.ends, system.ghosts
-        self.system, self.device, active = system, device, np.flatnonzero(cells.active)
-        if len(active) > _MOST_CELLS:
+        self.device = device
+        mesh, active = system.mesh, np.flatnonzero(system.active)
+        if len(active) > _MOST_UNKNOWNS:
             raise _too_large(len(active))
-        self.faces = np.flatnonzero(cells.active[ends].all(1))
-        self.place = np.full(len(cells.active) + 1, -1)
-        self.place[active] = np.arange(len(active))
-        detours = [np.column_stack([own, ghosts.cells]) for own in ends[ghosts.faces].T]
-        pairs = np.sort(self.place[np.concatenate([ends, *detours])])
+        connections = _connections(system)
+        self._order_unknowns(system, active, [pairs for pairs, _ in connections.values()])
+
+        faces = np.flatnonzero(mesh.active[mesh.faces.ends].all(1))
+        self.groups = face_groups(system, faces, self.unknown, device)
+        links = [self.tensor(np.empty((2, 0), np.int64)), *(group.links for group in self.groups)]
+        self.term_links = {}
+        for index, (pairs, pair_of_row) in connections.items():
+            self.term_links[index] = sum(each.shape[1] for each in links) + pair_of_row
+            links.append(self.tensor(self.unknown[pairs].T))
+        self.links = torch.cat(links, dim=1)
+
+        nodes = system.nodes.take(self.nodes)
+        self.shapes = CellShapes(nodes, device)
+        self.is_cell = self.tensor(self.nodes[:, None] < mesh.size)
+        self.must_stay_wet = self.tensor(nodes.must_stay_wet[:, None])
+        vertical = faces[mesh.faces.mean[faces] == Mean.VERTICAL]
+        drains_down = np.isin(self.nodes, mesh.faces.ends[vertical, 0])
+        self.is_lowest = self.tensor(
+            (nodes.must_stay_wet | nodes.convertible & ~drains_down)[:, None]
+        )
+
+    def _order_unknowns(
+        self, system: System, active: np.ndarray, connections: list[np.ndarray]
+    ) -> None:
+        """Number the `active` nodes by nested dissection of the graph that joins them."""
+        count, ends, ghosts = len(active), system.mesh.faces.ends, system.mesh.ghosts
+        self.unknown = np.full(len(system.active), -1)
+        self.unknown[active] = np.arange(count)
+        detours = [np.column_stack([side, ghosts.cells]) for side in ends[ghosts.faces].T]
+        pairs = np.sort(self.unknown[np.concatenate([ends, *detours, *connections])])
         pairs = pairs[(pairs[:, 0] >= 0) & (pairs[:, 0] < pairs[:, 1])]
-        edges = np.column_stack(np.divmod(np.unique(pairs @ [len(active), 1]), len(active)))
-        tree = dissect_graph(edges, len(active))
-        if tree.factor_sizes.sum() > _MOST_ENTRIES:
-            raise _too_large(len(active))
-        self.cells, self.tree = active[tree.cells], replace(tree, cells=np.arange(len(active)))
-        self.place[self.cells] = np.arange(len(active))
-        self.edges = np.sort(self.place[active][edges])
-        self.groups = face_groups(system, self.faces, self.place, device)
-        none = self.tensor(np.empty((2, 0), np.int64))
-        self.links = torch.cat([none, *(group.links for group in self.groups)], dim=1)
-        self.rows: list[tuple[Tensor, Tensor, np.ndarray]] = []
-        for stress in system.stresses:
-            kept = np.flatnonzero(self.place[stress.cells] >= 0)
-            unknowns = self.tensor(self.place[stress.cells[kept]])
-            self.rows.append((self.tensor(kept), unknowns, kept.searchsorted(stress.spans)))
-        own = cells.take(self.cells)
-        self.bottom, self.thickness, self.area, self.start = (
-            self.tensor(values[:, None].astype(float))
-            for values in (own.bottom, own.top - own.bottom, own.area, own.start)
-        )
-        self.convertible, self.must_stay_wet, self.storage = (
-            self.tensor(values[:, None])
-            for values in (own.convertible, own.must_stay_wet, own.storage.astype(np.int64))
-        )
-        self.yields = self.storage != Storage.CONFINED
-        upright = self.faces[system.faces.mean[self.faces] == Mean.VERTICAL]
-        drains = np.isin(self.cells, ends[upright, 0])
-        self.lowest = self.tensor((own.must_stay_wet | own.convertible & ~drains)[:, None])
-        self._check_steady_states()
+        edges = np.column_stack(np.divmod(np.unique(pairs @ [count, 1]), count))
+        tree = dissect_graph(edges, count)
+        if tree.factor_sizes.sum() > _MOST_FACTOR_ENTRIES:
+            raise _too_large(count)
+        self.nodes = active[tree.cells]
+        self.tree = replace(tree, cells=np.arange(count))
+        self.unknown[self.nodes] = np.arange(count)
+        self.edges = np.sort(self.unknown[active][edges])
 
     def tensor(self, values: np.ndarray) -> Tensor:
-        return torch.tensor(values, device=self.device)
+        return torch.tensor(np.ascontiguousarray(values), device=self.device)
 
     @cached_property
-    def _pieces(self) -> np.ndarray:
-        return connected_components(graph_of(self.edges, len(self.cells)), directed=False)[1]
-
-    def _check_steady_states(self) -> None:
-        """Cells that nothing holds stay as they are, if they are level and have no stress."""
-        system, pieces = self.system, self._pieces
-        start = system.cells.start[self.cells]
-        uneven = pieces[start != start[np.unique(pieces, return_index=True)[1]][pieces]]
-        for step in np.flatnonzero(system.steady):
-            held, stressed = np.zeros((2, pieces.max() + 1), bool)
-            stressed[uneven] = True
-            for stress in system.stresses:
-                unknowns = self.place[stress.cells[slice(*stress.spans[step])]]
-                holds = KINDS[stress.kind].law in (LEAKY, FIXED)
-                (held if holds else stressed)[pieces[unknowns[unknowns >= 0]]] = True
-            if (loose := (stressed & ~held)[pieces]).any():
-                raise InputError(
-                    f"Time step {step + 1} has no single steady state: {loose.sum()} cell(s) are "
-                    "joined to no fixed head, general head, river, drain or evapotranspiration. "
-                    "Give them one, or make them inactive."
-                )
+    def pieces(self) -> np.ndarray:
+        """Return the number of the connected piece of the model that each unknown lies in."""
+        return connected_components(graph_of(self.edges, len(self.nodes)), directed=False)[1]

@@ -1,94 +1,120 @@
-"""From members' properties and stresses to their heads. Tensors have the members last."""
+"""The solver for any groundwater system: backward Euler in time, and Newton's method in each step.
 
-from typing import NamedTuple
+It takes water tables, boundaries that switch on and off, and meshes of any shape. Inside a batch,
+tensors have the members last.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from geoinv.forward.groundwater.newton.adjoint import SteppedHeads
+from geoinv.core.exceptions import InputError
+from geoinv.forward.groundwater.clock import Phase
+from geoinv.forward.groundwater.newton.adjoint import SolvedSteps, SteppedHeads
+from geoinv.forward.groundwater.newton.balance import Coefficients
 from geoinv.forward.groundwater.newton.lanes_cpu import LANES
 from geoinv.forward.groundwater.newton.layout import Layout
 from geoinv.forward.groundwater.newton.stepping import Stepper
-from geoinv.forward.groundwater.newton.stresses import law_values
-from geoinv.forward.groundwater.system import Members, System
-from geoinv.runtime.batches import batch_size
-from geoinv.runtime.devices import resolve_device, uses_kernel, wants_gradient
+from geoinv.forward.groundwater.newton.steps import StepList
+from geoinv.forward.groundwater.solving import Request, Solution
+from geoinv.forward.groundwater.system import MemberValues, System
+from geoinv.runtime.batches import Result, batch_size, in_batches
+from geoinv.runtime.devices import uses_kernel, wants_gradient
 
-_CLOSURE = 0.03  # The error that one time step may leave, as a share of the tolerance.
-_FEW = 3  # Members that are quicker one by one than in the lanes.
+# The error that one time step may leave, as a share of the tolerance.
+_CLOSURE = 0.03
+# Up to this many members are quicker one by one than in the kernel's vector lanes.
+_FEW = 3
 
 
-class Solution(NamedTuple):
+class NewtonSolver:
+    """Solves a system for batches of members.
+
+    Args:
+        tolerance: on the heads, in m.
+        backend: `torch` runs the PyTorch implementation on the CPU too.
     """
-    Attributes:
-        heads: `(step, unknown, member)`; NaN for a member that failed.
-        failed: `(member,)`, 0 or a key of `newton.REASONS`.
-        values: of each stress's law, `(value, row, member or 1)`.
-        resistivity, barriers: as `FaceGroup.coefficients` takes them.
-    """
 
-    heads: Tensor
-    failed: Tensor
-    values: list[Tensor]
-    resistivity: Tensor
-    barriers: Tensor
-
-
-class SystemSolver:
-    """
-    Attributes:
-        batch: how many members at once suit it best. Each needs `bytes_each`.
-        columns, barriers: the system's own, `(row, 1)`.
-    """
+    is_continuous = False
+    accuracy = 1e-4  # The adjoint is exact, so this only answers for the linear solver's.
 
     def __init__(
-        self,
-        system: System,
-        *,
-        tolerance: float = 2e-4,
-        device: torch.device | str = "auto",
-        backend: str = "auto",
+        self, system: System, tolerance: float, device: torch.device, backend: str
     ) -> None:
-        self.system, self.device = system, resolve_device(device)
-        self.kernel, layout = uses_kernel(backend, self.device), Layout(system, self.device)
-        self.layout, self.stepper = layout, Stepper(layout, _CLOSURE * tolerance, self.kernel)
-        rows, links = sum(len(own.cells) for own in system.stresses), layout.links.shape[1]
-        values = (len(system.steps) + 30) * len(layout.cells) + 30 * links + 8 * rows
-        self.bytes_each = self.stepper.factors.bytes_each + 8 * values
-        self.batch = batch_size(self.device, self.bytes_each)
-        if self.kernel:
-            self.batch = LANES if self.batch >= LANES else 1
-        self.columns = [
-            {name: layout.tensor(own[:, None].astype(float)) for name, own in each.columns.items()}
-            for each in system.stresses
-        ]
-        self.barriers = layout.tensor(system.barriers.leakance[:, None])
-        self._cells = layout.tensor(layout.cells)
+        self.system, self.device = system, device
+        self._kernel = uses_kernel(backend, device)
+        self.layout = layout = Layout(system, device)
+        self.stepper = Stepper(layout, _CLOSURE * tolerance, self._kernel)
+        steps = 1 if system.clock.steps is None else len(system.clock.steps)
+        states = steps * max(1, len(system.tests))
+        rows = sum(len(term.nodes) for term in system.terms)
+        numbers = (states + 30) * len(layout.nodes) + 30 * layout.links.shape[1] + 8 * rows
+        self._member_bytes = self.stepper.factors.bytes_each + 8 * numbers
+        self._batch = batch_size(device, self._member_bytes)
+        if self._kernel:
+            self._batch = LANES if self._batch >= LANES else 1
 
-    def _capacity(self, per_volume: Tensor) -> Tensor:
-        own = per_volume[self._cells]
-        return own.masked_fill(own < 0, torch.nan) * (self.layout.area * self.layout.thickness)
-
-    def solve(self, members: Members, unknowns: Tensor, steps: int) -> Solution:
-        """The heads of some `unknowns` in the first `steps`. Autograd passes through it."""
-        layout, conductivity = self.layout, members.conductivity
-        values = [
-            law_values(stress.kind, {**self.columns[k], **members.columns.get(k, {})})
-            for k, stress in enumerate(self.system.stresses)
-        ]
-        barriers = self.barriers if members.barriers is None else members.barriers
-        resistivity = conductivity.masked_fill(conductivity <= 0, torch.nan).reciprocal()
-        inputs = [self._capacity(members.specific_storage), self._capacity(members.specific_yield)]
-        inputs += [group.coefficients(resistivity, barriers) for group in layout.groups]
-        count = conductivity.shape[-1]
-        inputs = [own.expand(*own.shape[:-1], count) for own in inputs]
-        inputs += [own[:, kept] for own, (kept, _, _) in zip(values, layout.rows, strict=True)]
-        width, parts = count if not self.kernel else 1 if count <= _FEW else self.batch, []
-        for first in range(0, count, width):
-            lanes = torch.arange(first, first + width, device=self.device).clamp_max(count - 1)
-            own = [v if v.shape[-1] == 1 or width == count else v[..., lanes] for v in inputs]
-            parts.append(
-                SteppedHeads.apply(self.stepper, unknowns, steps, wants_gradient(*own), *own)
+    def require_steps(self) -> None:
+        """Refuse transient flow in a system that has no time steps."""
+        if self.system.clock.steps is None:
+            raise InputError(
+                "Flow with a water table, rivers, uneven layers or their like is solved step by "
+                "step. Give experiment.time_steps, or in Python the steps."
             )
-        heads, failed = (torch.cat(own, dim=-1)[..., :count] for own in zip(*parts, strict=True))
-        return Solution(heads, failed, values, resistivity, barriers)
+
+    def plan(self, requests: Sequence[Request], *, changes_only: bool = False) -> "NewtonPlan":
+        if any(request.phase == Phase.TIMED for request in requests):
+            self.require_steps()
+        return NewtonPlan(self, StepList(self.system, self.layout, requests))
+
+    def over_members(
+        self, work: Callable[[slice], Result], members: int, *, recording: bool
+    ) -> list[Result]:
+        return self.in_single_batches(work, members)
+
+    def in_single_batches(self, work: Callable[[slice], Result], members: int) -> list[Result]:
+        """Do `work` on slices of as many members as are solved together."""
+        bytes_each = self._batch * self._member_bytes
+        return in_batches(work, members, self._batch, threaded=self._kernel, bytes_each=bytes_each)
+
+    def in_lanes(self, coefficients: Coefficients) -> Iterator[tuple[int, list[Tensor]]]:
+        """Yield the flat coefficients of as many members as are stepped together, with their count.
+
+        The kernel takes one member or a whole vector of them, so copies of the last fill it up.
+        """
+        members = width = coefficients.elastic.shape[1]
+        if self._kernel:
+            width = 1 if members <= _FEW else self._batch
+        for first in range(0, members, width):
+            lanes = torch.arange(first, first + width, device=self.device).clamp_max(members - 1)
+            flat = [
+                values if values.shape[-1] == 1 or width == members else values[..., lanes]
+                for values in coefficients.flat()
+            ]
+            yield min(width, members - first), flat
+
+
+class NewtonPlan:
+    """Requests to the Newton solver, as a list of time steps."""
+
+    def __init__(self, solver: NewtonSolver, steps: StepList) -> None:
+        self.solver, self.steps = solver, steps
+
+    def solved(self, flat: Sequence[Tensor], *, keep: bool) -> SolvedSteps:
+        """Solve for one set of flat coefficients from `NewtonSolver.in_lanes`, without autograd."""
+        coefficients = Coefficients.from_flat([each.detach() for each in flat], self.solver.layout)
+        with torch.no_grad():
+            return SolvedSteps(self.solver.stepper, self.steps, coefficients, keep=keep)
+
+    def solve(self, values: MemberValues) -> Solution:
+        heads, failures = [], []
+        for count, flat in self.solver.in_lanes(self.steps.coefficients(values)):
+            if wants_gradient(*flat):
+                solution = Solution(*SteppedHeads.apply(self.solver.stepper, self.steps, *flat))
+            else:
+                solved = self.solved(flat, keep=False)
+                solution = Solution(solved.heads, solved.failures)
+            heads.append(solution.heads[:, :count])
+            failures.append(solution.failures[:count])
+        return Solution(torch.cat(heads, dim=1), torch.cat(failures))

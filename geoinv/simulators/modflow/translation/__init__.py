@@ -1,1 +1,1 @@
-"""A MODFLOW 6 simulation as a `System` for the built-in solver."""
+"""The translation of a MODFLOW 6 simulation to a `System` for the built-in solvers."""

@@ -1,4 +1,4 @@
-"""A boundary package's rows in every time step, in metres and seconds."""
+"""The rows of a MODFLOW boundary package in every time step, as terms in metres and seconds."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from geoinv.core.exceptions import InputError
-from geoinv.forward.groundwater.system import Cells, Stress
+from geoinv.forward.groundwater.mesh import Cells
+from geoinv.forward.groundwater.packages.base import Term
+from geoinv.forward.groundwater.packages.drain import DrainTerm
+from geoinv.forward.groundwater.packages.evapotranspiration import EvapotranspirationTerm
+from geoinv.forward.groundwater.packages.fixed_head import FixedHeadTerm
+from geoinv.forward.groundwater.packages.general_head import GeneralHeadTerm
+from geoinv.forward.groundwater.packages.recharge import RechargeTerm
+from geoinv.forward.groundwater.packages.river import RiverTerm
+from geoinv.forward.groundwater.packages.well import TaperedWellTerm, WellTerm
 from geoinv.simulators.modflow.arrays import entries_of
 from geoinv.simulators.modflow.blocks import number
 from geoinv.simulators.modflow.series import Series, series_of
@@ -15,14 +23,14 @@ from geoinv.simulators.modflow.stresses import Rows, Table, auxiliary_names, seg
 from geoinv.simulators.modflow.translation.support import refusal
 from geoinv.simulators.modflow.translation.timing import array_series, in_step
 
-_KINDS = {
-    "chd": "fixed head",
-    "wel": "well",
-    "rch": "recharge",
-    "riv": "river",
-    "drn": "drain",
-    "ghb": "general head",
-    "evt": "evapotranspiration",
+_LAWS: dict[str, type[Term]] = {
+    "chd": FixedHeadTerm,
+    "wel": WellTerm,
+    "rch": RechargeTerm,
+    "riv": RiverTerm,
+    "drn": DrainTerm,
+    "ghb": GeneralHeadTerm,
+    "evt": EvapotranspirationTerm,
 }
 # The powers of length and of one over time in each column's unit.
 _UNITS = {
@@ -32,108 +40,133 @@ _UNITS = {
     "evapotranspiration": (1, 1),
     **dict.fromkeys(("stage", "bottom", "surface", "depth"), (1, 0)),
 }
-_ARRAYS = {"evapotranspiration": "rate"}
+# MODFLOW's name for a column that is read as an array, where that differs from ours.
+_ARRAY_NAMES = {"evapotranspiration": "rate"}
 
 
-class Column(NamedTuple):
-    """`series` has the rows that each named time series gives."""
+class WrittenColumn(NamedTuple):
+    """One column of a PERIOD block in the model's units, with each time series' rows."""
 
     values: np.ndarray
     series: dict[str, np.ndarray | slice]
 
 
-class Boundary(NamedTuple):
-    """One package as stresses with the same rows: one, or one for each segment of a curve.
+class RowOrigins(NamedTuple):
+    """Where each row of a term comes from, so that an unknown of a table can change it.
 
     Attributes:
-        periods, places: `(row,)`, the first period in which a row holds, and its place in the
+        periods, places: `(row,)`, the first period in which a row holds, and its place among the
             table's rows of that period.
-        listed: `(row,)`, the cell that MODFLOW reads for it, which may be dry.
-        names: `(row,)`, its boundary name.
     """
 
     table: Table
-    stresses: list[Stress]
     periods: np.ndarray
     places: np.ndarray
+
+
+class Boundary(NamedTuple):
+    """One package as terms with the same rows: one, or one for each segment of a curve.
+
+    Attributes:
+        listed: `(row,)`, the cell that the file names for a row, which may be dry.
+        names: `(row,)`, its boundary name.
+    """
+
+    terms: list[Term]
+    origins: RowOrigins
     listed: np.ndarray
     names: np.ndarray
 
 
 def unit_of(simulation: Modflow6Simulation, column: str) -> float:
+    """Return the model's unit of a column, in metres and seconds."""
     lengths, times = _UNITS.get(column, (0, 0))
     return simulation.metres**lengths / simulation.seconds**times
 
 
-def _curve(table: Table) -> list[str]:
-    """The columns of EVT that follow the depth."""
+def _curve_columns(table: Table) -> list[str]:
+    """Return the names of the columns of EVT that follow the depth and shape its curve."""
     package = table.package
     if package.kind != "evt" or table.keyword:
         return []
-    inner, first = range(1, segments(package)), "surf_rate_specified" in package.options
-    if first and not inner:
-        raise refusal(f"SURF_RATE_SPECIFIED with one segment in {package}")
-    return [f"depth {k}" for k in inner] + [f"share {k}" for k in inner] + ["share 0"] * first
+    inner = range(1, segments(package))
+    names = [f"depth {k}" for k in inner] + [f"share {k}" for k in inner]
+    if "surf_rate_specified" in package.options:
+        if not inner:
+            raise refusal(f"SURF_RATE_SPECIFIED with one segment in {package}")
+        names.append("share 0")
+    return names
 
 
 def _multiplier(table: Table) -> str | None:
+    """Return the name of the auxiliary variable that multiplies a package's values, if any."""
     name = "".join(table.package.options.get("auxmultname", [])[:1]).lower()
     if name and name not in auxiliary_names(table.package):
         raise InputError(f"AUXMULTNAME in {table.package} is not among its AUXILIARY. Add it.")
     return name or None
 
 
-def _of_list(table: Table, rows: Rows) -> dict[str, Column]:
-    names = [*table.inputs, *_curve(table)]
-    places = {name: len(table.model.shape) + k for k, name in enumerate(names)}
-    if name := _multiplier(table):
-        places["multiplier"] = (
-            len(table.model.shape) + len(names) + auxiliary_names(table.package).index(name)
-        )
-    found = {}
+def _list_columns(table: Table, rows: Rows) -> dict[str, WrittenColumn]:
+    """Return the columns of one block of a list."""
+    names = [*table.inputs, *_curve_columns(table)]
+    first = len(table.model.shape)
+    places = {name: first + k for k, name in enumerate(names)}
+    if multiplier := _multiplier(table):
+        places["multiplier"] = first + len(names) + auxiliary_names(table.package).index(multiplier)
+    columns = {}
     for name, place in places.items():
-        values = (
-            rows.values(name)
-            if name in table.inputs
-            else np.array([value_of(row[place]) for row in rows.words])
-        )
-        named = np.flatnonzero(np.isnan(values))
-        words = np.array([rows.words[k][place].lower() for k in named], str)
-        found[name] = Column(values, {str(own): named[words == own] for own in np.unique(words)})
-    return found
+        if name in table.inputs:
+            values = rows.values(name)
+        else:
+            values = np.array([value_of(row[place]) for row in rows.words])
+        from_series = np.flatnonzero(np.isnan(values))
+        words = np.array([rows.words[k][place].lower() for k in from_series], str)
+        by_series: dict = {str(word): from_series[words == word] for word in np.unique(words)}
+        columns[name] = WrittenColumn(values, by_series)
+    return columns
 
 
-def array_blocks(table: Table) -> Iterator[tuple[np.ndarray, dict[str, Column]]]:
-    """Each block's cells and columns. An array holds until it is given anew; a multiplier not."""
+def _array_blocks(table: Table) -> Iterator[tuple[np.ndarray, dict[str, WrittenColumn]]]:
+    """Yield the cells and the columns of each block of a package that is read as arrays.
+
+    An array holds until it is given anew, but a multiplier does not.
+    """
     model, package = table.model, table.package
     if model.dis.kind == "disu":
         raise refusal(f"READASARRAYS on DISU in {package}")
     size = model.size // model.shape[0]
     names = ("recharge",) if package.kind == "rch" else ("surface", "evapotranspiration", "depth")
-    keys, layers = {name: _ARRAYS.get(name, name) for name in names}, np.ones(size)
-    held = dict.fromkeys(names, Column(np.zeros(size), {}))
+    keys = {name: _ARRAY_NAMES.get(name, name) for name in names}
+    layers = np.ones(size)
+    columns = dict.fromkeys(names, WrittenColumn(np.zeros(size), {}))
     for block in package.periods.values():
         entries = entries_of(block.body)
         if multiplier := _multiplier(table):
-            keys["multiplier"], held["multiplier"] = multiplier, Column(np.zeros(size), {})
+            keys["multiplier"] = multiplier
+            columns["multiplier"] = WrittenColumn(np.zeros(size), {})
         for name, key in keys.items():
-            if key not in entries and held[name].series and (multiplier or key) in (key, *entries):
-                raise refusal(
-                    f"a period that does not name the time series of {key.upper()} again, in "
-                    f"{package}"
-                )
-            if key in entries and entries[key].parts:
-                held[name] = Column(package.array(entries[key], size), {})
-            elif key in entries:
-                held[name] = Column(np.zeros(size), {entries[key].heading[2].lower(): slice(None)})
+            if key not in entries:
+                if columns[name].series and (multiplier or key) in (key, *entries):
+                    raise refusal(
+                        f"a period that does not name the time series of {key.upper()} again, in "
+                        f"{package}"
+                    )
+            elif entries[key].parts:
+                columns[name] = WrittenColumn(package.array(entries[key], size), {})
+            else:
+                series_name = entries[key].heading[2].lower()
+                columns[name] = WrittenColumn(np.zeros(size), {series_name: slice(None)})
         if f"i{package.kind}" in entries:
             layers = package.array(entries[f"i{package.kind}"], size, whole=True)
             if not ((layers >= 1) & (layers <= model.shape[0])).all():
                 raise ValueError(f"I{package.kind.upper()} names a layer that is not there")
-        yield model.first + (layers.astype(int) - 1) * size + np.arange(size), dict(held)
+        yield model.first + (layers.astype(int) - 1) * size + np.arange(size), dict(columns)
 
 
-def _values(column: Column, series: dict[str, Series], start: float, end: float) -> np.ndarray:
+def _values_in_step(
+    column: WrittenColumn, series: dict[str, Series], start: float, end: float
+) -> np.ndarray:
+    """Return a column's values in the time step between two of the model's times."""
     values = column.values.copy()
     for name, rows in column.series.items():
         if name not in series:
@@ -142,34 +175,34 @@ def _values(column: Column, series: dict[str, Series], start: float, end: float)
     return values
 
 
-def _stresses(
-    table: Table, cells: Cells, at: np.ndarray, spans: np.ndarray, columns: dict[str, np.ndarray]
-) -> list[Stress]:
-    kind, options = _KINDS[table.package.kind], table.package.options
-    if kind in ("recharge", "evapotranspiration"):
-        columns["multiplier"] = columns["multiplier"] * cells.area[at]
+def _laws(
+    table: Table, cells: Cells, nodes: np.ndarray, columns: dict[str, np.ndarray]
+) -> list[tuple[type[Term], dict[str, np.ndarray]]]:
+    """Return the kind and the columns of each term that a package's rows in those `nodes` make."""
+    kind, options = table.package.kind, table.package.options
+    if kind in ("rch", "evt"):
+        columns["multiplier"] = columns["multiplier"] * cells.area[nodes]
     if "auto_flow_reduce" in options:
         share = min(number(options["auto_flow_reduce"][0]), 1)
-        reach = (share if share > 0 else 0.1) * (cells.top - cells.bottom)[at]
-        kind, columns["low"] = (
-            "tapered well",
-            np.where(cells.convertible[at], cells.bottom[at], -2e30),
-        )
-        columns["high"] = np.where(cells.convertible[at], cells.bottom[at] + reach, -1e30)
-    if kind != "evapotranspiration":
-        return [Stress(kind, at, spans, columns)]
-    inner, ones = range(1, len(_curve(table)) // 2 + 1), np.ones(len(at))
+        reach = (share if share > 0 else 0.1) * (cells.top - cells.bottom)[nodes]
+        # In a confined cell the rate never fades, so there the range lies below any head.
+        columns["low"] = np.where(cells.convertible[nodes], cells.bottom[nodes], -2e30)
+        columns["high"] = np.where(cells.convertible[nodes], cells.bottom[nodes] + reach, -1e30)
+        return [(TaperedWellTerm, columns)]
+    if kind != "evt":
+        return [(_LAWS[kind], columns)]
+    inner, ones = range(1, len(_curve_columns(table)) // 2 + 1), np.ones(len(nodes))
     depths = [0 * ones, *(columns.pop(f"depth {k}") for k in inner), ones]
     shares = [columns.pop("share 0", ones), *(columns.pop(f"share {k}") for k in inner), 0 * ones]
-    pieces = (
+    pieces = [
         {
             "upper": depths[k],
             "lower": depths[k + 1],
             "multiplier": columns["multiplier"] * (shares[k] - shares[k + 1]),
         }
         for k in range(len(inner) + 1)
-    )
-    return [Stress(kind, at, spans, columns | piece) for piece in pieces]
+    ]
+    return [(EvapotranspirationTerm, columns | piece) for piece in pieces]
 
 
 def boundary_of(
@@ -177,49 +210,57 @@ def boundary_of(
     table: Table,
     cells: Cells,
     wet_below: np.ndarray,
+    varies: frozenset[str],
     by_period: bool,
-) -> Boundary:
-    """`wet_below` is each cell, or if that is dry the first under it that is not.
+) -> Boundary | None:
+    """Return a package's table as terms, or None if it has no rows in any time step.
 
-    Steps share rows while nothing changes; with `by_period`, no two periods do.
+    Args:
+        wet_below: each cell itself or, if it is dry, the first under it that is not.
+        varies: the columns that unknowns change.
+        by_period: whether they do so from period to period. Otherwise steps share their rows while
+            nothing changes.
     """
     package, model = table.package, table.model
     with package.reading("A stress period"):
-        series = series_of(package) | array_series(
-            package, model.size // model.shape[0], model.width
-        )
-        blocks = (
-            array_blocks(table)
-            if table.keyword
-            else ((own.cells, _of_list(table, own)) for own in table.given.values())
-        )
-        given, time, count = dict(zip(table.given, blocks, strict=True)), 0.0, 0
-        sets, spans, span, block = [], [], (0, 0), None
+        layer_size = model.size // model.shape[0]
+        series = series_of(package) | array_series(package, layer_size, model.width)
+        if table.keyword:
+            blocks = list(_array_blocks(table))
+        else:
+            blocks = [(rows.cells, _list_columns(table, rows)) for rows in table.given.values()]
+        by_first_period = dict(zip(table.given, blocks, strict=True))
+
+        # Each set of rows is its period, its cells and its values.
+        sets: list[tuple[int, np.ndarray, dict[str, np.ndarray]]] = []
+        spans, span, block, time = [], (0, 0), None, 0.0
         for period, steps in enumerate(simulation.steps):
-            block = given.get(period, block)
+            block = by_first_period.get(period, block)
             for step, length in enumerate(steps / simulation.seconds):
-                new = not step and (period in given or by_period)
-                if block and (new or any(own.series for own in block[1].values())):
+                is_new = not step and (period in by_first_period or by_period)
+                if block and (is_new or any(column.series for column in block[1].values())):
                     values = {
-                        n: _values(own, series, time, time + length) for n, own in block[1].items()
+                        name: _values_in_step(column, series, time, time + length)
+                        for name, column in block[1].items()
                     }
                     sets.append((period, block[0], values))
-                    span, count = (count, count + len(block[0])), count + len(block[0])
+                    span = span[1], span[1] + len(block[0])
                 spans.append(span)
                 time += length
-        if not count:
-            none = np.empty(0, int)
-            return Boundary(table, [], none, none, none, none)
-        columns = {"multiplier": np.ones(count)}
+        if not span[1]:
+            return None
+        columns = {"multiplier": np.ones(span[1])}
         for name in sets[0][2]:
-            unit = unit_of(simulation, name)
-            columns[name] = unit * np.concatenate([values[name] for _, _, values in sets])
-        listed = np.concatenate([own for _, own, _ in sets])
-        sinks = package.kind in ("rch", "evt") and "fixed_cell" not in package.options
-        stresses = _stresses(
-            table, cells, wet_below[listed] if sinks else listed, np.array(spans), columns
-        )
-    periods = np.concatenate([np.full(len(own), period) for period, own, _ in sets])
-    places = np.concatenate([np.arange(len(own)) for _, own, _ in sets])
+            written = np.concatenate([values[name] for _, _, values in sets])
+            columns[name] = unit_of(simulation, name) * written
+        listed = np.concatenate([of_set for _, of_set, _ in sets])
+        passes_down = package.kind in ("rch", "evt") and "fixed_cell" not in package.options
+        nodes = wet_below[listed] if passes_down else listed
+        terms = [
+            law(nodes, of_term, spans=np.array(spans), varies=varies)
+            for law, of_term in _laws(table, cells, nodes, columns)
+        ]
+    periods = np.concatenate([np.full(len(of_set), period) for period, of_set, _ in sets])
+    places = np.concatenate([np.arange(len(of_set)) for _, of_set, _ in sets])
     names = np.concatenate([rows.names for period, _, _ in sets if (rows := table.at(period))])
-    return Boundary(table, stresses, periods, places, listed, names)
+    return Boundary(terms, RowOrigins(table, periods, places), listed, names)

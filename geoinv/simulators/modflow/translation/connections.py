@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from geoinv.forward.groundwater.system import Barriers, Cells, Faces, Ghosts, Mean, Wetting
+from geoinv.forward.groundwater.mesh import Cells, Faces, Ghosts, Mean, Wetting
+from geoinv.forward.groundwater.packages.barrier import BarredFaces
 from geoinv.simulators.modflow.blocks import Words, number
 from geoinv.simulators.modflow.mesh import Mesh, turned
 from geoinv.simulators.modflow.packages import Model, Package
@@ -116,7 +117,7 @@ def _shares(
     x, y = (level * along(angles[:, None] - first) for along in (np.cos, np.sin))
     x, z = np.moveaxis(turned(np.stack([x, up], -1), -second), -1, 0)
     y, z = np.moveaxis(turned(np.stack([y, z], -1), third), -1, 0)
-    return np.round(np.stack([x, y, z], axis=-1) ** 2, 14)
+    return np.round(np.stack([z, y, x], axis=-1) ** 2, 14)
 
 
 def _faces(
@@ -196,7 +197,7 @@ class Connections:
         npfs = [model.one_of("npf") for model in models]
         if varies.any() and any("k22" in npf.entries for npf in npfs):
             # MODFLOW then takes the exchange's angles as radians, where they are degrees.
-            angled = faces.shares[varies & (faces.mean != Mean.VERTICAL), :, 0] < 1
+            angled = faces.shares[varies & (faces.mean != Mean.VERTICAL), :, 2] < 1
             if angled.any():
                 raise refusal(f"K22 at a water table across the exchange {package.file}")
 
@@ -232,7 +233,7 @@ class Connections:
         side = (self.faces.ends[faces, 1] == cells[:, 0]).astype(int)
         return Ghosts(faces, side, cells[:, 2], share[kept])
 
-    def _barriers(self) -> tuple[Barriers, np.ndarray]:
+    def _barriers(self) -> tuple[BarredFaces, np.ndarray]:
         simulation, faces, leakance = self._simulation, [np.empty(0, int)], [np.empty(0)]
         for table in simulation.tables("hfb"):
             model, rows = table.model, table.at(0)
@@ -259,9 +260,9 @@ class Connections:
                 raise refusal(f"a barrier beside an ICELLTYPE above 1 in {table.package}")
             faces.append(own)
             leakance.append(np.where(values > 0, values / simulation.seconds, values))
-        found = Barriers(np.concatenate(faces), np.concatenate(leakance))
+        found = BarredFaces(np.concatenate(faces), np.concatenate(leakance))
         kept = np.flatnonzero(found.faces >= 0)
-        found = Barriers(found.faces[kept], found.leakance[kept])
+        found = BarredFaces(found.faces[kept], found.leakance[kept])
         if (np.bincount(found.faces)[found.faces[found.leakance <= 0]] > 1).any():
             raise refusal("a second barrier on a face that has a multiplier, in HFB")
         return found, kept

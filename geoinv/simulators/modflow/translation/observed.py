@@ -1,134 +1,188 @@
-"""Observations of a simulation as the built-in solver reads them: by place, or by OBS6 name."""
+"""Finding the sites of an observation table in a translated MODFLOW simulation.
 
-from collections.abc import Iterator, Sequence
+A row with x and y is a head at that place. Any other is one of the model's OBS6 outputs, or the
+flow of a package or boundary with its name. Both are found just as when MODFLOW itself is run.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from geoinv.core.exceptions import InputError
 from geoinv.data.observations import Observations
-from geoinv.forward.groundwater.newton.gauges import Flow, Gauges, boundary_flow, levels_of
-from geoinv.forward.groundwater.newton.solver import SystemSolver
-from geoinv.simulators.modflow.clock import between_steps, in_steady_periods, reading_times
+from geoinv.forward.groundwater.clock import Moments, Phase
+from geoinv.forward.groundwater.observe.sites import (
+    FaceFlow,
+    ObservedRows,
+    Probes,
+    TermFlow,
+    distinct,
+)
+from geoinv.simulators.modflow.clock import reading_times
 from geoinv.simulators.modflow.outputs import ObsOutput, Outputs
 from geoinv.simulators.modflow.packages import Model
 from geoinv.simulators.modflow.probes import Locator
 from geoinv.simulators.modflow.readings import named_models
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
-from geoinv.simulators.modflow.translation.support import refusal
+from geoinv.simulators.modflow.translation.multi_aquifer_wells import RATES, SCREENS
+from geoinv.simulators.modflow.translation.support import BOUNDARIES, refusal
 from geoinv.simulators.modflow.translation.translation import Translation
 
 
-def _in_time(
-    simulation: Modflow6Simulation, data: Observations, placed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """States and shares `(observation, 3)`: before and after the time, and a drawdown's start."""
-    times, quantity = reading_times(simulation, data), np.array(data.quantity)
-    stepwise = in_steady_periods(simulation, times) | (quantity == "flow")
-    ends = np.concatenate([[0], *simulation.steps]).cumsum()
-    before, after, share = between_steps(ends, times, stepwise)
-    after = np.where(stepwise, after.clip(1), after)
-    drawn = quantity == "drawdown"
-    if (drawn & placed).any() and all(simulation.steady):
-        raise InputError(
-            f"{data.labels()[(drawn & placed).argmax()]} is a drawdown, but the simulation is "
-            "steady. Give heads."
-        )
-    # OBS6 counts from the initial heads, even if they are only a first guess.
-    start = placed * simulation.steady[0] * len(simulation.steps[0])
-    shares = np.column_stack([1 - share, share]) * np.where(drawn, -1, 1)[:, None]
-    return np.column_stack([before, after, start]), np.column_stack([shares, drawn])
+class _OutputSites:
+    """Turns OBS6 outputs into nodes and flows of a translation. A `label` names one in messages."""
 
-
-class _Flows:
-    def __init__(
-        self, simulation: Modflow6Simulation, translation: Translation, solver: SystemSolver
-    ) -> None:
-        self._translation, self._solver = translation, solver
-        self._exchanges = {own: names for own, *names in simulation.exchanges}
+    def __init__(self, simulation: Modflow6Simulation, translation: Translation) -> None:
+        self._translation, self._system = translation, translation.system
+        self._first_models = {file: first for file, first, _ in simulation.exchanges}
         self._models = {model.name: model for model in simulation.flows}
 
-    def _of_face(self, model: Model, words: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """MODFLOW counts flow into the first cell."""
-        joined, width = self._translation.connections, len(model.shape)
-        ends = np.array([[model.cell(list(words)), model.cell(list(words[width:]))]])
-        if (faces := joined.between(model, ends))[0] < 0:
-            raise ValueError("its cells are not joined")
-        return faces, np.where(joined.faces.ends[faces, 1] == ends[:, 0], 1.0, -1.0)
+    def _wells(self, output: ObsOutput) -> list[int]:
+        """Return the multi-aquifer wells that an output names, by number or by boundary name."""
+        names, word = self._translation.wells[output.owner].names, output.words[1].lower()
+        wells = [k for k, name in enumerate(names) if word in (name, str(k + 1))]
+        if not wells:
+            raise ValueError(f"there is no well {word}")
+        return wells
 
-    def _of_exchange(self, output: ObsOutput) -> tuple[np.ndarray, np.ndarray]:
-        """Into the first model; by a row's number, or by its boundary name."""
-        package, joined, word = output.owner, self._translation.connections, output.words[1].lower()
-        rows, first = package.rows("exchangedata"), self._models[self._exchanges[package][0]]
-        own = (
-            [int(word) - 1]
-            if word.isdigit()
-            else [k for k, row in enumerate(rows) if row[-1].lower() == word]
-        )
-        faces = np.array(joined.ranges[package], int)[own]
-        into = joined.faces.ends[faces, 1] == [first.cell(rows[k]) for k in own]
-        return faces, np.where(into, 1.0, -1.0)
-
-    def of(self, row: int, step: int, outputs: list[ObsOutput], label: str) -> Iterator[Flow]:
-        """The outputs have one owner."""
-        (model, owner, (kind, *_)), boundaries = outputs[0], self._translation.boundaries
-        with owner.reading(f"The output of {label}"):
-            if kind.lower() == "flow-ja-face":
-                for own in outputs:
-                    parts = self._of_face(model, own.words[1:]) if model else self._of_exchange(own)
-                    yield Flow(row, step, None, *parts)
-                return
-            if not model or owner not in boundaries or kind.lower() != owner.kind:
-                raise refusal(f"the OBS6 output {kind.upper()} of {label}")
-            places = [list(own.words[1:]) for own in outputs]
-            names = [own[0].lower() for own in places if not own[0].isdigit()]
-            cells = [model.cell(own) for own in places if own[0].isdigit()]
-        boundary, first = boundaries[owner]
-        for k, stress in enumerate(boundary.stresses):
-            span = slice(*stress.spans[step])
-            chosen = np.isin(boundary.listed[span], cells) | np.isin(boundary.names[span], names)
-            faces = self._translation.connections.ranges[model]
-            yield boundary_flow(
-                self._solver, row, step, first + k, span.start + np.flatnonzero(chosen), faces
+    def node(self, output: ObsOutput, steps: np.ndarray, label: str) -> int:
+        """Return the node of an output of head, which is read in those time steps."""
+        model, file, words = output
+        with file.reading(f"The output of {label}"):
+            if file.kind != "maw":
+                assert model
+                return model.cell(list(words[1:]))
+            well, *others = self._wells(output)
+        if others or self._translation.wells[file].is_inactive(well, steps):
+            raise InputError(
+                f"{label} is the head of several wells in {file}, or of one that is inactive then. "
+                "Correct or remove it."
             )
+        return int(self._system.first_unknowns[self._translation.packages[file]]) + well
+
+    def _through_face(self, model: Model, words: Sequence[str]) -> FaceFlow:
+        """Return the flow between two cells, which MODFLOW counts into the first."""
+        connections = self._translation.connections
+        ends = np.array([[model.cell(list(words)), model.cell(list(words[len(model.shape) :]))]])
+        faces = connections.between(model, ends)
+        if faces[0] < 0:
+            raise ValueError("its cells are not joined")
+        return FaceFlow(faces, np.where(connections.faces.ends[faces, 1] == ends[:, 0], 1.0, -1.0))
+
+    def _through_exchange(self, output: ObsOutput) -> FaceFlow:
+        """Return the flow into an exchange's first model, by a row's number or boundary name."""
+        file, connections, word = (
+            output.owner,
+            self._translation.connections,
+            output.words[1].lower(),
+        )
+        rows, first = file.rows("exchangedata"), self._models[self._first_models[file]]
+        chosen = [k for k, row in enumerate(rows) if row[-1].lower() == word]
+        if word.isdigit():
+            chosen = [int(word) - 1]
+        faces = np.array(connections.ranges[file], int)[chosen]
+        enters = connections.faces.ends[faces, 1] == [first.cell(rows[k]) for k in chosen]
+        return FaceFlow(faces, np.where(enters, 1.0, -1.0))
+
+    def _of_wells(self, output: ObsOutput) -> TermFlow:
+        """Return the rate of multi-aquifer wells, or what their screens bring into them."""
+        wells, chosen = self._translation.wells[output.owner], self._wells(output)
+        terms = self._system.terms_of(self._translation.packages[output.owner])
+        if output.words[0].lower() == "rate":
+            return TermFlow(terms[RATES], np.flatnonzero(np.isin(wells.rate_wells, chosen)))
+        rows = np.isin(wells.screen_wells, chosen)
+        if output.words[1].isdigit():
+            rows &= wells.screen_numbers == int(output.words[2])
+        return TermFlow(terms[SCREENS], np.flatnonzero(rows), -1.0)
+
+    def flows(self, outputs: list[ObsOutput], label: str) -> Sequence[TermFlow | FaceFlow]:
+        """Return the parts of a flow that is the sum of some outputs of one package."""
+        model, file, (kind, *_) = outputs[0]
+        kind = kind.lower()
+        with file.reading(f"The output of {label}"):
+            if kind == "flow-ja-face" and model:
+                return [self._through_face(model, output.words[1:]) for output in outputs]
+            if kind == "flow-ja-face":
+                return [self._through_exchange(output) for output in outputs]
+            if file.kind == "maw" and kind in ("maw", "rate"):
+                return [self._of_wells(output) for output in outputs]
+            if not model or file.kind not in BOUNDARIES or kind != file.kind:
+                raise refusal(f"the OBS6 output {kind.upper()} of {label}")
+            places = [list(output.words[1:]) for output in outputs]
+            names = [words[0].lower() for words in places if not words[0].isdigit()]
+            cells = [model.cell(words) for words in places if words[0].isdigit()]
+        if not (boundary := self._translation.boundaries.get(file)):
+            return []
+        rows = np.flatnonzero(np.isin(boundary.listed, cells) | np.isin(boundary.names, names))
+        faces = self._translation.connections.ranges[model]
+        terms = self._system.terms_of(self._translation.packages[file])
+        return [TermFlow(term, rows, faces=faces) for term in terms]
 
 
-def gauges_of(
-    simulation: Modflow6Simulation,
-    translation: Translation,
-    solver: SystemSolver,
-    data: Observations,
-) -> Gauges:
-    locator, labels, quantity = Locator(simulation), data.labels(), np.array(data.quantity)
+def _drawdown_references(
+    simulation: Modflow6Simulation, data: Observations, placed: np.ndarray
+) -> Moments:
+    """Return the moment from which each row's drawdown counts.
+
+    At a place that is the end of a steady first period. OBS6 counts from the initial heads, even if
+    they are only a first guess.
+    """
+    at_places = placed & np.equal(data.quantity, "drawdown")
+    if at_places.any() and all(simulation.steady):
+        raise InputError(
+            f"{data.labels()[at_places.argmax()]} is a drawdown, but the simulation is steady. "
+            "Give heads."
+        )
+    phase = np.where(placed & simulation.steady[0], Phase.TIMED, Phase.INITIAL)
+    first_period = simulation.steps[0]
+    return Moments.of(phase, "", len(first_period) - 1, first_period.cumsum()[-1])
+
+
+def observed_in_simulation(
+    simulation: Modflow6Simulation, translation: Translation, data: Observations
+) -> ObservedRows:
+    """Return the heads, drawdowns and flows of a table, as they are read in a translation."""
     if others := sorted(set(data.quantity) - {"head", "drawdown", "flow"}):
         raise refusal(f"observations of {others[0]}")
+    data.require_readings()
+    locator, labels, times = Locator(simulation), data.labels(), reading_times(simulation, data)
+    quantity = np.array(data.quantity)
     placed = ~(np.isnan(data.x) & np.isnan(data.y)) & (quantity != "flow")
-    states, shares = _in_time(simulation, data, placed)
-    named, flows, found = (
-        np.flatnonzero(~placed).tolist(),
-        list[Flow](),
-        _Flows(simulation, translation, solver),
+    first_rows, site = distinct(
+        np.where(placed, "", data.name),
+        np.where(placed, "", quantity),
+        np.array(data.model),
+        *(data.z, data.layer, data.screen_bottom, data.screen_top, data.y, data.x),
     )
-    single: dict[int, int] = {}
-    for row, outputs in (Outputs(locator, simulation, data, named).terms if named else {}).items():
-        if quantity[row] == "flow":
-            flows += found.of(row, int(states[row, 1]) - 1, outputs, labels[row])
-        else:
-            model, owner, words = outputs[0]
-            assert model
-            with owner.reading(f"The output of {labels[row]}"):
-                single[row] = model.cell(list(words[1:]))
-    parts, width = [], 4
+
+    flows, nodes = {}, {}
+    if named := np.flatnonzero(~placed).tolist():
+        outputs = Outputs(locator, simulation, data, named).terms
+        sites = _OutputSites(simulation, translation)
+        steps = translation.system.clock.step_ends[1:].searchsorted(times * (1 - 1e-9))
+        for row in first_rows[~placed[first_rows]].tolist():
+            if quantity[row] == "flow":
+                flows[int(site[row])] = sites.flows(outputs[row], labels[row])
+            else:
+                nodes[row] = sites.node(outputs[row][0], steps[site == site[row]], labels[row])
+    parts = [Probes.at_nodes(np.array(list(nodes), int), np.array(list(nodes.values()), int))]
     if placed.any():
         models: dict[int, Sequence[Model]] = {
             row: [
                 m for m in named_models(simulation, data.model[row], labels[row]) if m.kind == "gwf"
             ]
-            for row in np.flatnonzero(placed).tolist()
+            for row in first_rows[placed[first_rows]].tolist()
         }
-        parts.append(tuple(probes := locator.probes(data, models)))
-        width = probes.cells.shape[1]
-    rows, cells = (np.array(list(own), int) for own in (single, single.values()))
-    weights, screens = np.eye(1, width).repeat(len(rows), 0), np.full((len(rows), 2), np.nan)
-    parts.append((rows, cells[:, None].repeat(width, 1), weights, screens, rows < 0))
-    joined = [np.concatenate(own) for own in zip(*parts, strict=True)]
-    return Gauges(solver, labels, levels_of(joined, states, shares), flows)
+        parts.append(locator.probes(data, models))
+    probes = Probes.joined(parts)
+    return ObservedRows(
+        labels=np.array(labels, object),
+        site=site,
+        test=np.full(len(data), ""),
+        time=times,
+        is_drawdown=quantity == "drawdown",
+        reference=_drawdown_references(simulation, data, placed),
+        value=data.value,
+        probes=probes._replace(rows=site[probes.rows]),
+        flows=flows,
+    )

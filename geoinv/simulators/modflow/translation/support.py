@@ -25,6 +25,12 @@ _OPTIONS = {
     ),
     "sto": ("storagecoefficient", "ss_confined_only"),
     "hfb": (),
+    "maw": (
+        *("auxiliary", "aux", "boundnames", "obs6", "ts6", "no_well_storage", "flow_correction"),
+        *("head", "budget", "budgetcsv", "maw_flow_reduce_csv"),
+        # These three act only through settings of a stress period, which are refused there.
+        *("flowing_wells", "shutdown_theta", "shutdown_kappa"),
+    ),
     "gnc": ("explicit", "implicit"),
     "gwf6-gwf": (
         "auxiliary",
