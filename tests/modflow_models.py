@@ -22,7 +22,7 @@ for name, rows in json.load(open(__file__ + ".json")).items():
 """
 SOLVER = {
     "nonlinear": "outer_dvclose 1e-9; outer_maximum 200",
-    "linear": "inner_dvclose 1e-10; inner_rclose 1e-13; linear_acceleration bicgstab",
+    "linear": "inner_dvclose 1e-10; inner_rclose 1e-11; linear_acceleration bicgstab",
 }
 
 
