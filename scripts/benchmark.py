@@ -14,6 +14,7 @@ PATHS = (
     "flow",
     "layered_flow",
     "water_table",
+    "jacobians",
     "direct_sampling",
     "update",
     "kriging",
