@@ -1,4 +1,8 @@
-"""Errors that the user can cure, and the checks that raise them."""
+"""The exceptions and the warning that geoinv raises, and checks of single input values.
+
+Each check takes the `name` by which the user knows the value. It returns the value, or raises an
+`InputError` that names it and says what would be right.
+"""
 
 import math
 from collections.abc import Collection, Iterator
@@ -12,7 +16,7 @@ class InputError(ValueError):
 
 
 class PairingError(InputError):
-    """A method cannot work with this prior. A multirun skips such a job."""
+    """A method cannot work with this prior or these data. A multirun skips such a job."""
 
 
 class RunError(RuntimeError):
@@ -25,7 +29,7 @@ class GeoinvWarning(UserWarning):
 
 @contextmanager
 def naming(key: str) -> Iterator[None]:
-    """Put the key before the message of any mistake found inside."""
+    """Put `key: ` before the message of any `InputError` raised in the `with` block."""
     try:
         yield
     except InputError as error:
@@ -33,13 +37,14 @@ def naming(key: str) -> Iterator[None]:
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
-    """`value` as a finite float in the closed range from `low` to `high`."""
+    """Return `value` as a float, if it is finite and from `low` to `high` inclusive."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     if not low <= float(value) <= high:
@@ -49,18 +54,21 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 
 def positive(name: str, value: Any, high: float = math.inf) -> float:
+    """Return `value` as a float, if it is finite, above 0 and at most `high`."""
     if number(name, value) <= 0:
         raise InputError(f"{name} must be positive, not {value!r}.")
     return number(name, value, 0, high)
 
 
 def flag(name: str, value: Any) -> bool:
+    """Return `value`, if it is True or False."""
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, not {value!r}.")
     return value
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return `value`, if it is one of the `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; not {value!r}.")
     return value

@@ -1,4 +1,4 @@
-"""What a JSON Schema allows, in words."""
+"""Describing in English the values that a JSON Schema allows, for error messages and help."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,48 +6,72 @@ from typing import Any
 Schema = Mapping[str, Any]
 
 
-def _number(schema: Schema, plural: bool) -> str:
-    noun = ("whole number" if schema["type"] == "integer" else "number") + "s" * plural
+def _describe_number(schema: Schema, plural: bool) -> str:
+    """Return a phrase such as "a positive number below 1"."""
+    noun = "whole number" if schema["type"] == "integer" else "number"
+    if plural:
+        noun += "s"
     least, most = schema.get("minimum"), schema.get("maximum")
     above, below = schema.get("exclusiveMinimum"), schema.get("exclusiveMaximum")
     if above == 0:
-        noun, above = f"positive {noun}", None
-    bounds = {"of at least": least, "above": above, "of at most": most, "below": below}
-    limits = " and ".join(f"{word} {at:.10g}" for word, at in bounds.items() if at is not None)
+        noun = f"positive {noun}"
+        above = None
     if least is not None and most is not None:
         limits = f"between {least:.10g} and {most:.10g}"
-    return f"{'a ' * (not plural)}{noun} {limits}".strip()
+    else:
+        bounds = {"of at least": least, "above": above, "of at most": most, "below": below}
+        limits = " and ".join(
+            f"{words} {bound:.10g}" for words, bound in bounds.items() if bound is not None
+        )
+    article = "" if plural else "a "
+    return f"{article}{noun} {limits}".strip()
 
 
-def _list(schema: Schema, plural: bool) -> str:
-    parts = schema.get("prefixItems") or [schema.get("items") or {}]
-    items = list(dict.fromkeys(expectation(part, plural=True) for part in parts))
+def _describe_list(schema: Schema, plural: bool) -> str:
+    """Return a phrase such as "a list of 2 to 3 positive numbers"."""
+    item_schemas = schema.get("prefixItems") or [schema.get("items") or {}]
+    distinct_items = list(dict.fromkeys(expectation(item, plural=True) for item in item_schemas))
+    noun = "lists" if plural else "a list"
+    if len(distinct_items) > 1:
+        return f"{noun} of {' and '.join(expectation(item) for item in item_schemas)}"
     least, most = schema.get("minItems"), schema.get("maxItems")
-    count = f"{least} " if least == most else f"{least} to {most} "
-    start = "lists" if plural else "a list"
-    if len(items) > 1:
-        return f"{start} of {' and '.join(expectation(part) for part in parts)}"
-    return f"{start} of {count if least and most else ''}{items[0]}"
+    count = ""
+    if least and most:
+        count = f"{least} " if least == most else f"{least} to {most} "
+    return f"{noun} of {count}{distinct_items[0]}"
+
+
+def _describe_mapping(schema: Schema) -> str:
+    """Return a phrase such as "{name: value, ...} with each value a number"."""
+    phrase = "{name: value, ...}"
+    value_schema = schema.get("additionalProperties")
+    if isinstance(value_schema, Mapping):
+        phrase += f" with each value {expectation(value_schema)}"
+    return phrase
 
 
 def expectation(schema: Schema, *, plural: bool = False) -> str:
-    """Such as "a whole number of at least 2, or null"."""
+    """Describe the values that a schema allows, as in "a whole number of at least 2, or null".
+
+    With `plural`, the phrase suits the items of a list, as in "whole numbers of at least 2".
+    """
     if "anyOf" in schema:
-        choices = (expectation(part, plural=plural) for part in schema["anyOf"])
+        choices = (expectation(choice, plural=plural) for choice in schema["anyOf"])
         return ", or ".join(dict.fromkeys(choices))
-    if names := schema.get("enum") or [schema[key] for key in ("const",) if key in schema]:
-        return "one of " * (len(names) > 1) + ", ".join(map(str, names))
+    if allowed := schema.get("enum"):
+        listed = ", ".join(map(str, allowed))
+        return f"one of {listed}" if len(allowed) > 1 else listed
+    if "const" in schema:
+        return str(schema["const"])
     if "$ref" in schema or "properties" in schema:
         return "{key: value, ...}"
     match schema.get("type"):
         case "integer" | "number":
-            return _number(schema, plural)
+            return _describe_number(schema, plural)
         case "array":
-            return _list(schema, plural)
+            return _describe_list(schema, plural)
         case "object":
-            own = schema.get("additionalProperties")
-            each = f" with each value {expectation(own)}" if isinstance(own, Mapping) else ""
-            return "{name: value, ...}" + each
+            return _describe_mapping(schema)
         case "boolean":
             return "true or false"
         case "string":

@@ -1,4 +1,8 @@
-"""Point data, such as borehole logs, placed on a grid."""
+"""Placing hard data on a grid.
+
+Hard data are values known at points, such as the facies in borehole logs, which every realisation
+must honour. They come as a table with the columns `x`, `y` and perhaps `z`, in m.
+"""
 
 from typing import Any
 
@@ -9,7 +13,7 @@ from geoinv.core.grid import Grid
 
 
 def rasterise(grid: Grid, table: Any, column: str, *, categorical: bool) -> np.ndarray:
-    """One column of a table with `x`, `y` and perhaps `z`, as `(z, y, x)` with NaN elsewhere.
+    """Return one column of a table of points as `(z, y, x)`, with NaN in cells without data.
 
     Continuous values that share a cell are averaged; categories that share one must agree.
     """
@@ -22,11 +26,14 @@ def rasterise(grid: Grid, table: Any, column: str, *, categorical: bool) -> np.n
     assert x is not None and y is not None
     cells = grid.cells(x, y, z, [f"Hard datum {row + 1}" for row in rows])
     with np.errstate(invalid="ignore"):
-        mean = np.bincount(cells, values[rows], grid.size) / np.bincount(cells, None, grid.size)
-    if categorical and (clash := mean[cells] != values[rows]).any():
-        together = rows[cells == cells[clash.argmax()]]
+        sums = np.bincount(cells, weights=values[rows], minlength=grid.size)
+        counts = np.bincount(cells, minlength=grid.size)
+        mean = sums / counts  # A cell without data gets 0 / 0, which is NaN.
+    disagrees = mean[cells] != values[rows]
+    if categorical and disagrees.any():
+        rows_in_cell = rows[cells == cells[disagrees.argmax()]]
         raise InputError(
-            f"Hard data {', '.join(str(row + 1) for row in together)} lie in one cell but give "
+            f"Hard data {', '.join(str(row + 1) for row in rows_in_cell)} lie in one cell but give "
             "different facies. Keep one of them, or refine the grid."
         )
     return mean.reshape(grid.shape)
@@ -41,18 +48,26 @@ def hard_values(
     *,
     primary: bool,
 ) -> np.ndarray:
-    """A variable's hard data, `(z, y, x)` with NaN elsewhere.
+    """Return the checked hard data of one variable, `(z, y, x)` with NaN in other cells.
 
-    They stand in the column of the variable's name or, for the primary variable, in `value`.
+    Args:
+        table: the points, or None if there are none.
+        name: of the variable, and of its column in the table.
+        codes: the facies that the variable can take, or None if it is continuous.
+        active: bool `(z, y, x)`, the cells in which data may lie.
+        primary: whether this is the prior's main variable, whose column may also be `value`.
     """
     if table is None or (name not in table and not primary):
         return np.full(grid.shape, np.nan)
-    values = rasterise(grid, table, name if name in table else "value", categorical=bool(codes))
-    if codes and (strange := np.setdiff1d(values[~np.isnan(values)], codes)).size:
-        raise InputError(
-            f"The hard data hold facies {strange[0]:g}, but the prior has only "
-            f"{', '.join(map(str, codes))}. Use the same codes in both."
-        )
+    column = name if name in table else "value"
+    values = rasterise(grid, table, column, categorical=bool(codes))
+    if codes:
+        unknown_codes = np.setdiff1d(values[~np.isnan(values)], codes)
+        if unknown_codes.size:
+            raise InputError(
+                f"The hard data hold facies {unknown_codes[0]:g}, but the prior has only "
+                f"{', '.join(map(str, codes))}. Use the same codes in both."
+            )
     if not np.isnan(values[~active]).all():
         raise InputError("Some hard data lie in masked cells. Remove them or widen the mask.")
     return values

@@ -1,4 +1,10 @@
-"""The roles in an inversion. `keys` is int64 `(member,)`; see `geoinv.core.random`."""
+"""The interfaces that a prior and a forward model offer to a method of inversion.
+
+A prior draws fields, such as facies or log conductivity on a grid, and a forward model predicts
+data from them. Both work on many members (realisations) at once, along the first axis. `keys` is
+int64 `(member,)`: one random seed for each member, from which `geoinv.core.random` draws numbers.
+A "latent" is a vector of Gaussian numbers that a prior turns into a field.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -9,45 +15,59 @@ from torch import Tensor
 
 @runtime_checkable
 class Prior(Protocol):
-    """`geoinv.roles.prior` declares what else a prior may have, such as `grid` and `facies`."""
+    """The least that a prior must do: draw fields.
+
+    `geoinv.roles.prior` declares what else a prior may have, such as `grid` and `facies`.
+    """
 
     def sample(self, keys: Tensor) -> Tensor:
-        """One field for each key, `(member, z, y, x)`."""
+        """Return one field for each key, `(member, z, y, x)`."""
 
 
 @runtime_checkable
 class LatentPrior(Prior, Protocol):
-    """It may also have `latent_positions`, `(latent, 3)` in `(z, y, x)`, for localisation."""
+    """A prior whose fields are a function of a latent, which a method can then update.
+
+    It may also have `latent_positions`, `(latent, 3)` in `(z, y, x)`, for localisation.
+    """
 
     def sample_latent(self, keys: Tensor) -> Tensor:
-        """Float64 `(member, latent)`; each entry is standard normal, but they may correlate."""
+        """Draw float64 `(member, latent)`. Each entry is standard normal; they may correlate."""
 
     def decode(self, latent: Tensor, keys: Tensor) -> Tensor:
-        """Fields `(member, z, y, x)`; the keys supply any randomness beyond the latent."""
+        """Return fields `(member, z, y, x)`. The keys supply any randomness beyond the latent."""
 
 
 @runtime_checkable
 class RelaxedPrior(Prior, Protocol):
+    """A prior that can blur the edges between facies, so that fields have a gradient."""
+
     def decode_relaxed(self, latent: Tensor) -> tuple[Tensor, Tensor]:
-        """Fields with soft facies edges, and how many hard data each violates, `(member,)`."""
+        """Return fields with soft edges, and how many hard data each violates, `(member,)`."""
 
 
 @runtime_checkable
 class ConditionalPrior(Prior, Protocol):
+    """A prior that can be conditioned on values in any cells, different for each member."""
+
     def sample_given(self, keys: Tensor, known: Tensor) -> Tensor:
-        """Fields that honour `known`, `(member, z, y, x)` with NaN where unknown."""
+        """Return fields that honour `known`, which is `(member, z, y, x)`, NaN where unknown."""
 
 
 @runtime_checkable
 class BlockPrior(Prior, Protocol):
-    """It has a `grid`. A state is `field` and any further tensors, with the members first."""
+    """A prior that can redraw a box of cells and keep the rest, as a Markov chain's proposal.
 
-    def sample_state(self, keys: Tensor) -> dict[str, Tensor]: ...
+    It has a `grid`. A state is a dictionary of `field` and any further tensors, members first.
+    """
+
+    def sample_state(self, keys: Tensor) -> dict[str, Tensor]:
+        """Return the state of one new realisation for each key."""
 
     def resimulate(
         self, state: dict[str, Tensor], keys: Tensor, low: Tensor, high: Tensor
     ) -> dict[str, Tensor]:
-        """A new state, with the cells from `low` up to `high`, `(member, 3)`, drawn again."""
+        """Return a new state, with the cells from `low` up to `high`, `(member, 3)`, redrawn."""
 
 
 @dataclass(frozen=True)
@@ -62,4 +82,4 @@ class Predictions:
 
 
 Forward = Callable[[Tensor], Any]
-"""Fields to `Predictions`, or to a plain tensor or array with the members first."""
+"""A forward model: it maps fields to `Predictions`, or to a tensor or array `(member, ...)`."""

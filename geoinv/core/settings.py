@@ -1,4 +1,7 @@
-"""Arguments that are keys of a case too. Each one's type, default, unit and meaning stand once:
+"""Declaring and checking the settings that Python arguments and case files share.
+
+A case is a study described in YAML, and a "key" is one of its settings. Most keys are also
+arguments of a class or function, where the type, default, unit and meaning are declared once:
 
     @checked
     @dataclass(frozen=True)
@@ -33,10 +36,12 @@ from pydantic_core import PydanticCustomError
 from geoinv.core.exceptions import InputError
 from geoinv.core.expectations import expectation
 
-Made = TypeVar("Made", bound=Callable[..., Any])
+Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 File = Annotated[str, Field(title="a file's name")]
 Map = float | File | list[Any]
 """In a case: one number for every cell, a grid file, or the cells' values as nested lists."""
+
+_LONGEST_SHOWN_VALUE = 200  # Characters of a wrong value that an error message quotes.
 
 
 class Unstated(float):
@@ -45,10 +50,12 @@ class Unstated(float):
 
 @dataclass(frozen=True)
 class Key:
-    """
+    """The meaning, unit and bounds of one setting, given in the `Annotated` type of its argument.
+
     Attributes:
         meaning: whole sentences, which say what null does. Markdown code is allowed, links are not.
-        least, above, most, below: bounds on every number in the value.
+        unit: of the value, such as `m`.
+        least, above, most, below: the bounds ≥, >, ≤ and < on every number in the value.
         written: the type in a case, where Python takes another, such as an array for a file's
             name. Then only a case's value is checked against the key.
     """
@@ -63,23 +70,26 @@ class Key:
     written: Any = None
 
     def __get_pydantic_core_schema__(self, kind: Any, handler: GetCoreSchemaHandler) -> Any:
-        return handler.generate_schema(_validated(kind, self))
+        return handler.generate_schema(_pydantic_type(kind, self))
 
     def __get_pydantic_json_schema__(self, schema: Any, handler: GetJsonSchemaHandler) -> Any:
         unit = {"unit": self.unit} if self.unit else {}
         return handler(schema) | {"description": self.meaning} | unit
 
 
-def _plain(value: Any) -> Any:
-    """Without arrays and tuples."""
+def _to_builtins(value: Any) -> Any:
+    """Return the value with every array, tensor and tuple in it turned into a list."""
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {name: _plain(item) for name, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+        return {name: _to_builtins(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_to_builtins(item) for item in value]
+    return value
 
 
-def _unquoted(value: Any) -> Any:
+def _parse_number(value: Any) -> Any:
+    """Read text such as "3" or "0.5" as a number, and refuse true and false."""
     if isinstance(value, bool):
         raise ValueError("true and false are no numbers")
     if isinstance(value, str):
@@ -87,115 +97,148 @@ def _unquoted(value: Any) -> Any:
     return value
 
 
-def _real(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
-    """A whole number stays one, so that a run's record reads as it was written."""
-    number = handler(value := _unquoted(value))
-    return value if isinstance(value, int) else number
+def _validate_float(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+    """Check a float. A whole number stays one, so that a run's record reads as it was written."""
+    value = _parse_number(value)
+    as_float = handler(value)
+    return value if isinstance(value, int) else as_float
 
 
-def _flag(value: Any) -> Any:
+def _refuse_number_as_flag(value: Any) -> Any:
+    """Let only booleans and text through, since pydantic would take 0 and 1 for booleans."""
     if not isinstance(value, bool | str):
         raise ValueError("a number is not true or false")
     return value
 
 
-def _narrowed(kind: Any, key: Key, *, alone: bool = True) -> Any:
-    """`kind` with finite, bounded numbers. Unions go in order, so "0.5" is a number, not a file."""
+def _constrained_type(kind: Any, key: Key, *, only_choice: bool = True) -> Any:
+    """Return the type `kind` with every number in it finite and within the key's bounds.
+
+    `only_choice` is false for one of several types in a union. A number then does not pass as text.
+    """
     bounds: dict[str, Any] = {"ge": key.least, "gt": key.above, "le": key.most, "lt": key.below}
-    origin, parts = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if kind is int:
-        return Annotated[int, Field(**bounds), BeforeValidator(_unquoted)]
+        return Annotated[int, Field(**bounds), BeforeValidator(_parse_number)]
     if kind is float:
-        return Annotated[float, Field(allow_inf_nan=False, **bounds), WrapValidator(_real)]
+        finite = Field(allow_inf_nan=False, **bounds)
+        return Annotated[float, finite, WrapValidator(_validate_float)]
     if kind is bool:
-        return Annotated[bool, BeforeValidator(_flag)]
+        return Annotated[bool, BeforeValidator(_refuse_number_as_flag)]
     if kind is str:
-        return Annotated[str, Field(coerce_numbers_to_str=alone)]
+        return Annotated[str, Field(coerce_numbers_to_str=only_choice)]
     if origin in (Union, UnionType):
-        others = [part for part in parts if part is not type(None)]
-        alone = len(others) == 1
-        union = functools.reduce(operator.or_, (_narrowed(p, key, alone=alone) for p in others))
-        if not alone:
-            union = Annotated[union, Field(union_mode="left_to_right")]
-        return union | None if len(others) < len(parts) else union
+        return _constrained_union(arguments, key)
     if origin is Annotated:
-        return Annotated[(_narrowed(parts[0], key, alone=alone), *parts[1:])]
-    if origin in (dict, Mapping):  # Bounds are not for the names.
-        return dict[_narrowed(parts[0], Key("")), _narrowed(parts[1], key)]  # type: ignore[misc]
+        inner = _constrained_type(arguments[0], key, only_choice=only_choice)
+        return Annotated[(inner, *arguments[1:])]
+    if origin in (dict, Mapping):
+        name_type = _constrained_type(arguments[0], Key(""))  # Bounds are not for the names.
+        value_type = _constrained_type(arguments[1], key)
+        return dict[name_type, value_type]  # type: ignore[valid-type]
     if origin is None or origin is Literal:
         return kind
-    return origin[tuple(part if part is ... else _narrowed(part, key) for part in parts)]
+    item_types = (item if item is ... else _constrained_type(item, key) for item in arguments)
+    return origin[tuple(item_types)]
+
+
+def _constrained_union(choices: tuple[Any, ...], key: Key) -> Any:
+    """Return a union whose types are tried in order, so that "0.5" is a number, not a file."""
+    not_null = [choice for choice in choices if choice is not type(None)]
+    only_choice = len(not_null) == 1
+    constrained = (_constrained_type(choice, key, only_choice=only_choice) for choice in not_null)
+    union = functools.reduce(operator.or_, constrained)
+    if not only_choice:
+        union = Annotated[union, Field(union_mode="left_to_right")]
+    return union | None if len(not_null) < len(choices) else union
 
 
 def _holds_sections(kind: Any) -> bool:
+    """Return whether the type is or contains a section: a pydantic model with further keys."""
     is_section = get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, BaseModel)
     return is_section or any(map(_holds_sections, get_args(kind)))
 
 
-def _validated(kind: Any, key: Key) -> Any:
-    """The type for pydantic. A wrong value gives one error, which says what would be right."""
-    narrowed = _narrowed(kind if key.written is None else key.written, key)
+def _pydantic_type(kind: Any, key: Key) -> Any:
+    """Return the type to validate with. A wrong value gives one error, which says what is right."""
+    constrained = _constrained_type(kind if key.written is None else key.written, key)
 
     def check(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
         try:
             return handler(value)
         except ValidationError as error:
-            if _holds_sections(narrowed) and isinstance(value, Mapping | list):
-                inner = [e for e in error.errors() if e["type"] in ("expected", "extra_forbidden")]
-                if inner:
+            if _holds_sections(constrained) and isinstance(value, Mapping | list):
+                # An error about one key inside a section is more precise, so it is passed on.
+                error_types = [detail["type"] for detail in error.errors()]
+                if "expected" in error_types or "extra_forbidden" in error_types:
                     raise
-            wanted = expectation(TypeAdapter(narrowed).json_schema())
+            wanted = expectation(TypeAdapter(constrained).json_schema())
             raise PydanticCustomError("expected", "{wanted}", {"wanted": wanted}) from None
 
-    return Annotated[narrowed, WrapValidator(check)]
+    return Annotated[constrained, WrapValidator(check)]
 
 
-def _key_of(annotation: Any) -> tuple[Any, Key] | None:
-    """The type and its key, if the annotation has one."""
-    kind, *marks = get_args(annotation) if get_origin(annotation) is Annotated else (None,)
-    return next(((kind, mark) for mark in marks if isinstance(mark, Key)), None)
+def _type_and_key(annotation: Any) -> tuple[Any, Key] | None:
+    """Split `Annotated[type, Key(...)]` into the two; return None for any other annotation."""
+    if get_origin(annotation) is not Annotated:
+        return None
+    kind, *metadata = get_args(annotation)
+    return next(((kind, item) for item in metadata if isinstance(item, Key)), None)
 
 
 def keys_of(make: Callable[..., Any]) -> dict[str, tuple[Any, Key, Any]]:
-    """The type, key and default of each argument of a class or function that is a key."""
-    return {
-        name: (*found, argument.default)
-        for name, argument in inspect.signature(make).parameters.items()
-        if (found := _key_of(argument.annotation))
-    }
+    """Return the type, `Key` and default of each argument of a class or function that has a key."""
+    keys = {}
+    for name, argument in inspect.signature(make).parameters.items():
+        if type_and_key := _type_and_key(argument.annotation):
+            keys[name] = (*type_and_key, argument.default)
+    return keys
 
 
 def mistake(name: str, wanted: str, value: Any) -> InputError:
-    shown = repr(_plain(value))
-    shown = shown if len(shown) < 200 else f"{shown[:200]}…"
+    """Return the error "`name` must be `wanted`, not `value`", with a long value cut short."""
+    shown = repr(_to_builtins(value))
+    if len(shown) >= _LONGEST_SHOWN_VALUE:
+        shown = f"{shown[:_LONGEST_SHOWN_VALUE]}…"
     return InputError(f"{name} must be {wanted}, not {shown}.")
 
 
-def checked(make: Made) -> Made:
-    """Check the keys among the arguments of a function, or of a class's own `__init__`."""
+def checked(make: Decorated) -> Decorated:
+    """Decorate a function or class so that each call checks the arguments that have a `Key`.
+
+    For a class, these are the arguments of its `__init__`.
+    """
     function = make.__init__ if isinstance(make, type) else make  # type: ignore[misc]
     signature = inspect.signature(function)
-    kinds = {name: own[:2] for name, own in keys_of(function).items() if own[1].written is None}
+    types_and_keys = {
+        name: (kind, key)
+        for name, (kind, key, _) in keys_of(function).items()
+        if key.written is None
+    }
 
     @functools.cache
     def adapter(name: str) -> TypeAdapter[Any]:
-        return TypeAdapter(_validated(*kinds[name]))
+        return TypeAdapter(_pydantic_type(*types_and_keys[name]))
 
-    def read(name: str, given: Any) -> Any:
+    def validate(name: str, argument: Any) -> Any:
         try:
-            value = adapter(name).validate_python(plain := _plain(given))
+            builtin = _to_builtins(argument)
+            validated = adapter(name).validate_python(builtin)
         except ValidationError as error:
-            raise mistake(name, error.errors()[0]["msg"], given) from None
-        return given if repr(_plain(value)) == repr(plain) else value
+            raise mistake(name, error.errors()[0]["msg"], argument) from None
+        # The caller's object, such as an array, is kept unless validation changed a value in it.
+        return argument if repr(_to_builtins(validated)) == repr(builtin) else validated
 
     @functools.wraps(function)
-    def checking(*arguments: Any, **named: Any) -> Any:
-        bound = signature.bind(*arguments, **named)
-        for name in [name for name in bound.arguments if name in kinds]:
-            bound.arguments[name] = read(name, bound.arguments[name])
+    def with_checks(*arguments: Any, **keywords: Any) -> Any:
+        bound = signature.bind(*arguments, **keywords)
+        for name in list(bound.arguments):
+            if name in types_and_keys:
+                bound.arguments[name] = validate(name, bound.arguments[name])
         return function(*bound.args, **bound.kwargs)
 
     if not isinstance(make, type):
-        return checking  # type: ignore[return-value]
-    make.__init__ = checking  # type: ignore[misc]
+        return with_checks  # type: ignore[return-value]
+    make.__init__ = with_checks  # type: ignore[misc]
     return make
