@@ -1,4 +1,8 @@
-"""Which observations are fitted, and which are only predicted."""
+"""Choosing which observations are fitted, and which are held out to test the predictions.
+
+Rows are usually held out by whole pumping tests, wells or groups, either as the user names them or
+in turn, as the folds of a cross-validation.
+"""
 
 from typing import Any
 
@@ -7,63 +11,88 @@ import numpy as np
 from geoinv.core.exceptions import InputError
 from geoinv.data.observations import Observations
 
-_MOST_LISTED = 12
+_MAX_LISTED_NAMES = 12
+
+
+def _listed(names: list[str]) -> str:
+    """Join names with commas, cutting a long list short."""
+    text = ", ".join(names[:_MAX_LISTED_NAMES])
+    return text + ", …" if len(names) > _MAX_LISTED_NAMES else text
 
 
 def _rows_named(observations: Observations, name: str) -> np.ndarray:
-    columns = {"test": np.array(observations.test), "well": np.array(observations.name)}
-    columns["group"] = np.array(observations.groups())
-    kind, _, rest = name.partition(":")
+    """Return a mask of the rows of the test, well or group called `name`.
+
+    A prefix, as in `well:A`, says which of the three is meant.
+    """
+    columns = {
+        "test": np.array(observations.test),
+        "well": np.array(observations.name),
+        "group": np.array(observations.groups()),
+    }
     # A test often bears the name of its pumped well, and then the name means the test.
-    tries = [*((own, name) for own in columns), *([(kind, rest)] if kind in columns else [])]
-    for own, wanted in tries:
-        # A difference would pass on the reading that it subtracts.
-        rows = (columns[own] == wanted) | ((observations.minus["name"] == wanted) & (own == "well"))
+    meanings = [(kind, name) for kind in columns]
+    prefix, _, bare_name = name.partition(":")
+    if prefix in columns:
+        meanings.append((prefix, bare_name))
+    for kind, wanted in meanings:
+        rows = columns[kind] == wanted
+        if kind == "well":  # A difference would pass on the reading that it subtracts.
+            rows = rows | (observations.minus["name"] == wanted)
         if wanted and rows.any():
             return rows
-    known = {own: [n for n in dict.fromkeys(names.tolist()) if n] for own, names in columns.items()}
-    lists = [
-        f"The {own}s are {', '.join(names[:_MOST_LISTED])}{', …' * (len(names) > _MOST_LISTED)}."
-        for own, names in known.items()
-        if names
-    ]
+    hints = []
+    for kind, column in columns.items():
+        if known_names := list(filter(None, dict.fromkeys(column.tolist()))):
+            hints.append(f"The {kind}s are {_listed(known_names)}.")
     raise InputError(
-        f"hold_out: no test, well or group is called {name!r}. {' '.join(lists)}".strip()
+        f"hold_out: no test, well or group is called {name!r}. {' '.join(hints)}".strip()
     )
 
 
 def fitted_rows(observations: Observations, hold_out: Any) -> np.ndarray:
-    """Bool `(observation,)`. `hold_out` is None, names, or true for each row to leave out."""
-    given = np.atleast_1d(np.asarray([] if hold_out is None else hold_out))
-    if given.dtype == bool:
-        if given.shape != (len(observations),):
+    """Return which rows are fitted, as bool `(observation,)`.
+
+    `hold_out` is None, names of tests, wells or groups, or true for each row to leave out.
+    """
+    entries = np.atleast_1d(np.asarray([] if hold_out is None else hold_out))
+    if entries.dtype == bool:
+        if entries.shape != (len(observations),):
             raise InputError(
-                f"hold_out has {given.size} entries for {len(observations)} observations."
+                f"hold_out has {entries.size} entries for {len(observations)} observations."
             )
-        held = given
+        held_out = entries
     else:
-        held = np.zeros(len(observations), bool)
-        for name in given.tolist():
-            held |= _rows_named(observations, str(name))
-    if held.all():
+        held_out = np.zeros(len(observations), bool)
+        for name in entries.tolist():
+            held_out |= _rows_named(observations, str(name))
+    if held_out.all():
         raise InputError("hold_out leaves no observation to fit. Hold out fewer tests or wells.")
-    return ~held
+    return ~held_out
+
+
+def _well_names(observations: Observations) -> list[str]:
+    """Return each row's name. An unnamed row is called after its place, or else its number."""
+    names = list(observations.name)
+    for number, rows in enumerate(observations.series(), start=1):
+        if not names[rows[0]]:
+            for row in rows:
+                names[row] = f"row {row + 1}" if observations.is_loose(row) else f"place {number}"
+    return names
 
 
 def folds_of(observations: Observations, most: int) -> dict[str, np.ndarray]:
-    """The rows of each test or, with one test, of each well; or of `most` groups of them."""
+    """Return the folds of a cross-validation, as masks of rows by the folds' titles.
+
+    A fold is one pumping test or, if there is only one test, one well. If that would make more than
+    `most` folds, each fold has several tests or wells.
+    """
     names = observations.test
     if len(set(names)) < 2:
-        names = list(observations.name)
-        for number, rows in enumerate(observations.series(), start=1):
-            for row in rows if not names[rows[0]] else ():
-                names[row] = f"row {row + 1}" if observations.is_loose(row) else f"place {number}"
+        names = _well_names(observations)
     distinct = list(dict.fromkeys(names))
     if len(distinct) < 2:
         raise InputError("Validation needs at least two tests or two wells, to leave one out.")
-    # Neighbours in a file often stand side by side, so each group takes every so many.
-    groups = [distinct[first::most] for first in range(min(most, len(distinct)))]
-    return {
-        ", ".join(own[:_MOST_LISTED]) + ", …" * (len(own) > _MOST_LISTED): np.isin(names, own)
-        for own in groups
-    }
+    # Neighbours in a file often stand side by side in the field, so they go to different folds.
+    folds = [distinct[first::most] for first in range(min(most, len(distinct)))]
+    return {_listed(fold): np.isin(names, fold) for fold in folds}
