@@ -1,1 +1,1 @@
-"""The parts of an inversion, and all that each may ask of another."""
+"""The parts of an inversion (prior, model, method, problem), and what each may ask of another."""

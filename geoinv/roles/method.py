@@ -1,4 +1,10 @@
-"""The declared role of a method of inversion."""
+"""The interface between a method of inversion and the loop that runs it.
+
+The loop calls `start`, then `step` until `progress` is 1, and then `result`, and can save the
+state between any two steps. A method runs the forward model through an `Evaluator`, which counts
+the runs. A "declared" method is one that has this whole interface; `declared_method` gives it to a
+user's object.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, is_dataclass
@@ -14,20 +20,23 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Diagnostics = dict[str, float]
+"""Figures by name that describe one step, such as its `misfit`."""
 
-EVIDENCE, EVIDENCE_TEMPERATURE = "log_evidence", "stage_temperature"
-"""The variables `(stage, repeat)` and `(stage,)` by which any method's results are ranked."""
+# The names of the stored variables by which rival models are ranked, whatever the method.
+EVIDENCE = "log_evidence"  # `(stage, repeat)`
+EVIDENCE_TEMPERATURE = "stage_temperature"  # `(stage,)`
 
 
 class Method:
-    """A frozen dataclass of settings. All that changes is in the state, so any step can resume.
+    """The base class of methods of inversion, such as ESMDA.
 
-    A method must have `start`, `step`, `planned_runs`, `progress` and `result`.
+    A method is a frozen dataclass of settings. All that changes is in its state, so a run can
+    resume at any step. It must have `start`, `step`, `planned_runs`, `progress` and `result`.
 
     Attributes:
         state_type: a frozen dataclass of tensors, plain values and further such dataclasses, or a
             union of them. A checkpoint holds its fields by name, so a released name must stay.
-        score_meanings: of its own scores, for the report.
+        score_meanings: the meaning of each score that only this method gives, for the report.
         gives_evidence: whether its outcome has `EVIDENCE` and `EVIDENCE_TEMPERATURE`.
         uses_proxy: whether it runs the problem's proxy, so that a case must build one.
         uses_likelihood: whether it meets the data only through the error model's `log_fit` and
@@ -42,48 +51,50 @@ class Method:
 
     @property
     def class_name(self) -> str:
-        """For messages and checkpoints."""
+        """Its name in messages and checkpoints."""
         return type(self).__name__
 
     def settings(self) -> dict[str, Any]:
-        """What must be the same for a run to resume."""
+        """Return the settings that must be unchanged for a run to resume."""
         return asdict(self) if is_dataclass(self) else {}
 
     def check(self, problem: DeclaredProblem) -> None:
         """Refuse a problem that this method cannot solve, before any work."""
 
     def recast(self, problem: DeclaredProblem) -> DeclaredProblem:
-        """The problem in the terms that it works in."""
+        """Return the problem restated in the terms that this method works in."""
         return problem
 
     def held_members(self) -> int:
-        """How many fields and predictions it surely holds at once."""
+        """Return how many members' fields and predictions it surely holds in memory at once."""
         return 0
 
     def start(self, evaluator: Evaluator, seed: int) -> tuple[Any, Diagnostics]:
+        """Return the first state, usually made of draws from the prior, and its diagnostics."""
         raise NotImplementedError
 
     def prior_predicted(self, state: Any) -> Tensor:
-        """`(member, observation)` in the first state, against which the data are checked."""
+        """Return the first state's predictions `(member, observation)`, to check the data by."""
         return state["prior_predicted"] if isinstance(state, dict) else state.prior_predicted
 
     def step(self, evaluator: Evaluator, state: Any) -> tuple[Any, Diagnostics]:
-        """The next state, and diagnostics that include the members' median `misfit`."""
+        """Return the next state, and diagnostics that include the members' median `misfit`."""
         raise NotImplementedError
 
     def planned_runs(self) -> int:
-        """About how many forward runs it makes."""
+        """Return about how many forward runs it makes in all."""
         raise NotImplementedError
 
     def progress(self, state: Any) -> float:
-        """The share of the work done; 1 when finished."""
+        """Return the share of the work that is done; 1 when finished."""
         raise NotImplementedError
 
     def result(self, evaluator: Evaluator, state: Any) -> Outcome:
+        """Return the prior and posterior ensembles that the state holds."""
         raise NotImplementedError
 
     def figures(self, posterior: "xr.Dataset", maps: MapDrawer | None) -> Iterable[Section]:
-        """Its own sections of the report, with `maps` if the fields are `(z, y, x)`.
+        """Return this method's sections of the report. `maps` is given for `(z, y, x)` fields.
 
         Matplotlib is slow to load, so import it only here.
         """
@@ -103,28 +114,30 @@ def check_likelihood(method: Method, problem: DeclaredProblem) -> None:
 
 
 class _UsersMethod(Method):
-    def __init__(self, given: Any) -> None:
-        self._given = given
+    """An adapter that uses what a user's object has, and the defaults of `Method` for the rest."""
+
+    def __init__(self, method: Any) -> None:
+        self._user_method = method
         for name in vars(Method).keys() - vars(_UsersMethod).keys():
-            if not name.startswith("_") and hasattr(given, name):
-                setattr(self, name, getattr(given, name))
+            if not name.startswith("_") and hasattr(method, name):
+                setattr(self, name, getattr(method, name))
 
     @property
     def class_name(self) -> str:
-        return type(self._given).__name__
+        return type(self._user_method).__name__
 
     def settings(self) -> dict[str, Any]:
-        return Method.settings(self._given)
+        return Method.settings(self._user_method)
 
 
 def declared_method(method: Any) -> Method:
-    """A declared method as it is, and any other checked and wrapped."""
+    """Return a declared method as it is, and any other object checked and wrapped as one."""
     if isinstance(method, Method):
         return method
     if hasattr(method, "propose"):
         raise PairingError(f"{type(method).__name__} searches parameters. Use calibrate with it.")
     if not hasattr(method, "start") or isinstance(method, type):
         raise InputError(f"The method must be one such as geoinv.ESMDA(), not {method!r}.")
-    if lacking := [name for name in ("step", "progress", "result") if not hasattr(method, name)]:
-        raise InputError(f"The method {type(method).__name__} needs {' and '.join(lacking)}.")
+    if missing := [name for name in ("step", "progress", "result") if not hasattr(method, name)]:
+        raise InputError(f"The method {type(method).__name__} needs {' and '.join(missing)}.")
     return _UsersMethod(method)

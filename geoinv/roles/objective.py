@@ -1,4 +1,8 @@
-"""What a calibration minimises, or an emulator imitates."""
+"""The function that a calibration minimises, or that an emulator imitates.
+
+Unlike an inverse problem, whose unknown is a field with a prior, an objective has a few named
+parameters with ranges. Its model takes many sets of values at once, each of which is a "member".
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,8 +22,9 @@ class Objective:
     """What `calibrate` minimises and `emulate` studies: a model of named parameters.
 
     Attributes:
-        model: from values `(member, parameter)` to `(member,)` or `(member, output)`, or to
+        model: maps values `(member, parameter)` to `(member,)` or `(member, output)`, or to
             `Predictions`. A member that is not finite has failed.
+        space: the parameters' names and ranges.
         observations: with them, the outputs are predictions, and the cost is the sum of squared
             residuals in units of their errors. Without, the first output is the cost.
         constraints: how many further outputs come last; each must be 0 or less.
@@ -43,9 +48,9 @@ class Objective:
         number("max_failed_share", self.max_failed_share, 0, 1)
         if self.truth is not None:
             self.space.units([[float(value) for value in self.truth]])
-        self.declared_model  # noqa: B018  Now, so that a mistake in its role shows on entry.
+        self.declared_model  # noqa: B018  Built here, so that a faulty model shows at once.
 
     @cached_property
     def declared_model(self) -> DeclaredModel:
-        """`model` in its declared role, which is what everything below the entry points uses."""
+        """`model` wrapped in the full interface that all code below the entry points uses."""
         return declared_model(self.model)

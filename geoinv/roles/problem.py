@@ -1,4 +1,9 @@
-"""An inverse problem, and what a method sees of it."""
+"""An inverse problem, the evaluator through which a method runs it, and the method's outcome.
+
+Fields and predictions come in batches, whose first axis is the member of the ensemble. A user's
+prior and models may be almost any objects. The "declared" form of a problem has them wrapped so
+that they offer a full, known interface, and all code below the entry points works on that form.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -20,17 +25,18 @@ from geoinv.roles.prior import DeclaredPrior, declared_prior
 from geoinv.runtime.devices import as_tensor
 
 State = dict[str, Any]
-"""Tensors, numbers, text, and lists and dictionaries of them; nothing else can be stored."""
+"""What a checkpoint can store: tensors, numbers, text, and lists and dictionaries of them."""
 
 
 @dataclass(frozen=True)
 class Problem:
     """What `invert` solves: a prior, a forward model, observations and any forecasts.
 
-    The prior and the models stay the objects that were given; `declared` has their roles.
+    The prior and the models stay the objects that were given; `declared` has them wrapped.
 
     Attributes:
-        forward: from fields to predictions `(member, observation)`.
+        prior: draws the fields.
+        forward: maps fields to predictions `(member, observation)`.
         forecasts: by name, models from fields to `(member, ...)` that the data do not constrain.
         truth: the true field `(z, y, x)` of a synthetic case, to score against.
         max_failed_share: the run stops once more than this share of forward runs has failed.
@@ -52,9 +58,8 @@ class Problem:
     site: Site = field(default_factory=Site)
 
     def __post_init__(self) -> None:
-        if not all(
-            map(callable, (self.forward, self.proxy or self.forward, *self.forecasts.values()))
-        ):
+        models = self.forward, self.proxy or self.forward, *self.forecasts.values()
+        if not all(map(callable, models)):
             raise InputError("The forward model, the proxy and the forecasts must be callable.")
         if not isinstance(self.observations, Observations):
             raise InputError("Wrap the table of observations in Observations.from_table.")
@@ -65,11 +70,14 @@ class Problem:
             raise InputError(f"site must be a geoinv.Site, not {self.site!r}.")
         self.errors.check(self.observations)
         fitted_rows(self.observations, self.hold_out)
-        self.declared  # noqa: B018  Now, so that a mistake in a role shows on entry.
+        self.declared  # noqa: B018  Built here, so that a faulty prior or model shows at once.
 
     @property
     def declared(self) -> "DeclaredProblem":
-        """Made anew, since a user's prior or model may change after the problem is made."""
+        """The same problem with its prior and models wrapped in their full interfaces.
+
+        It is made anew each time, since a user's prior or model may change afterwards.
+        """
         return DeclaredProblem(**{name: vars(self)[name] for name in Problem.__match_args__})
 
     @property
@@ -79,8 +87,10 @@ class Problem:
 
 @dataclass(frozen=True)
 class DeclaredProblem(Problem):
-    """What everything below the entry points sees: `problem.declared`, which `Method.check` gets,
-    and an evaluator's `given` and `problem`. `replace` declares whatever it puts in.
+    """A problem whose prior and models all have their full interfaces.
+
+    `Method.check` gets one, and an evaluator's `given` and `problem` are such. Whatever
+    `dataclasses.replace` puts into one is wrapped too.
     """
 
     prior: DeclaredPrior
@@ -105,30 +115,38 @@ class DeclaredProblem(Problem):
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 
-def with_parameters(given: AnyProblem) -> AnyProblem:
-    """The problem that methods solve: any uncertain parameters are part of its prior."""
-    problem = given.declared
-    if not problem.forward.uncertain:
-        return given
-    prior = WithParameters(problem.prior, problem.forward.uncertain)
+def with_parameters(problem: AnyProblem) -> AnyProblem:
+    """Return the problem that methods solve, in which uncertain parameters are part of the prior.
+
+    A member is then one flat vector of cells and parameter scores, which the forward model and the
+    proxy take apart. A problem with no uncertain parameters is returned as it is.
+    """
+    declared = problem.declared
+    if not declared.forward.uncertain:
+        return problem
+    prior = WithParameters(declared.prior, declared.forward.uncertain)
 
     def on_vectors(model: DeclaredModel) -> DeclaredModel:
+        # An external program's runs are recognised by their exact values, so rounding must not
+        # depend on the batch.
         singly = bool(model.executor)
-        return declared_model(lambda values: run_model(model, *prior.unpack(values, singly=singly)))
+        return declared_model(
+            lambda vectors: run_model(model, *prior.unpack(vectors, singly=singly))
+        )
 
-    proxy = on_vectors(problem.proxy) if problem.proxy else None
-    return replace(given, prior=prior, forward=on_vectors(problem.forward), proxy=proxy)
+    proxy = on_vectors(declared.proxy) if declared.proxy else None
+    return replace(problem, prior=prior, forward=on_vectors(declared.forward), proxy=proxy)
 
 
 def run_model(model: Any, fields: Tensor, parameters: Parameters | None = None) -> Predictions:
-    """Call any forward model. A member with a value that is not finite has failed."""
+    """Run any forward model on the fields. A member with a value that is not finite has failed."""
     model = declared_model(model)
     result = model(fields, parameters) if parameters and model.uncertain else model(fields)
     return as_predictions(result, fields)
 
 
 def as_predictions(result: Any, fields: Tensor) -> Predictions:
-    """What a model gave for the fields, on their device and with every failure named."""
+    """Return a model's output on the fields' device, with each failure NaN and given a reason."""
     result = result if isinstance(result, Predictions) else Predictions(result)
     values = as_tensor(result.values, fields.device)
     if values.shape[:1] != fields.shape[:1]:
@@ -136,15 +154,18 @@ def as_predictions(result: Any, fields: Tensor) -> Predictions:
             f"A forward model gave shape {(*values.shape,)} for {len(fields)} members."
         )
     values = values if values.is_floating_point() else values.float()
-    broken = (~values.isfinite()).reshape(len(values), -1).any(1).nonzero()[:, 0].tolist()
-    failures = dict.fromkeys(broken, "it gave values that are not finite") | dict(result.failures)
+    not_finite = (~values.isfinite()).reshape(len(values), -1).any(1)
+    failures = dict.fromkeys(
+        not_finite.nonzero()[:, 0].tolist(), "it gave values that are not finite"
+    )
+    failures |= dict(result.failures)
     if failures:
         values = values.index_fill(0, torch.tensor(list(failures), device=values.device), torch.nan)
     return Predictions(values, failures)
 
 
 def workers_of(model: Any) -> int:
-    """How many of a program's runs can go on at once; 1 for other models."""
+    """Return how many runs of an external program can go on at once; 1 for other models."""
     executor = declared_model(model).executor
     return executor.slots() if executor else 1
 
@@ -155,32 +176,41 @@ class Evaluator:
     Attributes:
         given: the declared problem, whose models take fields and any parameters apart.
         problem: the same as methods solve it, with any uncertain parameters in its prior.
+        errors: the likelihood of the observations.
+        tally: the numbers of `runs` and of `failed` runs, also those before a resumption, and the
+            first `failures` with their reasons.
+        runs_here: the number of runs since this evaluator was made.
     """
 
-    _MOST_LISTED = 1000
+    _MAX_LISTED_FAILURES = 1000
 
     def __init__(self, problem: Problem) -> None:
         self.given = problem.declared
         self.problem = with_parameters(self.given)
         self.errors = problem.observations.error_model(problem.device)
         self.tally: State = {"runs": 0, "failed": 0, "failures": []}
-        self.runs_here = 0  # Since this evaluator was made; the tally also counts earlier ones.
+        self.runs_here = 0
 
     def use(self, observations: Observations) -> None:
-        """The same readings from now on, but with these errors."""
+        """Switch to `observations`, which have the same readings but other errors."""
         self.given = replace(self.given, observations=observations, errors=Errors())
         self.problem = replace(self.problem, observations=observations, errors=Errors())
         self.errors = observations.error_model(self.problem.device)
 
     @cached_property
     def workers(self) -> int:
+        """How many forward runs can go on at once."""
         return workers_of(self.given.forward)
 
     def predict(self, fields: Tensor, members: Tensor | None = None) -> Tensor:
-        """Float64 `(member, observation)`, NaN for a failure. `members` number them in reports."""
+        """Run the forward model, and return float64 `(member, observation)`, NaN for a failure.
+
+        `members` are the numbers by which to report failures; by default, the places in the batch.
+        """
         return self.record(run_model(self.problem.forward, fields), members)
 
     def check_shape(self, values: Tensor) -> None:
+        """Refuse predictions that are not `(member, observation)`."""
         expected = (len(values), len(self.problem.observations))
         if values.shape != expected:
             raise InputError(
@@ -188,13 +218,16 @@ class Evaluator:
                 f"(member, observation) = {expected}."
             )
 
-    def record(self, given: Predictions | Tensor, members: Tensor | None = None) -> Tensor:
-        """The same, for runs that a method has made by itself."""
-        result, tally = given if isinstance(given, Predictions) else Predictions(given), self.tally
+    def record(self, predictions: Predictions | Tensor, members: Tensor | None = None) -> Tensor:
+        """Count runs that a method has made by itself, and return their values as `predict` does.
+
+        Raises a `RunError` once more than the allowed share of all runs has failed.
+        """
+        result = predictions if isinstance(predictions, Predictions) else Predictions(predictions)
+        tally = self.tally
         self.check_shape(result.values)
-        for row, reason in list(result.failures.items())[
-            : self._MOST_LISTED - len(tally["failures"])
-        ]:
+        room = self._MAX_LISTED_FAILURES - len(tally["failures"])
+        for row, reason in list(result.failures.items())[:room]:
             member = row if members is None else int(members[row])
             tally["failures"].append(
                 {"run": tally["runs"] + row, "member": member, "reason": reason}
@@ -221,10 +254,11 @@ class Ensemble:
 
 @dataclass(frozen=True)
 class Outcome:
-    """
+    """What a method returns at the end: its prior and posterior ensembles, and its findings.
+
     Attributes:
         weights: of the posterior's members; equal if None.
-        scores: the method's own figures, for the summary.
+        scores: figures that only this method gives, for the summary.
         warnings: in plain words, for the report.
         variables: further arrays to store, by name, each with its dimensions.
         labels: the names along any of those dimensions.
