@@ -1,1 +1,4 @@
-"""Two-point geostatistics. Points are `(..., point, axis)`, with the axes in the order x, y, z."""
+"""Two-point geostatistics: variograms, covariances, kriging and Gaussian simulation.
+
+Points are `(..., point, axis)`, with the axes in the order x, y, z.
+"""

@@ -1,4 +1,8 @@
-"""Correlation functions, and the nested anisotropic covariances made of them."""
+"""Correlation functions, and the nested anisotropic covariances made of them.
+
+A covariance is a nugget plus one or more "structures", each a correlation function with a sill,
+lengths and angles. Points are `(..., point, axis)`, with up to three axes in the order x, y, z.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +20,8 @@ from geoinv.core.settings import Key, checked
 _UpToThree = float | Annotated[Sequence[float], Field(min_length=1, max_length=3)]
 
 
-def _any_matern(scaled: Tensor, smoothness: float) -> Tensor:
+def _general_matern(scaled: Tensor, smoothness: float) -> Tensor:
+    """Return the Matérn correlation of any order ν, at distances multiplied by √(2ν)."""
     # PyTorch has no Bessel function of general order.
     from scipy.special import kv
 
@@ -26,7 +31,10 @@ def _any_matern(scaled: Tensor, smoothness: float) -> Tensor:
 
 
 def correlation(kind: str, distance: Tensor, smoothness: float = 1.5) -> Tensor:
-    """At a `distance` in correlation lengths. `smoothness` is the ν of `matern`."""
+    """Return the correlation at a `distance` that is measured in correlation lengths.
+
+    `kind` is `gaussian`, `spherical`, `exponential` or `matern`, whose order ν is `smoothness`.
+    """
     if kind == "gaussian":
         return distance.square().neg_().exp_()
     if kind == "spherical":
@@ -39,32 +47,48 @@ def correlation(kind: str, distance: Tensor, smoothness: float = 1.5) -> Tensor:
         return (1 + scaled) * scaled.neg().exp_()
     if smoothness == 2.5:
         return (1 + scaled * (1 + scaled / 3)) * scaled.neg().exp_()
-    return _any_matern(scaled, smoothness)
+    return _general_matern(scaled, smoothness)
 
 
 def distances(first: Tensor, second: Tensor) -> Tensor:
-    """`(..., first, second)`, from differences: a matrix product would lose half the digits."""
+    """Return the Euclidean distances between two sets of points, `(..., first, second)`.
+
+    They are found from differences, since a matrix product would lose half the digits.
+    """
     total = (first[..., :, None, 0] - second[..., None, :, 0]).square_()
     for axis in range(1, first.shape[-1]):
-        along = first[..., :, None, axis] - second[..., None, :, axis]
-        total.addcmul_(along, along)
+        offsets = first[..., :, None, axis] - second[..., None, :, axis]
+        total.addcmul_(offsets, offsets)
     return total.sqrt_()
 
 
 def gaspari_cohn(share: Tensor) -> Tensor:
-    """A bell-shaped correlation that ends where the distance, as a `share` of a radius, is 1."""
+    """Return the Gaspari–Cohn taper: a bell that falls from 1 to exactly 0 at a radius.
+
+    `share` is the distance divided by that radius.
+    """
     r = (2 * share).clamp_max(2)
     near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
     far = (2 - r) ** 4 * (r**2 + 2 * r - 1 / 2) / (12 * r.clamp_min(1))
     return torch.where(r <= 1, near, far)
 
 
-def _listed(values: Any) -> list[float]:
-    return [float(each) for each in (values if np.ndim(values) else [values])]
+def _as_floats(values: Any) -> list[float]:
+    return [float(value) for value in (values if np.ndim(values) else [values])]
 
 
 @dataclass(frozen=True)
 class Structure:
+    """One term of a nested covariance.
+
+    Attributes:
+        kind: the shape of the correlation function.
+        sill: the variance of this term.
+        length: the correlation lengths along the three principal axes, in m.
+        angles: in degrees, the direction of the first axis, and any rise and roll.
+        smoothness: the order ν, if the kind is `matern`.
+    """
+
     kind: str
     sill: float
     length: tuple[float, ...]
@@ -72,14 +96,17 @@ class Structure:
     smoothness: float
 
     def stretched(self, points: Tensor) -> Tensor:
-        """In correlation lengths along the principal axes."""
-        turn = np.eye(3)
-        for angle, (a, b) in zip(np.radians(self.angles), ((0, 1), (0, 2), (1, 2)), strict=False):
-            step = np.eye(3)
-            step[a, a] = step[b, b] = np.cos(angle)
-            step[b, a], step[a, b] = np.sin(angle), -np.sin(angle)
-            turn = turn @ step
-        matrix = (turn / self.length)[: points.shape[-1]]
+        """Return the points' coordinates along the principal axes, in correlation lengths."""
+        rotation = np.eye(3)
+        planes = (0, 1), (0, 2), (1, 2)  # Of the direction, the rise and the roll.
+        for angle, (i, j) in zip(np.radians(self.angles), planes, strict=False):
+            turn = np.eye(3)
+            turn[i, i] = turn[j, j] = np.cos(angle)
+            turn[j, i] = np.sin(angle)
+            turn[i, j] = -np.sin(angle)
+            rotation = rotation @ turn
+        matrix = (rotation / self.length)[: points.shape[-1]]
+        # Points with fewer than three axes may have no extent along some principal axis.
         return points @ points.new_tensor(matrix[:, matrix.any(0)])
 
 
@@ -116,17 +143,16 @@ class Covariance:
             float, Key("The variance that even the nearest points do not share.", least=0)
         ] = 0.0,
     ) -> None:
-        lengths = _listed(length)
+        lengths = _as_floats(length)
         self.nugget = float(nugget)
-        self.structures: tuple[Structure, ...] = (
-            Structure(
-                kind,
-                float(sill),
-                tuple((lengths + lengths[-1:] * 2)[:3]),
-                tuple(_listed(angles)),
-                float(smoothness),
-            ),
+        structure = Structure(
+            kind=kind,
+            sill=float(sill),
+            length=tuple((lengths + lengths[-1:] * 2)[:3]),
+            angles=tuple(_as_floats(angles)),
+            smoothness=float(smoothness),
         )
+        self.structures: tuple[Structure, ...] = (structure,)
         if not self.variance:
             raise InputError("A covariance needs a positive sill or nugget.")
 
@@ -136,35 +162,44 @@ class Covariance:
         return nested
 
     def __repr__(self) -> str:
-        return " + ".join(
-            f"Covariance({s.kind!r}, {s.sill:g}, {s.length}, angles={s.angles}, "
-            f"smoothness={s.smoothness:g}, nugget={self.nugget * (not k):g})"
-            for k, s in enumerate(self.structures)
-        )
+        terms = []
+        for index, structure in enumerate(self.structures):
+            nugget = self.nugget if index == 0 else 0.0
+            terms.append(
+                f"Covariance({structure.kind!r}, {structure.sill:g}, {structure.length}, "
+                f"angles={structure.angles}, smoothness={structure.smoothness:g}, "
+                f"nugget={nugget:g})"
+            )
+        return " + ".join(terms)
 
     @property
     def variance(self) -> float:
+        """The total variance: the nugget plus all sills."""
         return self.nugget + sum(structure.sill for structure in self.structures)
 
     def between(self, first: Tensor, second: Tensor) -> Tensor:
-        """`(..., first, second)` for two sets of points."""
+        """Return the covariances between two sets of points, `(..., first, second)`."""
         # Map coordinates are large, and turning them would round away their differences.
-        origin, total = first[..., :1, :], None
+        origin = first[..., :1, :]
         first, second = first - origin, second - origin
-        for each in self.structures:
-            apart = distances(each.stretched(first), each.stretched(second))
-            part = correlation(each.kind, apart, each.smoothness).mul_(each.sill)
-            total = part if total is None else total.add_(part)
+        total = None
+        for structure in self.structures:
+            distance = distances(structure.stretched(first), structure.stretched(second))
+            term = correlation(structure.kind, distance, structure.smoothness).mul_(structure.sill)
+            total = term if total is None else total.add_(term)
         assert total is not None
-        return total.add_(apart < 1e-12, alpha=self.nugget) if self.nugget else total
+        if self.nugget:
+            total.add_(distance < 1e-12, alpha=self.nugget)
+        return total
 
     def at(self, lags: Tensor) -> Tensor:
-        """For separations `(..., axis)`."""
+        """Return the covariance `(...)` at the separation vectors `lags`, `(..., axis)`."""
         flat = lags.reshape(-1, lags.shape[-1])
         return self.between(torch.zeros_like(flat[:1]), flat).view(lags.shape[:-1])
 
 
 def check_covariance(covariance: Any) -> Covariance:
+    """Return the argument if it is a `Covariance`, and refuse anything else."""
     if not isinstance(covariance, Covariance):
         raise InputError(f"Expected a geoinv.Covariance, not {covariance!r}.")
     return covariance

@@ -1,4 +1,9 @@
-"""Simple, ordinary, universal and indicator kriging, and co-kriging."""
+"""Simple, ordinary, universal and indicator kriging, and co-kriging.
+
+"Points" are where the data are, and "targets" are where estimates are wanted. Both are
+`(point, axis)`, with the axes in the order x, y, z. The "drift" is the set of functions whose
+unknown coefficients make up the trend; in ordinary kriging it is just a constant.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations_with_replacement
@@ -14,86 +19,109 @@ from geoinv.geostatistics.system import KrigingSystem, warn_if_singular
 from geoinv.runtime.batches import batch_size
 from geoinv.runtime.devices import resolve_device
 
-_MOST_POINTS = 20_000
+_MAX_POINTS = 20_000  # In one system, whose matrix is dense.
 
 
 class Kriged(NamedTuple):
-    """`mean` is `(..., target)`, and `variance` `(target,)`."""
+    """The kriged `mean`, `(..., target)`, and the kriging `variance`, `(target,)`."""
 
     mean: Tensor
     variance: Tensor
 
 
-def _blocks(count: int, elements_each: int, device: torch.device) -> Iterator[slice]:
-    size = max(64, batch_size(device, 64 * elements_each, on_cpu=2**25))
+def _target_blocks(count: int, elements_per_target: int, device: torch.device) -> Iterator[slice]:
+    """Return slices of the targets that are small enough to krige at once."""
+    size = max(64, batch_size(device, 64 * elements_per_target, on_cpu=2**25))
     return (slice(start, start + size) for start in range(0, count, size))
 
 
 def _check_size(count: int, cure: str) -> None:
-    if count > _MOST_POINTS:
+    if count > _MAX_POINTS:
         raise InputError(f"{count:,} points are too many for one system. {cure}")
 
 
-def _in_one_system(
-    system: KrigingSystem, cross: Callable[[slice], Tensor], drift: Tensor, variance: float
+def _krige_from_all_points(
+    system: KrigingSystem,
+    cross_covariance: Callable[[slice], Tensor],
+    target_drift: Tensor,
+    variance: float,
 ) -> Kriged:
+    """Krige every target with one system, and return means `(set, target)` and variances.
+
+    `cross_covariance` gives the covariance `(target, point)` for a slice of the targets.
+    """
     warn_if_singular(system.jitter)
-    points, sets = system.residuals.shape
-    result = Kriged(drift.new_empty(sets, len(drift)), drift.new_empty(len(drift)))
-    for part in _blocks(len(drift), points, drift.device):
-        mean, result.variance[part] = system.predict(cross(part), drift[part], variance)
-        result.mean[:, part] = mean.T
-    return result
+    point_count, set_count = system.residuals.shape
+    target_count = len(target_drift)
+    means = target_drift.new_empty(set_count, target_count)
+    variances = target_drift.new_empty(target_count)
+    for block in _target_blocks(target_count, point_count, target_drift.device):
+        cross = cross_covariance(block)
+        mean, variances[block] = system.predict(cross, target_drift[block], variance)
+        means[:, block] = mean.T
+    return Kriged(means, variances)
 
 
-def _in_neighbourhoods(
-    places: tuple[Tensor, Tensor],
-    drifts: tuple[Tensor, Tensor],
+def _krige_from_neighbours(
+    points: Tensor,
+    targets: Tensor,
+    covariance: Covariance,
+    *,
     values: Tensor,
     noise: Tensor,
-    covariance: Covariance,
+    point_drift: Tensor,
+    target_drift: Tensor,
     neighbours: int,
 ) -> Kriged:
+    """Krige each target from its nearest points, and return means `(set, target)` and variances.
+
+    `values` are `(set, point)`, and `noise` is the variance of their errors. Nearness is measured
+    in the correlation lengths of the structure with the largest sill.
+    """
     from scipy.spatial import KDTree
 
-    points, targets = places
-    widest = max(covariance.structures, key=lambda structure: structure.sill)
-    tree = KDTree(widest.stretched(points).cpu().numpy())
-    result = Kriged(values.new_empty(len(values), len(targets)), values.new_empty(len(targets)))
+    dominant = max(covariance.structures, key=lambda structure: structure.sill)
+    tree = KDTree(dominant.stretched(points).cpu().numpy())
+    means = values.new_empty(len(values), len(targets))
+    variances = values.new_empty(len(targets))
     jitter = 0.0
-    for part in _blocks(len(targets), neighbours**2, points.device):
-        found = tree.query(widest.stretched(targets[part]).cpu().numpy(), neighbours)[1]
-        rows = torch.as_tensor(found, device=points.device).view(-1, neighbours)
+    for block in _target_blocks(len(targets), neighbours**2, points.device):
+        nearest = tree.query(dominant.stretched(targets[block]).cpu().numpy(), neighbours)[1]
+        rows = torch.as_tensor(nearest, device=points.device).view(-1, neighbours)
         matrix = covariance.between(points[rows], points[rows]) + noise[rows].diag_embed()
-        system = KrigingSystem(matrix, drifts[0][rows], values.T[rows])
-        cross = covariance.between(targets[part, None], points[rows])
-        mean, variance = system.predict(cross, drifts[1][part, None], covariance.variance)
-        result.mean[:, part], result.variance[part] = mean[:, 0].T, variance[:, 0]
+        system = KrigingSystem(matrix, point_drift[rows], values.T[rows])
+        cross = covariance.between(targets[block, None], points[rows])
+        mean, variance = system.predict(cross, target_drift[block, None], covariance.variance)
+        means[:, block] = mean[:, 0].T
+        variances[block] = variance[:, 0]
         jitter = max(jitter, system.jitter)
     warn_if_singular(jitter)
-    return result
+    return Kriged(means, variances)
 
 
-def _drifts(points: Tensor, targets: Tensor, degree: int, given: Any) -> tuple[Tensor, ...]:
-    """The polynomial's terms and any external ones, at the points and at the targets."""
+def _drift_terms(points: Tensor, targets: Tensor, degree: int, external: Any) -> tuple[Tensor, ...]:
+    """Return the drift functions at the points, `(point, term)`, and at the targets.
+
+    They are the terms of a polynomial in the coordinates, and then any `external` variables.
+    """
+    # Centred and scaled coordinates keep the powers well conditioned.
     extent = (points.amax(0) - points.amin(0)).max().clamp_min(1e-300)
-    both = (torch.cat([points, targets]) - points.mean(0)) / extent
-    both = both[:, (both != both[0]).any(0)]
+    coordinates = (torch.cat([points, targets]) - points.mean(0)) / extent
+    varies = (coordinates != coordinates[0]).any(0)
+    coordinates = coordinates[:, varies]
     terms = [
-        both[:, list(axes)].prod(1)
+        coordinates[:, list(axes)].prod(1)
         for power in range(degree + 1)
-        for axes in combinations_with_replacement(range(both.shape[1]), power)
+        for axes in combinations_with_replacement(range(coordinates.shape[1]), power)
     ]
-    if given is not None:
-        if not isinstance(given, list | tuple) or len(given) != 2:
+    if external is not None:
+        if not isinstance(external, list | tuple) or len(external) != 2:
             raise InputError("drift must be a pair: its values at the points and at the targets.")
-        own, other = (
-            as_values("drift", values, places).reshape(-1, len(places))
-            for values, places in zip(given, (points, targets), strict=True)
-        )
-        if len(own) != len(other):
+        at_points = as_values("drift", external[0], points).reshape(-1, len(points))
+        at_targets = as_values("drift", external[1], targets).reshape(-1, len(targets))
+        if len(at_points) != len(at_targets):
             raise InputError("drift needs as many variables at the targets as at the points.")
-        terms += torch.cat([own, other], dim=1)
+        terms += torch.cat([at_points, at_targets], dim=1)
     return torch.stack(terms, dim=1).split([len(points), len(targets)])
 
 
@@ -110,7 +138,9 @@ def krige(
     neighbours: int | None = None,
     device: torch.device | str = "auto",
 ) -> Kriged:
-    """Ordinary kriging; simple with a `mean`; universal with a `degree` or a `drift`.
+    """Return the kriged mean and variance at the targets.
+
+    Kriging is ordinary by default, simple with a `mean`, and universal with a `degree` or `drift`.
 
     Args:
         points, targets: `(point, axis)`.
@@ -120,35 +150,49 @@ def krige(
         std: of the measurement errors; one number, or one for each point.
         neighbours: use only so many points, the nearest in correlation lengths, for each target.
     """
-    points, covariance = (
-        as_points("points", points, resolve_device(device)),
-        check_covariance(covariance),
-    )
+    points = as_points("points", points, resolve_device(device))
+    covariance = check_covariance(covariance)
     targets = as_points("targets", targets, points.device, points.shape[1])
-    values, noise = as_values("values", values, points), as_values("std", std, points).square()
+    values = as_values("values", values, points)
+    noise = as_values("std", std, points).square()
     if noise.ndim > 1:
         raise InputError("std must be one number, or one for each point.")
-    own, other = _drifts(points, targets, whole_number("degree", degree, 0), drift)
-    known = 0.0 if mean is None else number("mean", mean)
+    point_drift, target_drift = _drift_terms(
+        points, targets, whole_number("degree", degree, 0), drift
+    )
+    known_mean = 0.0 if mean is None else number("mean", mean)
     if mean is not None:
         if degree or drift is not None:
             raise InputError("A known mean leaves no trend. Give mean, or degree and drift.")
-        own, other = own[:, :0], other[:, :0]
-    rows, sets, noise = merge_duplicates(points, values.reshape(-1, len(points)), noise)
-    points, own, sets = points[rows], own[rows], sets - known
+        point_drift, target_drift = point_drift[:, :0], target_drift[:, :0]
+
+    rows, value_sets, noise = merge_duplicates(points, values.reshape(-1, len(points)), noise)
+    points = points[rows]
+    point_drift = point_drift[rows]
+    value_sets = value_sets - known_mean
     if neighbours is not None and whole_number("neighbours", neighbours) < len(points):
-        parts = (points, targets), (own, other), sets, noise, covariance, neighbours
-        result = _in_neighbourhoods(*parts)
+        result = _krige_from_neighbours(
+            points,
+            targets,
+            covariance,
+            values=value_sets,
+            noise=noise,
+            point_drift=point_drift,
+            target_drift=target_drift,
+            neighbours=neighbours,
+        )
     else:
         _check_size(len(points), "Set neighbours.")
-        system = KrigingSystem(covariance.between(points, points) + noise.diag(), own, sets.T)
-        result = _in_one_system(
-            system,
-            lambda part: covariance.between(targets[part], points),
-            other,
-            covariance.variance,
+        system = KrigingSystem(
+            covariance.between(points, points) + noise.diag(), point_drift, value_sets.T
         )
-    return Kriged(result.mean.view(*values.shape[:-1], -1) + known, result.variance)
+        result = _krige_from_all_points(
+            system,
+            cross_covariance=lambda block: covariance.between(targets[block], points),
+            target_drift=target_drift,
+            variance=covariance.variance,
+        )
+    return Kriged(result.mean.view(*values.shape[:-1], -1) + known_mean, result.variance)
 
 
 def krige_indicators(
@@ -161,10 +205,11 @@ def krige_indicators(
     neighbours: int | None = None,
     device: torch.device | str = "auto",
 ) -> Tensor:
-    """Probabilities `(class, target)` by ordinary kriging, with one covariance or one a class.
+    """Return probabilities `(class, target)` by ordinary kriging of indicators.
 
     The classes are the distinct `values` in ascending order, and their probabilities sum to one.
     With ascending `thresholds`, they are the chances of a value up to each, and never fall.
+    Give one covariance for all classes, or one for each.
     """
     points = as_points("points", points, resolve_device(device))
     values = as_values("values", values, points).flatten()
@@ -182,14 +227,20 @@ def krige_indicators(
     else:
         raise InputError(f"Give one covariance, or one for each of the {len(indicators)} classes.")
     options: dict[str, Any] = {"neighbours": neighbours, "device": points.device}
-    raw = torch.cat([krige(points, own, targets, model, **options).mean for own, model in pairs])
-    raw = raw.clamp(0, 1)
+    estimates = [
+        krige(points, indicator, targets, model, **options).mean for indicator, model in pairs
+    ]
+    raw = torch.cat(estimates).clamp(0, 1)
     if thresholds is None:
         return (raw + 1e-300) / (raw + 1e-300).sum(0)
-    return (raw.cummax(0).values + raw.flip(0).cummin(0).values.flip(0)) / 2
+    # Correct the order relations by the mean of an upward and a downward pass.
+    upward = raw.cummax(0).values
+    downward = raw.flip(0).cummin(0).values.flip(0)
+    return (upward + downward) / 2
 
 
-def _coregionalisation(model: Any, count: int, device: torch.device) -> list[Any]:
+def _check_coregionalisation(model: Any, count: int, device: torch.device) -> list[Any]:
+    """Return the pairs of a covariance and its matrix of sills, checked for `count` variables."""
     checked = []
     for covariance, sills in model:
         sills = finite("sills", sills, device)
@@ -214,44 +265,57 @@ def cokrige(
     means: Sequence[float] | None = None,
     device: torch.device | str = "auto",
 ) -> Kriged:
-    """Co-kriging: the mean and variance of one variable, with the help of others.
+    """Return the co-kriged mean and variance of the first of several variables.
 
-    The first of several variables, each measured at its own points; simple with `means`.
+    `points` and `values` have an entry for each variable, as each may be measured at other places.
+    Co-kriging is ordinary by default, and simple with `means`.
 
     `model` is a linear coregionalisation: pairs of a covariance and the `(variable, variable)`
     matrix that multiplies it.
     """
     targets = as_points("targets", targets, resolve_device(device))
-    count, device = len(points), targets.device
+    count = len(points)
+    device = targets.device
     if len(values) != count or (means is not None and len(means) != count):
         raise InputError("points, values and means must each have one entry for each variable.")
-    model, places, data = _coregionalisation(model, count, device), [], []
-    known = [0.0] * count if means is None else [number("means", each) for each in means]
-    for own, readings, mean in zip(points, values, known, strict=True):
-        own = as_points("points", own, device, targets.shape[1])
-        readings = as_values("values", readings, own).reshape(1, -1)
-        rows, readings, _ = merge_duplicates(own, readings, 0 * readings[0])
-        places.append(own[rows])
-        data.append(readings[0] - mean)
-    variable = torch.cat(
-        [torch.full((len(own),), k, device=device) for k, own in enumerate(places)]
-    )
-    every = torch.cat(places)
-    _check_size(len(every), "Thin the secondary variables.")
+    model = _check_coregionalisation(model, count, device)
+    known_means = [0.0] * count if means is None else [number("means", mean) for mean in means]
 
-    def with_data(others: Tensor, theirs: Any) -> Any:
+    point_sets = []
+    anomalies = []
+    for places, readings, mean in zip(points, values, known_means, strict=True):
+        places = as_points("points", places, device, targets.shape[1])
+        readings = as_values("values", readings, places).reshape(1, -1)
+        rows, readings, _ = merge_duplicates(places, readings, noise=0 * readings[0])
+        point_sets.append(places[rows])
+        anomalies.append(readings[0] - mean)
+    all_points = torch.cat(point_sets)
+    variable_of_point = torch.cat(
+        [
+            torch.full((len(places),), index, device=device)
+            for index, places in enumerate(point_sets)
+        ]
+    )
+    _check_size(len(all_points), "Thin the secondary variables.")
+
+    def covariance_with_data(places: Tensor, variables: Any) -> Any:
         return sum(
-            each.between(others, every) * sills[theirs][:, variable] for each, sills in model
+            covariance.between(places, all_points) * sills[variables][:, variable_of_point]
+            for covariance, sills in model
         )
 
-    constants = torch.eye(count, dtype=torch.float64, device=device)[:, : count * (means is None)]
+    # Each unknown mean is a drift term that is 1 for its variable and 0 for the others.
+    unknown_means = count if means is None else 0
+    drift_of_variable = torch.eye(count, dtype=torch.float64, device=device)[:, :unknown_means]
     system = KrigingSystem(
-        with_data(every, variable), constants[variable], torch.cat(data)[:, None]
+        matrix=covariance_with_data(all_points, variable_of_point),
+        drift=drift_of_variable[variable_of_point],
+        values=torch.cat(anomalies)[:, None],
     )
-    result = _in_one_system(
+    result = _krige_from_all_points(
         system,
-        lambda part: with_data(targets[part], [0]),
-        constants[:1].expand(len(targets), -1),
-        sum(each.variance * float(sills[0, 0]) for each, sills in model),
+        cross_covariance=lambda block: covariance_with_data(targets[block], [0]),
+        target_drift=drift_of_variable[:1].expand(len(targets), -1),
+        variance=sum(covariance.variance * float(sills[0, 0]) for covariance, sills in model),
     )
-    return Kriged(result.mean[0] + known[0], result.variance)
+    return Kriged(result.mean[0] + known_means[0], result.variance)

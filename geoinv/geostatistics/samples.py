@@ -1,4 +1,7 @@
-"""Checking scattered data, and merging those that share a place."""
+"""Checking scattered data for kriging and variograms, and merging those that share a place.
+
+Each check takes the `name` by which the user knows the argument, for its error message.
+"""
 
 import warnings
 from typing import Any
@@ -11,6 +14,7 @@ from geoinv.runtime.devices import as_tensor
 
 
 def finite(name: str, values: Any, device: torch.device) -> Tensor:
+    """Return the values as a float64 tensor on `device`, refusing NaN and infinity."""
     try:
         tensor = as_tensor(values, device).double()
     except (TypeError, ValueError):
@@ -22,6 +26,10 @@ def finite(name: str, values: Any, device: torch.device) -> Tensor:
 
 
 def as_points(name: str, values: Any, device: torch.device, axes: int | None = None) -> Tensor:
+    """Return coordinates as float64 `(point, axis)`. A flat list is points on a line.
+
+    There must be exactly `axes` axes if that is given, and otherwise one to three.
+    """
     points = finite(name, values, device)
     points = points[:, None] if points.ndim == 1 else points
     allowed = (1, 2, 3) if axes is None else (axes,)
@@ -34,7 +42,7 @@ def as_points(name: str, values: Any, device: torch.device, axes: int | None = N
 
 
 def as_values(name: str, values: Any, points: Tensor) -> Tensor:
-    """`(..., point)`; one number stands for all."""
+    """Return values at the points as float64 `(..., point)`. One number stands for all."""
     tensor = finite(name, values, points.device)
     if tensor.ndim and tensor.shape[-1] != len(points):
         raise InputError(f"{name} has shape {(*tensor.shape,)}, for {len(points)} points.")
@@ -42,31 +50,42 @@ def as_values(name: str, values: Any, points: Tensor) -> Tensor:
 
 
 def merge_duplicates(points: Tensor, values: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
-    """The rows that remain, with their values `(set, point)` and error variances.
+    """Merge the readings at each place into one, since repeats would make kriging singular.
 
-    Readings at one place are averaged by their precision, and exact ones outweigh all others.
+    They are averaged by their precision, and exact ones outweigh all others.
+
+    Args:
+        points: `(point, axis)`.
+        values: `(set, point)`, any number of sets of readings.
+        noise: the variances of their errors, `(point,)`; 0 is exact.
+
+    Returns:
+        The index of the first point at each place, and the values and error variances there.
     """
-    _, group = points.unique(dim=0, return_inverse=True)
-    rows, count = torch.arange(len(points), device=points.device), int(group.max()) + 1
-    if count == len(points):
+    _, place_of_row = points.unique(dim=0, return_inverse=True)
+    rows = torch.arange(len(points), device=points.device)
+    place_count = int(place_of_row.max()) + 1
+    if place_count == len(points):
         return rows, values, noise
 
-    def summed(each: Tensor) -> Tensor:
-        return each.new_zeros(*each.shape[:-1], count).index_add_(-1, group, each)
+    def sum_by_place(terms: Tensor) -> Tensor:
+        return terms.new_zeros(*terms.shape[:-1], place_count).index_add_(-1, place_of_row, terms)
 
     exact = noise == 0
-    has_exact = summed(exact.double()) > 0
-    weights = torch.where(has_exact[group], exact.double(), 1 / noise)
-    merged = summed(values * weights) / summed(weights)
-    differs = exact & ~torch.isclose(merged[:, group], values, rtol=1e-9, atol=0).all(0)
-    if differs.any():
-        together = rows[group == group[differs][0]].tolist()
+    has_exact = sum_by_place(exact.double()) > 0
+    weights = torch.where(has_exact[place_of_row], exact.double(), 1 / noise)
+    merged = sum_by_place(values * weights) / sum_by_place(weights)
+    conflicts = exact & ~torch.isclose(merged[:, place_of_row], values, rtol=1e-9, atol=0).all(0)
+    if conflicts.any():
+        rows_at_place = rows[place_of_row == place_of_row[conflicts][0]].tolist()
         warnings.warn(
-            f"Points {', '.join(map(str, together))} share a place but differ in value. Such "
+            f"Points {', '.join(map(str, rows_at_place))} share a place but differ in value. Such "
             "points are averaged; to weigh them instead, give their std.",
             GeoinvWarning,
             stacklevel=4,
         )
-    first = rows.new_zeros(count).scatter_reduce_(0, group, rows, "amin", include_self=False)
-    first, order = first.sort()
-    return first, merged[:, order], torch.where(has_exact, 0.0, 1 / summed(weights))[order]
+    merged_noise = torch.where(has_exact, 0.0, 1 / sum_by_place(weights))
+    first_rows = rows.new_zeros(place_count)
+    first_rows.scatter_reduce_(0, place_of_row, rows, "amin", include_self=False)
+    first_rows, order = first_rows.sort()
+    return first_rows, merged[:, order], merged_noise[order]
