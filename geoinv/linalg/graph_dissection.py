@@ -1,7 +1,9 @@
-"""Nested dissection of any graph, which need have no coordinates.
+"""Nested dissection of any graph of cells, such as an unstructured grid, without coordinates.
 
-A region is cut along a front of a breadth-first search from one of its far ends. On a grid those
-fronts run diagonally, which gives the least fill.
+Nested dissection orders the unknowns so that a sparse factor stays small: it cuts the cells into
+two regions by a thin separator, and cuts each region again. Here a cut is one "level" of a
+breadth-first search, the cells at one distance from a far end of the region. On a grid those
+levels run diagonally, which gives the least fill.
 """
 
 import numpy as np
@@ -10,54 +12,75 @@ from scipy.sparse import csgraph
 
 from geoinv.linalg.dissection import Dissection, tree_of
 
-_LEAF, _DEEPEST, _SMALLEST_SIDE = 2, 60, 0.2
+_LEAF_SIZE = 2  # A region of at most so many cells is not cut.
+_MAX_DEPTH = 60  # Nodes are numbered as in a heap, and must fit in an int64.
+_SMALLEST_SIDE = 0.2  # A cut that leaves a smaller share of its region on one side is penalised.
 
 
 def graph_of(edges: np.ndarray, count: int) -> sparse.csr_matrix:
+    """Return the adjacency matrix of `count` cells, with one entry for each of `(edge, 2)`."""
     return sparse.csr_matrix((np.ones(len(edges)), tuple(edges.T)), (count, count))
 
 
-def _least(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The place of each group's least value."""
+def _argmin_by_group(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the index of the least value in each group, in the order of the groups."""
     order = np.lexsort((values, groups))
     return order[np.flatnonzero(np.diff(groups[order], prepend=-1))]
 
 
-def _fronts(graph: sparse.csr_matrix, region: np.ndarray) -> np.ndarray:
-    """Numbered on through the pieces of each region, with an empty front between two pieces."""
+def _search_levels(graph: sparse.csr_matrix, region: np.ndarray) -> np.ndarray:
+    """Return each cell's level in a breadth-first search from a far end of its connected piece.
+
+    Levels are numbered on through all pieces, region by region. An empty level lies between two
+    pieces, so that they can be parted at no cost.
+    """
     piece = csgraph.connected_components(graph, directed=False)[1]
-    steps = np.zeros(len(piece))
-    for _ in range(3):
-        starts = _least(piece, -steps)
-        steps = csgraph.dijkstra(graph, False, starts, unweighted=True, min_only=True)
-    last = _least(piece, -steps)
-    order, room = np.argsort(region[last], kind="stable"), steps[last].astype(int) + 2
-    first = np.empty_like(room)
-    first[order] = room[order].cumsum() - room[order]
-    return first[piece] + steps.astype(int)
+    distance = np.zeros(len(piece))
+    for _ in range(3):  # Each search starts from the farthest cell of the one before.
+        starts = _argmin_by_group(piece, -distance)
+        distance = csgraph.dijkstra(
+            graph, directed=False, indices=starts, unweighted=True, min_only=True
+        )
+    farthest = _argmin_by_group(piece, -distance)
+    order = np.argsort(region[farthest], kind="stable")
+    level_counts = distance[farthest].astype(int) + 2
+    first_level = np.empty_like(level_counts)
+    first_level[order] = level_counts[order].cumsum() - level_counts[order]
+    return first_level[piece] + distance.astype(int)
 
 
-def _sides(graph: sparse.csr_matrix, region: np.ndarray) -> np.ndarray:
-    """-1 or 1 for the two sides of each region's cut, and 0 in the cut and in small regions."""
-    front, sizes = _fronts(graph, region), np.bincount(region)
-    counts, of_front = np.bincount(front), np.zeros(front.max() + 1, int)
-    of_front[front] = region
-    of_front = np.maximum.accumulate(of_front)
-    below = counts.cumsum() - counts - (sizes.cumsum() - sizes)[of_front]
-    above = sizes[of_front] - below - counts
-    lopsided = np.maximum(0, _SMALLEST_SIDE * sizes[of_front] - np.minimum(below, above))
-    cost = (counts + 0.5) / ((below + 0.5) * (above + 0.5)) + 10 * lopsided
-    return np.sign(front - _least(of_front, cost)[region]) * (sizes[region] > _LEAF)
+def _sides_of_cuts(graph: sparse.csr_matrix, region: np.ndarray) -> np.ndarray:
+    """Cut each region, and return each cell's side: -1 or 1, or 0 in a cut or a small region."""
+    level = _search_levels(graph, region)
+    region_sizes = np.bincount(region)
+    level_sizes = np.bincount(level)
+    region_of_level = np.zeros(level.max() + 1, int)
+    region_of_level[level] = region
+    region_of_level = np.maximum.accumulate(region_of_level)  # This fills in the empty levels.
+
+    # For each level as the cut, count the cells of its region on either side.
+    size = region_sizes[region_of_level]
+    in_earlier_regions = (region_sizes.cumsum() - region_sizes)[region_of_level]
+    below = level_sizes.cumsum() - level_sizes - in_earlier_regions
+    above = size - below - level_sizes
+    imbalance = np.maximum(0, _SMALLEST_SIDE * size - np.minimum(below, above))
+    cost = (level_sizes + 0.5) / ((below + 0.5) * (above + 0.5)) + 10 * imbalance
+    cut_level = _argmin_by_group(region_of_level, cost)
+    return np.sign(level - cut_level[region]) * (region_sizes[region] > _LEAF_SIZE)
 
 
 def dissect_graph(edges: np.ndarray, count: int) -> Dissection:
-    """`edges` `(edge, 2)` join `count` cells, and none is there twice."""
-    owner, waiting, graph = np.ones(count, np.int64), np.arange(count), graph_of(edges, count)
-    for _ in range(_DEEPEST):
-        if not len(waiting):
+    """Return the nested dissection of `count` cells that distinct `edges`, `(edge, 2)`, join."""
+    graph = graph_of(edges, count)
+    owner = np.ones(count, np.int64)  # Each cell's node; node n has the children 2n and 2n + 1.
+    unsettled = np.arange(count)
+    for _ in range(_MAX_DEPTH):
+        if not len(unsettled):
             break
-        side = _sides(graph, np.unique(owner[waiting], return_inverse=True)[1])
-        kept = np.flatnonzero(side)
-        waiting, graph = waiting[kept], graph[kept][:, kept]
-        owner[waiting] = 2 * owner[waiting] + (side[kept] > 0)
+        region = np.unique(owner[unsettled], return_inverse=True)[1]
+        side = _sides_of_cuts(graph, region)
+        off_cut = np.flatnonzero(side)
+        unsettled = unsettled[off_cut]
+        graph = graph[off_cut][:, off_cut]
+        owner[unsettled] = 2 * owner[unsettled] + (side[off_cut] > 0)
     return tree_of(owner, np.arange(count), edges, count)
