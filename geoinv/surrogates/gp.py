@@ -1,4 +1,9 @@
-"""The Bayesian Gaussian process emulator (Oakley and O'Hagan 2002)."""
+"""The Bayesian Gaussian process emulator (Oakley and O'Hagan 2002).
+
+It stands in for an expensive model by kriging the model's outputs over its inputs. The trend and
+the variance are integrated out. The "hyperparameters", which are a correlation length for each
+input and a nugget, are set to their most probable values unless the user states them.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,12 +19,16 @@ from geoinv.geostatistics.samples import finite
 from geoinv.surrogates.emulator import POINTS_PER_BLOCK, Emulator, check_kernel
 from geoinv.surrogates.process import Kernel, Prediction, Process
 
-_LENGTHS, _NUGGETS = (0.01, 100.0), (1e-10, 10.0)
-_LENGTH_PRIOR_STD, _FIRST_NUGGET, _MOST_ITERATIONS, _WAVES = 2.0, 1e-3, 40, 1024
+_LENGTH_BOUNDS = (0.01, 100.0)  # In units of each input's range.
+_NUGGET_BOUNDS = (1e-10, 10.0)
+_LOG_LENGTH_PRIOR_STD = 2.0
+_FIRST_NUGGET = 1e-3  # Where the search for the hyperparameters starts.
+_MAX_EVALUATIONS = 40  # Of the cost, in that search.
+_WAVES = 1024  # Random Fourier features in a drawn function.
 
 
 class GaussianProcess(Emulator):
-    """A trend plus a stationary process, with Student-t predictions.
+    """An emulator made of a trend plus a stationary process, with Student-t predictions.
 
     Args:
         inputs: `(point, input)`.
@@ -50,89 +59,115 @@ class GaussianProcess(Emulator):
     ) -> None:
         check_kernel(kernel, smoothness)
         super().__init__(inputs, outputs, device)
-        count, width = self._inputs.shape
-        linear = one_of("trend", trend, ("linear", "constant")) == "linear" and count > width + 4
-        centred = self._inputs - self._inputs.mean(0)
-        self._terms = 1 + width * (
-            linear and int(torch.linalg.matrix_rank(centred, rtol=1e-7)) == width
-        )
-        self._kind, self._smoothness = kernel, smoothness
-        self._batches = (
-            self._outputs[None] if flag("shared", shared) else self._outputs.T[..., None]
-        )
-        logs = self._inputs.new_full((len(self._batches), width + 1), torch.nan)
-        for name, given, place, unit in (
+        self._trend_terms = self._count_trend_terms(one_of("trend", trend, ("linear", "constant")))
+        self._kind = kernel
+        self._smoothness = smoothness
+        # These are `(batch, point, output)`, and the outputs in a batch share hyperparameters.
+        if flag("shared", shared):
+            self._batched_outputs = self._outputs[None]
+        else:
+            self._batched_outputs = self._outputs.T[..., None]
+        logs = self._stated_hyperparameters(lengths, nugget)
+        if logs.isnan().any():
+            logs = self._fit_hyperparameters(logs)
+        self._process = self._conditioned(logs)
+        self.lengths = self._process.kernel.lengths * self._span
+        self.nugget = self._process.kernel.nugget
+        self.degrees = self._process.degrees
+
+    def _count_trend_terms(self, trend: str) -> int:
+        """Return 1 for a constant, plus one for each input if the points can fix a linear trend."""
+        point_count, input_count = self._inputs.shape
+        if trend == "linear" and point_count > input_count + 4:
+            centred = self._inputs - self._inputs.mean(0)
+            if int(torch.linalg.matrix_rank(centred, rtol=1e-7)) == input_count:
+                return 1 + input_count
+        return 1
+
+    def _stated_hyperparameters(self, lengths: Any, nugget: Any) -> Tensor:
+        """Return the logs of the scaled lengths and the nugget, `(batch, input + 1)`, or NaN."""
+        shape = len(self._batched_outputs), self._inputs.shape[1] + 1
+        logs = self._inputs.new_full(shape, torch.nan)
+        for name, stated, target, unit in (
             ("lengths", lengths, logs[:, :-1], self._span),
             ("nugget", nugget, logs[:, -1], 1),
         ):
-            if given is not None:
-                given = finite(name, given, self.device)
-                if (given < 0).any() or given.numel() not in (1, place.shape[-1], place.numel()):
-                    raise InputError(f"{name} must be positive, and fit {(*place.shape,)}.")
-                place.copy_((given / unit).clamp_min(1e-14).log())
-        self._process = self._conditioned(self._likeliest(logs) if logs.isnan().any() else logs)
-        self.lengths, self.nugget = (
-            self._process.kernel.lengths * self._span,
-            self._process.kernel.nugget,
-        )
-        self.degrees = self._process.degrees
+            if stated is None:
+                continue
+            values = finite(name, stated, self.device)
+            if (values < 0).any() or values.numel() not in (1, target.shape[-1], target.numel()):
+                raise InputError(f"{name} must be positive, and fit {(*target.shape,)}.")
+            target.copy_((values / unit).clamp_min(1e-14).log())
+        return logs
 
     def _conditioned(self, logs: Tensor) -> Process:
-        kernel = Kernel(self._kind, self._smoothness, logs[:, :-1].exp(), logs[:, -1].exp())
-        return Process(kernel, self._inputs, self._batches, self._terms)
+        """Return the process conditioned on the data, with these logs of its hyperparameters."""
+        lengths, nugget = logs[:, :-1].exp(), logs[:, -1].exp()
+        kernel = Kernel(self._kind, self._smoothness, lengths, nugget)
+        return Process(kernel, self._inputs, self._batched_outputs, self._trend_terms)
 
-    def _likeliest(self, fixed: Tensor) -> Tensor:
-        """The posterior mode of the NaN entries, under a wide log-normal prior on the lengths."""
+    def _fit_hyperparameters(self, stated: Tensor) -> Tensor:
+        """Fill the NaN entries with their posterior mode, under a wide log-normal length prior."""
         from scipy.optimize import minimize
 
-        free, width = fixed.isnan(), fixed.shape[1] - 1
-        usual, size = math.log(0.5 * width**0.5), self._batches.shape[1] * self._batches.shape[2]
+        free = stated.isnan()
+        input_count = stated.shape[1] - 1
+        prior_log_length = math.log(0.5 * input_count**0.5)
+        data_per_batch = self._batched_outputs.shape[1] * self._batched_outputs.shape[2]
 
         def cost(logs: Tensor) -> Tensor:
-            doubt = ((logs[:, :-1] - usual) / _LENGTH_PRIOR_STD).square().sum() / 2
-            return (doubt - self._conditioned(logs).log_evidence()) / size
+            penalty = ((logs[:, :-1] - prior_log_length) / _LOG_LENGTH_PRIOR_STD).square().sum() / 2
+            return (penalty - self._conditioned(logs).log_evidence()) / data_per_batch
 
-        def with_slope(values: np.ndarray) -> tuple[float, np.ndarray]:
-            own = fixed.new_tensor(values).requires_grad_()
+        def cost_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
+            unknowns = stated.new_tensor(values).requires_grad_()
             with torch.enable_grad():
-                total = cost(fixed.masked_scatter(free, own))
-            return float(total.detach()), torch.autograd.grad(total, own)[0].cpu().numpy()
+                total = cost(stated.masked_scatter(free, unknowns))
+            return float(total.detach()), torch.autograd.grad(total, unknowns)[0].cpu().numpy()
 
-        def rows(length: float, nugget: float) -> Tensor:
-            return torch.where(free, fixed.new_tensor([length] * width + [nugget]), fixed)
+        def filled(log_length: float, log_nugget: float) -> Tensor:
+            row = stated.new_tensor([log_length] * input_count + [log_nugget])
+            return torch.where(free, row, stated)
 
-        starts = [rows(usual + shift, math.log(_FIRST_NUGGET)) for shift in (-1.5, -0.7, 0, 1)]
-        ends = (
-            rows(math.log(a), math.log(b))[free].tolist()
-            for a, b in zip(_LENGTHS, _NUGGETS, strict=True)
+        starts = [
+            filled(prior_log_length + shift, math.log(_FIRST_NUGGET))
+            for shift in (-1.5, -0.7, 0, 1)
+        ]
+        lower, upper = (
+            filled(math.log(length), math.log(nugget))[free].tolist()
+            for length, nugget in zip(_LENGTH_BOUNDS, _NUGGET_BOUNDS, strict=True)
         )
         best = minimize(
-            with_slope,
+            cost_and_gradient,
             min(starts, key=cost)[free].cpu().numpy(),
             jac=True,
             method="L-BFGS-B",
-            bounds=list(zip(*ends, strict=True)),
-            options={"maxfun": _MOST_ITERATIONS, "ftol": 1e-5},
+            bounds=list(zip(lower, upper, strict=True)),
+            options={"maxfun": _MAX_EVALUATIONS, "ftol": 1e-5},
         )
-        return fixed.masked_scatter(free, fixed.new_tensor(best.x))
+        return stated.masked_scatter(free, stated.new_tensor(best.x))
 
     @staticmethod
-    def _flat(values: Tensor) -> Tensor:
+    def _unbatched(values: Tensor) -> Tensor:
+        """Turn `(..., batch, point, output)` into `(..., point, output)` with all the outputs."""
         return values.movedim(-3, -2).flatten(-2)
 
     def _predict(self, points: Tensor) -> Prediction:
-        return Prediction(*map(self._flat, self._process.predict(points)))
+        return Prediction(*map(self._unbatched, self._process.predict(points)))
 
     def _functions(self, count: int, seed: int) -> Callable[[Tensor], Tensor]:
         functions = self._process.functions(count, _WAVES, random.generator(seed, "draws"))
-        return lambda points: self._flat(functions(points))
+        return lambda points: self._unbatched(functions(points))
 
     def mean(self, points: Any) -> Tensor:
-        blocks = map(self._process.mean, self._scaled(points).split(POINTS_PER_BLOCK))
-        return self._shaped(self._level + self._scale * self._flat(torch.cat([*blocks], dim=1)))
+        """Return the predicted mean, without the cost of finding its standard deviation."""
+        blocks = [
+            self._process.mean(block) for block in self._scaled(points).split(POINTS_PER_BLOCK)
+        ]
+        return self._unscaled_values(self._unbatched(torch.cat(blocks, dim=1)))
 
     def interval(self, points: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """The ends of the central credible interval."""
+        """Return the lower and upper ends of the central credible interval of this `level`."""
         from scipy.stats import t
 
         mean, std = self.predict(points)
@@ -140,10 +175,12 @@ class GaussianProcess(Emulator):
         return mean - factor * std, mean + factor * std
 
     def leave_one_out(self) -> Prediction:
-        """Each output as the other points predict it, at the fitted hyperparameters."""
-        return self._unscaled(*map(self._flat, self._process.leave_one_out()))
+        """Predict each run's outputs from the other runs, at the fitted hyperparameters."""
+        return self._unscaled(*map(self._unbatched, self._process.leave_one_out()))
 
     def variance_reduction(self, candidates: Any, reference: Any) -> Tensor:
-        """For each candidate, how far a run there lowers the mean variance at `reference`."""
-        fall = self._process.variance_reduction(self._scaled(candidates), self._scaled(reference))
-        return fall / len(reference)
+        """Return how far a run at each candidate lowers the mean variance at `reference`."""
+        reduction = self._process.variance_reduction(
+            self._scaled(candidates), self._scaled(reference)
+        )
+        return reduction / len(reference)

@@ -1,6 +1,9 @@
 """Reversible-jump MCMC over trees whose leaves are Gaussian processes (Gramacy and Lee 2008).
 
-Each leaf's trend and variance are integrated out, so a move is judged by the evidence alone.
+A tree cuts a model's inputs into boxes, its leaves. Each leaf has "scores": standard normal numbers
+that set its correlation lengths, its nugget and the variance of its linear trend. The trend itself
+and the process's variance are integrated out, so the data judge a move by the "evidence" alone,
+which is the marginal likelihood of the outputs in each leaf.
 """
 
 import math
@@ -14,18 +17,27 @@ from torch import Tensor
 from geoinv.surrogates.process import Kernel
 from geoinv.surrogates.trees import MOVES, Tree, log_normal, log_prior, propose, unit_box
 
-VARIANCE_WEIGHT = 1.0
-_SMALLEST_NUGGET = 1e-9
+VARIANCE_WEIGHT = 1.0  # The prior of a leaf's variance is worth so many data of unit variance.
+_SMALLEST_NUGGET = 1e-9  # As a share of the kernel's variance; it keeps the matrix invertible.
+
 Leaves = Sequence[tuple[Tree, np.ndarray]]
+"""Leaves of a tree, each with the indices of the data points in its box."""
+
+_EvidenceCache = dict[tuple[Tree, bytes], float]
+"""Log evidences that are already known, by the leaf and the bytes of its indices."""
 
 
 @dataclass
 class TreeSampler:
-    """For scaled `inputs` `(point, input)` and one standardised output `(point,)`.
+    """A Markov chain over trees, for one output of a model.
 
     Attributes:
-        fewest: points in a leaf.
-        power: of the likelihood; 0 samples the prior.
+        inputs: `(point, input)`, scaled to run from -0.5 to 0.5.
+        outputs: `(point,)`, standardised.
+        kind, smoothness: of the correlation function.
+        splitting: `(a, b)`; a node at depth `d` splits with prior probability `a (1 + d)^-b`.
+        min_points: the fewest that a leaf may hold.
+        power: to which the likelihood is raised; 0 samples the prior.
     """
 
     inputs: Tensor
@@ -33,102 +45,125 @@ class TreeSampler:
     kind: str
     smoothness: float
     splitting: tuple[float, float]
-    fewest: int
+    min_points: int
     power: float = 1.0
 
     def __post_init__(self) -> None:
-        width, self._points = self.inputs.shape[1], self.inputs.cpu().numpy()
+        self._points = self.inputs.cpu().numpy()
+        input_count = self.inputs.shape[1]
         # The log-normal priors of the lengths, the nugget and the trend's variance.
-        self.centre = np.log([0.5 * width**0.5] * width + [1e-3, 3.0])
-        self.spread = np.array([1.3] * width + [4.0, 2.0])
+        self._log_medians = np.log([0.5 * input_count**0.5] * input_count + [1e-3, 3.0])
+        self._log_stds = np.array([1.3] * input_count + [4.0, 2.0])
 
     def kernel(self, scores: np.ndarray) -> Kernel:
-        values = self.inputs.new_tensor(np.exp(self.centre + self.spread * scores))
-        nugget = values[:, -2] + _SMALLEST_NUGGET * (1 + values[:, -1])
-        return Kernel(self.kind, self.smoothness, values[:, :-2], nugget, values[:, -1])
+        """Return the batch of covariance functions for scores `(leaf, input + 2)`."""
+        values = self.inputs.new_tensor(np.exp(self._log_medians + self._log_stds * scores))
+        lengths = values[:, :-2]
+        trend_variance = values[:, -1]
+        nugget = values[:, -2] + _SMALLEST_NUGGET * (1 + trend_variance)
+        return Kernel(self.kind, self.smoothness, lengths, nugget, trend_variance)
 
     def leaves(self, tree: Tree) -> Leaves:
+        """Return the tree's leaves, each with the indices of its data points."""
         return list(tree.leaves(self._points, np.arange(len(self._points))))
 
-    def _evidences(self, leaves: Leaves) -> np.ndarray:
-        """Of all at once, padded to the largest."""
+    def _log_evidences(self, leaves: Leaves) -> np.ndarray:
+        """Return `power` times each leaf's log evidence, from one batch padded to the largest."""
         if not (self.power and leaves):
             return np.zeros(len(leaves))
         counts = np.array([len(rows) for _, rows in leaves])
         present = np.arange(counts.max()) < counts[:, None]
-        padded = np.zeros(present.shape, int)
-        padded[present] = np.concatenate([rows for _, rows in leaves])
-        rows, real = (
-            torch.as_tensor(padded, device=self.inputs.device),
-            self.inputs.new_tensor(present),
-        )
-        kernel, points = (
-            self.kernel(np.stack([leaf.scores for leaf, _ in leaves])),
-            self.inputs[rows],
-        )
+        padded_rows = np.zeros(present.shape, int)
+        padded_rows[present] = np.concatenate([rows for _, rows in leaves])
+        rows = torch.as_tensor(padded_rows, device=self.inputs.device)
+        mask = self.inputs.new_tensor(present)
+
+        # The padding gets an identity matrix and outputs of zero, so it adds nothing.
+        kernel = self.kernel(np.stack([leaf.scores for leaf, _ in leaves]))
+        points = self.inputs[rows]
         matrix = kernel(points, points)
         if not present.all():
-            matrix *= real[:, None] * real[..., None]
-        matrix.diagonal(dim1=1, dim2=2).add_(kernel.nugget[:, None] * real + (1 - real))
-        root, failed = torch.linalg.cholesky_ex(matrix)
-        white = torch.linalg.solve_triangular(
-            root, (self.outputs[rows] * real)[..., None], upper=False
-        )
-        sums = white.square().sum((1, 2)), root.diagonal(dim1=1, dim2=2).log().sum(1), failed
-        squares, volume, broken = torch.stack(sums).cpu().numpy()
-        half, prior = (counts + VARIANCE_WEIGHT) / 2, VARIANCE_WEIGHT / 2
-        constant = (
-            np.array([*map(math.lgamma, half)]) - math.lgamma(prior) + prior * math.log(prior)
-        )
-        logs = constant - volume - half * np.log(prior + squares / 2)
-        return self.power * np.where(broken > 0, -np.inf, logs)
+            matrix *= mask[:, None] * mask[..., None]
+        matrix.diagonal(dim1=1, dim2=2).add_(kernel.nugget[:, None] * mask + (1 - mask))
+        root, status = torch.linalg.cholesky_ex(matrix)
+        outputs = (self.outputs[rows] * mask)[..., None]
+        whitened = torch.linalg.solve_triangular(root, outputs, upper=False)
+        sums = whitened.square().sum((1, 2)), root.diagonal(dim1=1, dim2=2).log().sum(1), status
+        sum_of_squares, log_root_determinant, failed = torch.stack(sums).cpu().numpy()
 
-    def _with_new_scores(self, tree: Tree, known: dict, rng: np.random.Generator) -> Tree:
-        """A Metropolis step in a few of each leaf's scores; leaves accept on their own."""
+        # The variance is integrated out under an inverse-gamma prior, of equal shape and scale.
+        prior_shape = VARIANCE_WEIGHT / 2
+        posterior_shapes = (counts + VARIANCE_WEIGHT) / 2
+        log_gammas = np.array([math.lgamma(shape) for shape in posterior_shapes])
+        constant = log_gammas - math.lgamma(prior_shape) + prior_shape * math.log(prior_shape)
+        misfit = posterior_shapes * np.log(prior_shape + sum_of_squares / 2)
+        log_evidences = constant - log_root_determinant - misfit
+        return self.power * np.where(failed > 0, -np.inf, log_evidences)
+
+    def _with_new_scores(self, tree: Tree, cache: _EvidenceCache, rng: np.random.Generator) -> Tree:
+        """Return the tree after a Metropolis step in a few scores of each leaf, accepted singly."""
         leaves = self.leaves(tree)
-        shape = len(leaves), len(self.centre)
-        chosen = rng.random(shape) < 2 / shape[1]
-        chosen[np.arange(shape[0]), rng.integers(shape[1], size=shape[0])] = True
-        steps = chosen * rng.standard_normal(shape) * 10 ** rng.uniform(-1.3, 0, (shape[0], 1))
-        tried = [
+        leaf_count = len(leaves)
+        score_count = len(self._log_medians)
+        # Each score moves with a small chance, and one more in each leaf moves for certain.
+        moves = rng.random((leaf_count, score_count)) < 2 / score_count
+        moves[np.arange(leaf_count), rng.integers(score_count, size=leaf_count)] = True
+        noise = rng.standard_normal((leaf_count, score_count))
+        step_sizes = 10 ** rng.uniform(-1.3, 0, (leaf_count, 1))
+        steps = moves * noise * step_sizes
+        proposals = [
             (replace(leaf, scores=leaf.scores + step), rows)
             for (leaf, rows), step in zip(leaves, steps, strict=True)
         ]
-        paths = [path for path, node, _ in tree.nodes(unit_box(shape[1] - 2)) if not node.children]
-        for path, (old, rows), (new, _), evidence in zip(
-            paths, leaves, tried, self._evidences(tried), strict=True
+        box = unit_box(self.inputs.shape[1])
+        paths = [path for path, node, _ in tree.nodes(box) if not node.children]
+        for path, (old, rows), (new, _), log_evidence in zip(
+            paths, leaves, proposals, self._log_evidences(proposals), strict=True
         ):
-            gain = (
-                evidence
-                - known[old, rows.tobytes()]
+            log_ratio = (
+                log_evidence
+                - cache[old, rows.tobytes()]
                 + log_normal(new.scores)
                 - log_normal(old.scores)
             )
-            if gain > -rng.exponential():
-                tree, known[new, rows.tobytes()] = tree.with_node(path, new), evidence
+            if _accepts(log_ratio, rng):
+                tree = tree.with_node(path, new)
+                cache[new, rows.tobytes()] = log_evidence
         return tree
 
-    def _evidence(self, leaves: Leaves, known: dict) -> float:
-        new = [(leaf, rows) for leaf, rows in leaves if (leaf, rows.tobytes()) not in known]
-        known.update(
-            zip(((leaf, rows.tobytes()) for leaf, rows in new), self._evidences(new), strict=True)
-        )
-        return sum(known[leaf, rows.tobytes()] for leaf, rows in leaves)
+    def _total_log_evidence(self, leaves: Leaves, cache: _EvidenceCache) -> float:
+        """Return the sum over the leaves, and add to the cache those that it lacks."""
+        uncached = [(leaf, rows) for leaf, rows in leaves if (leaf, rows.tobytes()) not in cache]
+        for (leaf, rows), log_evidence in zip(uncached, self._log_evidences(uncached), strict=True):
+            cache[leaf, rows.tobytes()] = log_evidence
+        return sum(cache[leaf, rows.tobytes()] for leaf, rows in leaves)
 
     def chain(self, rng: np.random.Generator) -> Iterator[Tree]:
-        """One tree a round. A round updates every leaf, and tries one move of the tree."""
-        tree, box = Tree(0 * self.centre), unit_box(self.inputs.shape[1])
-        known: dict = {}
-        self._evidence(self.leaves(tree), known)
+        """Yield one tree a round, without end. A round updates every leaf, and tries one move."""
+        box = unit_box(self.inputs.shape[1])
+        tree = Tree(scores=0 * self._log_medians)
+        cache: _EvidenceCache = {}
+        self._total_log_evidence(self.leaves(tree), cache)
         while True:
-            tree = self._with_new_scores(tree, known, rng)
+            tree = self._with_new_scores(tree, cache, rng)
             leaves = self.leaves(tree)
-            known = {key: known[key] for key in ((leaf, rows.tobytes()) for leaf, rows in leaves)}
-            if proposal := propose(tree, box, MOVES[rng.integers(len(MOVES))], rng):
-                other, gain = proposal
-                gain += log_prior(other, box, self.splitting) - log_prior(tree, box, self.splitting)
-                theirs = self.leaves(other)
-                if gain > -math.inf and min(len(rows) for _, rows in theirs) >= self.fewest:
-                    gain += self._evidence(theirs, known) - self._evidence(leaves, known)
-                    tree = other if gain > -rng.exponential() else tree
+            current_keys = [(leaf, rows.tobytes()) for leaf, rows in leaves]
+            cache = {key: cache[key] for key in current_keys}
+            move = MOVES[rng.integers(len(MOVES))]
+            if proposal := propose(tree, box, move, rng):
+                new_tree, log_ratio = proposal
+                new_log_prior = log_prior(new_tree, box, self.splitting)
+                log_ratio += new_log_prior - log_prior(tree, box, self.splitting)
+                new_leaves = self.leaves(new_tree)
+                smallest_leaf = min(len(rows) for _, rows in new_leaves)
+                if log_ratio > -math.inf and smallest_leaf >= self.min_points:
+                    new_log_evidence = self._total_log_evidence(new_leaves, cache)
+                    log_ratio += new_log_evidence - self._total_log_evidence(leaves, cache)
+                    if _accepts(log_ratio, rng):
+                        tree = new_tree
             yield tree
+
+
+def _accepts(log_ratio: float, rng: np.random.Generator) -> bool:
+    """Make the Metropolis test. Minus an exponential number is the log of a uniform one."""
+    return log_ratio > -rng.exponential()
