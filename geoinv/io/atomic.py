@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or untouched."""
+"""Atomic writes: after a crash or a full disk, a file is either complete or untouched."""
 
 import json
 import math
@@ -11,7 +11,10 @@ from typing import Any
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yields a scratch path, and moves it onto `path` once it is safely on disk."""
+    """Yield a scratch path to write to, and move it onto `path` once it is safely on disk.
+
+    If the block raises, the scratch file is removed and `path` stays as it was.
+    """
     scratch = path.with_name(f".{path.name}.partial")
     try:
         yield scratch
@@ -23,18 +26,20 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 text file atomically."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 
-def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
+def _replace_non_finite(value: Any) -> Any:
+    """Return nested data with None in place of NaN and infinity, which JSON cannot hold."""
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: _replace_non_finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
+        return [_replace_non_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    write_text(path, json.dumps(_strict(content), indent=2, ensure_ascii=False) + "\n")
+    """Write indented JSON atomically, with `null` for NaN and infinity."""
+    write_text(path, json.dumps(_replace_non_finite(content), indent=2, ensure_ascii=False) + "\n")

@@ -1,4 +1,4 @@
-"""Decoding text files and numbers as people and their programs save them."""
+"""Decoding of text files and numbers, whatever program or locale saved them."""
 
 import codecs
 import re
@@ -9,7 +9,8 @@ from pathlib import Path
 from geoinv.core.exceptions import GeoinvWarning, InputError
 
 MAX_TEXT_BYTES = 2**30
-_MARKS = (
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -17,10 +18,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
-_PLAIN = str.maketrans({"−": "-", "–": "-", "d": "e", "\u00a0": " ", "\u202f": " ", "’": "'"})
+# Typographic minus signs, spaces and apostrophes, and Fortran's exponent as in 1d-5.
+_TO_PLAIN_NUMBER = str.maketrans(
+    {"−": "-", "–": "-", "d": "e", "\u00a0": " ", "\u202f": " ", "’": "'"}
+)
 
 
 def existing_file(path: str | Path) -> Path:
+    """Return the path with `~` expanded, or raise InputError if it is not a file."""
     path = Path(path).expanduser()
     if not path.is_file():
         cause = "is a folder, not a file" if path.is_dir() else "does not exist"
@@ -28,8 +33,8 @@ def existing_file(path: str | Path) -> Path:
     return path
 
 
-def signature(path: Path) -> bytes:
-    """The first bytes, which tell a binary format."""
+def read_signature(path: Path) -> bytes:
+    """Return a file's first eight bytes, which identify a binary format."""
     try:
         with path.open("rb") as file:
             return file.read(8)
@@ -37,37 +42,47 @@ def signature(path: Path) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
+def _detect_encoding(raw: bytes) -> str:
+    """Return the Unicode encoding that the bytes suggest, which is UTF-8 by default."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
+    # Without a byte order mark, UTF-16 shows in that every second byte of Latin text is zero.
     even, odd = raw[0:2000:2], raw[1:2000:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
     return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else "utf-8"
 
 
-def _legacy(path: Path, raw: bytes) -> str:
-    """Bytes that are not UTF-8 are Windows-1252; a file may mix the two."""
-    table = {0xDC00 + code: bytes([code]).decode("cp1252", "replace") for code in range(128, 256)}
-    text = raw.decode(errors="surrogateescape").translate(table)
+def _decode_legacy(path: Path, raw: bytes) -> str:
+    """Decode as UTF-8 where that is valid, and as Windows-1252 elsewhere: a file may mix them."""
+    # "surrogateescape" turns each invalid byte into the code point 0xDC00 + byte.
+    to_windows_1252 = {
+        0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+    }
+    text = raw.decode(errors="surrogateescape").translate(to_windows_1252)
+    # Several non-ASCII letters in a row suggest another code page.
     if "\0" not in text and (word := re.search(r"[^\0-\x7f]{3,}", text)):
         message = f"{path} is not Unicode. If {word[0][:20]!r} is garbled, save it as UTF-8."
         warnings.warn(message, GeoinvWarning, stacklevel=3)
     return text
 
 
-def plain(text: str) -> str:
-    """With one form for accents and for spaces."""
+def normalize_text(text: str) -> str:
+    """Return the text with accents in composed form, and no-break spaces as ordinary ones."""
     return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
 
 
 def match_key(name: object) -> str:
-    return plain(str(name)).casefold()
+    """Return the key under which names are compared, so that `MW-1` matches `mw-1`."""
+    return normalize_text(str(name)).casefold()
 
 
 def read_text(path: Path) -> str:
-    """The file with `\\n` line ends. Text that is not Unicode is read as Windows-1252."""
+    """Return a file's text with `\\n` line ends, reading what is not Unicode as Windows-1252.
+
+    An empty, binary or unreadable file raises InputError, as does one of more than 1 GiB.
+    """
     try:
         if path.stat().st_size > MAX_TEXT_BYTES:
             raise InputError(f"{path} is over the limit of 1 GiB for text. Use NetCDF or NumPy.")
@@ -75,23 +90,29 @@ def read_text(path: Path) -> str:
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     try:
-        text = raw.decode(_encoding(raw))
+        text = raw.decode(_detect_encoding(raw))
     except UnicodeDecodeError:
-        text = _legacy(path, raw)
+        text = _decode_legacy(path, raw)
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as CSV or plain text.")
-    text = re.sub("\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+    text = re.sub("\r+\n|\r", "\n", text)
+    # Drop stray byte order marks, and the end-of-file character of DOS.
+    text = text.replace("\ufeff", "").rstrip("\x1a")
     if not text.strip():
         raise InputError(f"{path} is empty.")
     return text
 
 
 def parse_number(cell: str, decimal: str = ".") -> float | None:
-    """The number in a cell, or None. Thousands may be grouped by anything but `decimal`."""
-    cell = cell.strip().lower().translate(_PLAIN)
-    group = "[ '" + ("," if decimal == "." else ".") + "]"
-    if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+(\{decimal}\d*)?", cell):
-        cell = re.sub(group, "", cell)
+    """Return the number in a table cell, or None if it is not one.
+
+    `decimal` is the decimal mark, "." or ",". Thousands may be grouped by the other of the two,
+    by spaces or by apostrophes.
+    """
+    cell = cell.strip().lower().translate(_TO_PLAIN_NUMBER)
+    thousands_mark = "[ '" + ("," if decimal == "." else ".") + "]"
+    if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}({thousands_mark}\d{{3}})+(\{decimal}\d*)?", cell):
+        cell = re.sub(thousands_mark, "", cell)
     if decimal == "," and "." in cell:
         return None
     cell = cell.replace(decimal, ".")

@@ -1,4 +1,9 @@
-"""Units as people write them: `cm`, `ft amsl`, `m-mv`, `µg/L`, `deg F`."""
+"""Recognition of units as people write them: `cm`, `ft amsl`, `m-mv`, `µg/L`, `deg F`.
+
+`unit_of` turns such a text into a `Unit`, which holds the conversion to geoinv's standard unit.
+The keys of the tables below are regular expressions. They are matched against the text in lower
+case, without accents, spaces or punctuation other than "/".
+"""
 
 import re
 import unicodedata
@@ -13,11 +18,15 @@ Dimension = Literal[
 
 @dataclass(frozen=True)
 class Unit:
-    """A reading times `factor`, plus `offset`, is in m, m of water, s, mg/l, mmol/l, °C or m³/s.
+    """A unit of measurement, and its conversion to the standard unit of its dimension.
+
+    A reading times `factor`, plus `offset`, is in m, m of water, s, mg/l, mmol/l, °C or m³/s.
 
     Attributes:
-        dimension: empty if no unit is given, and `other` if it is unknown.
-        datum: what a length counts from, if it says: `sea`, `sensor`, or down from the `ground`.
+        text: the unit as it was written.
+        dimension: empty if no unit is given, and `other` if the unit is not recognised.
+        datum: what a length is measured from, if the unit says so: up from `sea` level (`m amsl`),
+            up from a `sensor` (`cm H2O`), or down from the `ground` or the casing (`ft bgs`).
     """
 
     text: str
@@ -28,11 +37,12 @@ class Unit:
 
     @property
     def known(self) -> bool:
+        """Whether a unit was given and recognised."""
         return self.dimension not in ("", "other")
 
 
 _METRE = "met(?:er|re|ro)s?"
-_LENGTHS = {
+_METRES_PER_UNIT = {
     f"mm|milli{_METRE}": 0.001,
     f"cm|centi{_METRE}": 0.01,
     "dm": 0.1,
@@ -42,19 +52,22 @@ _LENGTHS = {
     "ft|feet|foot": 0.3048,
     "in|inch|inches": 0.0254,
     "yds?|yards?": 0.9144,
-    "": 1,
+    "": 1,  # A datum alone, such as "amsl", implies metres.
 }
-_SEA = (
+# Abbreviations for sea level, and national height systems.
+_SEA_LEVEL_DATUMS = (
     r"a?m?sl|a?od|odn|ahd|nap|taw|u?nh?n|um|ua|ngf|ngvd\d*|navd\d*|snm|slm|npm|moh|as?d|rl|"
     r"(?:mean)?sealevel|(?:ordnance)?datum|dvr90|rh2000"
 )
+# What may follow a unit of length, and the datum that it stands for.
 _DATUMS: dict[str, Literal["sea", "sensor", "ground"]] = {
-    rf"(?:above|tov|relativeto)?(?:{_SEA})": "sea",
+    rf"(?:above|tov|relativeto)?(?:{_SEA_LEVEL_DATUMS})": "sea",
     "(?:of)?(?:h2o|water)|wc|ws|above(?:the)?(?:sensor|logger|transducer)": "sensor",
     "bg[ls]?|bls|b?toc|btc|bmp|bd|bdat|bref|u[gpm]ok|mv|bkb|(?:below|unter|sous).*": "ground",
 }
-_PASCALS_PER_METRE = 9806.65
-_OTHERS: dict[Dimension, dict[str, float]] = {
+_PASCALS_PER_METRE = 9806.65  # The pressure under 1 m of water.
+# Factors to s, m of water, mg/l and (added below) m³/s.
+_FACTORS_BY_DIMENSION: dict[Dimension, dict[str, float]] = {
     "time": {
         "ms|msec|millisec(?:ond)?s?": 0.001,
         "s|secs?|seconds?|sek|sekunden|seconden|secondes|segundos": 1,
@@ -77,11 +90,15 @@ _OTHERS: dict[Dimension, dict[str, float]] = {
     },
     "concentration": {"ppm": 1, "ppb": 0.001},
 }
-_PREFIXES = {"k": 1e6, "": 1e3, "m": 1.0, "u": 1e-3, "mc": 1e-3, "n": 1e-6}
-_LITRES = {"l": 1, "litre": 1, "liter": 1, "dm3": 1, "kg": 1, "ml": 1e-3, "m3": 1e3}
-_SOLUTE = re.compile(rf"({'|'.join(_PREFIXES)})(g|mol)(?:/|per)?({'|'.join(_LITRES)})1?")
-_GALLON = 3.785411784e-3
-_VOLUMES = {
+# Milligrams in a kg, g, mg and so on; likewise millimoles.
+_MILLI_UNITS_PER_PREFIX = {"k": 1e6, "": 1e3, "m": 1.0, "u": 1e-3, "mc": 1e-3, "n": 1e-6}
+_LITRES_PER_UNIT = {"l": 1, "litre": 1, "liter": 1, "dm3": 1, "kg": 1, "ml": 1e-3, "m3": 1e3}
+# Groups: prefix, g or mol, and volume. The final 1 is what remains of "mg l-1".
+_SOLUTE = re.compile(
+    rf"({'|'.join(_MILLI_UNITS_PER_PREFIX)})(g|mol)(?:/|per)?({'|'.join(_LITRES_PER_UNIT)})1?"
+)
+_GALLON = 3.785411784e-3  # A US gallon, in m³.
+_CUBIC_METRES_PER_UNIT = {
     f"m3|cbm|cum|cubic{_METRE}": 1,
     "l|lit(?:re|er)s?|dm3": 1e-3,
     "cm3|cc": 1e-6,
@@ -93,10 +110,11 @@ _VOLUMES = {
     "ac(?:re)?f(?:oo|ee)?t|af": 43560 * 0.3048**3,
     "mgal": 1e6 * _GALLON,
 }
-_OTHERS["rate"] = {
+# Flow rates: any volume per any time, and the customary abbreviations.
+_FACTORS_BY_DIMENSION["rate"] = {
     f"(?:{volume})(?:/|per)?(?:{time})1?": size / seconds
-    for volume, size in _VOLUMES.items()
-    for time, seconds in _OTHERS["time"].items()
+    for volume, size in _CUBIC_METRES_PER_UNIT.items()
+    for time, seconds in _FACTORS_BY_DIMENSION["time"].items()
 } | {
     "(?:us)?gpm": _GALLON / 60,
     "(?:us)?gph": _GALLON / 3600,
@@ -112,41 +130,53 @@ _OTHERS["rate"] = {
     "mgd": 1e6 * _GALLON / 86400,
     "afy": 43560 * 0.3048**3 / (365.25 * 86400),
 }
-_DEGREES = {"c|celsius": (1, 0), "f|fahrenheit": (5 / 9, -160 / 9), "k|kelvin": (1, -273.15)}
+# The factor and the offset to °C.
+_TEMPERATURE_SCALES = {
+    "c|celsius": (1, 0),
+    "f|fahrenheit": (5 / 9, -160 / 9),
+    "k|kelvin": (1, -273.15),
+}
 
 
-def folded(text: str) -> str:
-    """In lower case, without accents, and with u for micro."""
+def fold_text(text: str) -> str:
+    """Return the text in lower case, without accents, and with u for the micro sign."""
     letters = unicodedata.normalize("NFKD", text.replace("º", "°")).lower().replace("μ", "u")
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
 @lru_cache(maxsize=4096)
 def unit_of(text: str) -> Unit:
+    """Return the unit that a text names. An unrecognised one has the dimension `other`."""
     text = text.strip()
-    bare = re.sub(r"[\s_.,^+−()\[\]-]", "", folded(text))
-    if not bare:
+    compact = re.sub(r"[\s_.,^+−()\[\]-]", "", fold_text(text))
+    if not compact:
         return Unit("", "")
-    # Only the capital tells a megalitre from a millilitre.
-    if per := re.fullmatch(r"M[Ll] ?/ ?(d|days?|yr|year)|m[Ll] ?/ ?(s|min|h)", text):
-        return Unit(text, "rate", (1e3 if per[1] else 1e-6) / unit_of(per[1] or per[2]).factor)
-    for dimension, factors in _OTHERS.items():
-        for names, factor in factors.items():
-            if re.fullmatch(names, bare):
+    # Only the capital tells a megalitre from a millilitre, so this looks at the text as written.
+    if rate := re.fullmatch(r"M[Ll] ?/ ?(d|days?|yr|year)|m[Ll] ?/ ?(s|min|h)", text):
+        cubic_metres = 1e3 if rate[1] else 1e-6
+        return Unit(text, "rate", cubic_metres / unit_of(rate[1] or rate[2]).factor)
+    for dimension, factors in _FACTORS_BY_DIMENSION.items():
+        for pattern, factor in factors.items():
+            if re.fullmatch(pattern, compact):
                 return Unit(text, dimension, factor)
-    if solute := _SOLUTE.fullmatch(bare):
-        dimension = "concentration" if solute[2] == "g" else "molarity"
-        return Unit(text, dimension, _PREFIXES[solute[1]] / _LITRES[solute[3]])
-    for names, (factor, offset) in _DEGREES.items():
+    if solute := _SOLUTE.fullmatch(compact):
+        prefix, amount, volume = solute.groups()
+        dimension = "concentration" if amount == "g" else "molarity"
+        return Unit(text, dimension, _MILLI_UNITS_PER_PREFIX[prefix] / _LITRES_PER_UNIT[volume])
+    for pattern, (factor, offset) in _TEMPERATURE_SCALES.items():
         # A degree sign from another code page may have become any other sign.
-        if re.fullmatch(rf"(?:a?\W|deg|degrees?|grad|o)?(?:{names})", bare):
+        if re.fullmatch(rf"(?:a?\W|deg|degrees?|grad|o)?(?:{pattern})", compact):
             return Unit(text, "temperature", factor, offset)
-    for names, factor in _LENGTHS.items():
-        if re.fullmatch(names, bare):
+    for pattern, factor in _METRES_PER_UNIT.items():
+        if re.fullmatch(pattern, compact):
             return Unit(text, "length", factor)
-        for datums, datum in _DATUMS.items():
+        for datum_pattern, datum in _DATUMS.items():
+            if not re.fullmatch(f"(?:{pattern})(?:{datum_pattern})", compact):
+                continue
             # A datum may stand without its metres, unless it could be an ordinary word.
-            alone = len(bare) > 2 and datum != "sensor" and bare not in ("datum", "toc")
-            if re.fullmatch(f"(?:{names})(?:{datums})", bare) and (names or alone):
+            stands_alone = (
+                len(compact) > 2 and datum != "sensor" and compact not in ("datum", "toc")
+            )
+            if pattern or stands_alone:
                 return Unit(text, "length", factor, datum=datum)
     return Unit(text, "other")

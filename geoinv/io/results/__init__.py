@@ -1,1 +1,1 @@
-"""Storing and reading results, checkpoints and generators."""
+"""Storage of results (NetCDF and CSV), and of checkpoints and GAN generators (safetensors)."""

@@ -1,4 +1,8 @@
-"""A posterior's ensembles as CSV, with a row for each item and a column for each member."""
+"""Export of a posterior's ensembles as CSV tables.
+
+A table has a row for each parameter, observation or forecast, and a column for each ensemble
+member. Gridded fields are not exported here.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,50 +15,60 @@ import xarray as xr
 from geoinv.io.atomic import write_text
 
 
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would work out a cell that starts like a formula."""
-    starts = isinstance(cell, str) and cell.lstrip(" ").startswith((*"=+-@", "\t", "\r"))
-    return f"'{cell}" if starts else cell
+def _escape_formula(cell: Any) -> Any:
+    """Put an apostrophe before a text that a spreadsheet would evaluate as a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith((*"=+-@", "\t", "\r"))
+    return f"'{cell}" if is_formula else cell
 
 
-def _labels(result: xr.Dataset, name: str) -> pd.DataFrame:
-    """What says which each value of a member is."""
-    first = result[name].isel(member=0, drop=True)
-    along = {str(key): own for key, own in first.coords.items()}
+def _label_columns(result: xr.Dataset, name: str) -> pd.DataFrame:
+    """Return the columns that identify each row of a variable's table, such as name and time."""
+    first_member = result[name].isel(member=0, drop=True)
+    labels = {str(key): coordinate for key, coordinate in first_member.coords.items()}
     if name == "predicted":
-        along |= {key: result[key] for key in ("observed", "std", "fitted") if key in result}
-    along |= {str(axis): first[axis] for axis in first.dims if name != "predicted"}
+        labels |= {key: result[key] for key in ("observed", "std", "fitted") if key in result}
+    else:
+        labels |= {str(axis): first_member[axis] for axis in first_member.dims}
     columns = {}
-    for key, own in along.items():
-        values = own.broadcast_like(first).transpose(*first.dims).to_numpy().ravel()
-        if not (pd.isna(values) | (values.astype(str) == "")).all():
+    for key, label in labels.items():
+        values = label.broadcast_like(first_member).transpose(*first_member.dims).to_numpy().ravel()
+        is_blank = pd.isna(values) | (values.astype(str) == "")
+        if is_blank.all():
+            continue
+        if key == "parameter":
+            heading = "name"
+        else:
             heading = key.removeprefix("observation_").removeprefix(f"{name}_")
-            columns["name" if key == "parameter" else heading] = list(
-                map(_as_text, values.tolist())
-            )
+        columns[heading] = [_escape_formula(value) for value in values.tolist()]
     return pd.DataFrame(columns)
 
 
 def _tables(result: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield the file name, without its suffix, and the content of each table."""
     weights = result["weight"].to_numpy()
     yield "weights", pd.DataFrame({"member": range(len(weights)), "weight": weights})
-    titles = {"predicted": "predictions", "forecast": "forecasts"}
+    file_names = {"predicted": "predictions", "forecast": "forecasts"}
     for name, variable in result.items():
         is_map = variable.ndim == 4 or name == "field"
         if variable.dims[:1] != ("member",) or f"prior_{name}" not in result or is_map:
             continue
-        labels = _labels(result, str(name))
+        labels = _label_columns(result, str(name))
         for prefix in ("", "prior_"):
             values = result[f"{prefix}{name}"].to_numpy()
-            members = [f"member_{k}" for k in range(len(values))]
-            table = pd.DataFrame(np.reshape(values, (len(values), -1)).T, columns=members)
-            yield prefix + titles.get(str(name), str(name)), pd.concat([labels, table], axis=1)
+            headings = [f"member_{member}" for member in range(len(values))]
+            table = pd.DataFrame(np.reshape(values, (len(values), -1)).T, columns=headings)
+            yield prefix + file_names.get(str(name), str(name)), pd.concat([labels, table], axis=1)
 
 
 def write_ensemble_tables(folder: Path, result: xr.Dataset) -> list[Path]:
-    """The weights, and the parameters, predictions and forecasts before and after the data."""
+    """Write a posterior's tables into a folder, and return their paths.
+
+    They hold the members' weights, and the prior and posterior parameters, predictions and
+    forecasts.
+    """
     paths = []
     for name, table in _tables(result):
-        paths.append(folder / f"{name}.csv")
-        write_text(paths[-1], table.to_csv(index=False, lineterminator="\n"))
+        path = folder / f"{name}.csv"
+        write_text(path, table.to_csv(index=False, lineterminator="\n"))
+        paths.append(path)
     return paths

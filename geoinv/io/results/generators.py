@@ -1,4 +1,8 @@
-"""Generator files: weights, architecture and card in one safetensors file."""
+"""Files of trained GAN generators, which turn random vectors into geological fields.
+
+One safetensors file holds a generator's weights, its architecture, and its model card: a record
+of how it was trained.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -8,20 +12,23 @@ from geoinv.io.atomic import write_json
 from geoinv.io.results.state import read_state, write_state
 
 FORMAT_VERSION = 1
-FILE_NAME = "generator.safetensors"
+FILE_NAME = "generator.safetensors"  # In the output folder of a training run.
 
 
 def write_generator(path: Path, model: dict[str, Any], card: dict[str, Any]) -> None:
-    """Also writes the card beside it, as JSON for people to read."""
+    """Write a generator, and beside it all but its weights as JSON for people to read."""
     write_state(path, "generator", FORMAT_VERSION, {**model, "card": card})
-    layout = {key: value for key, value in model.items() if key != "weights"}
-    write_json(path.with_suffix(".json"), {"format_version": FORMAT_VERSION, **layout, **card})
+    architecture = {key: value for key, value in model.items() if key != "weights"}
+    write_json(
+        path.with_suffix(".json"), {"format_version": FORMAT_VERSION, **architecture, **card}
+    )
 
 
 def read_generator(source: str | Path = "branching_channels") -> dict[str, Any]:
-    """A generator for `GAN`: from a file, a training's folder, or a built-in image's name.
+    """Read a trained generator for the `GAN` prior.
 
-    Its entry `card` says how it was trained.
+    `source` is a generator file, the folder of a training run, or the name of a built-in training
+    image whose generator comes with geoinv. The result's entry `card` says how it was trained.
     """
     path = Path(source).expanduser()
     if isinstance(source, str) and not path.exists() and source in shipped_generators():
@@ -30,4 +37,5 @@ def read_generator(source: str | Path = "branching_channels") -> dict[str, Any]:
 
 
 def shipped_generators() -> list[str]:
+    """Return the names of the trained generators that come with geoinv."""
     return sorted(path.stem for path in shipped_folder("models").glob("*.safetensors"))

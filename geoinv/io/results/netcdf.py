@@ -1,4 +1,10 @@
-"""Results as NetCDF."""
+"""Building, writing and reading the NetCDF files that hold results.
+
+A result is an xarray dataset. An ensemble in it has the leading dimension `member`, and a field
+has the dimensions `z`, `y` and `x`. A posterior also holds the prior ensemble, in variables whose
+names start with `prior_`. The main unknown field is called `field`; a "further field" is any other
+uncertain field, such as specific storage.
+"""
 
 import io
 from collections.abc import Mapping
@@ -23,10 +29,17 @@ FORMAT_VERSION = 1
 def labelled(
     name: str, values: Tensor, member: str | None, axes: tuple[str, ...] = ()
 ) -> tuple[tuple[str, ...], np.ndarray]:
-    """An ensemble with its dimensions named; with `member` None, its only member."""
+    """Return an ensemble `(member, ...)` as the pair of dimensions and array that xarray takes.
+
+    Args:
+        name: the variable's name. Its dimensions are `name_0`, `name_1` and so on by default,
+            except that a field's are `z`, `y` and `x`.
+        member: the name of the leading dimension. If None, only the first member is returned.
+        axes: names for the other dimensions, in place of the defaults.
+    """
     array = values.detach().cpu().numpy()
-    dimensions = AXES if array.ndim == 4 else tuple(f"{name}_{k}" for k in range(array.ndim - 1))
-    dimensions = axes or dimensions
+    numbered = tuple(f"{name}_{axis}" for axis in range(array.ndim - 1))
+    dimensions = axes or (AXES if array.ndim == 4 else numbered)
     return (dimensions, array[0]) if member is None else ((member, *dimensions), array)
 
 
@@ -36,6 +49,11 @@ def result_dataset(
     observations: Observations | None = None,
     **attributes: Any,
 ) -> xr.Dataset:
+    """Return the variables as a dataset with the coordinates of the grid and the observations.
+
+    Attributes that are None are left out. The cell sizes, in m, are stored as the attribute
+    `cell_size` if they are uniform, and otherwise as the coordinates `dz`, `dy` and `dx`.
+    """
     coordinates: dict[str, Any] = dict(grid.coordinates()) if grid else {}
     if observations is not None:
         for column in ("name", "x", "y", "z", "time", "quantity"):
@@ -44,48 +62,63 @@ def result_dataset(
             coordinates[f"observation_{column}"] = "observation", values
         if observations.below_limit.any():
             coordinates["below_limit"] = "observation", observations.below_limit
-    given = {name: value for name, value in attributes.items() if value is not None}
+    attributes = {name: value for name, value in attributes.items() if value is not None}
     if grid and grid.is_even:
-        given["cell_size"] = np.array(grid.spacing, dtype=float)
+        attributes["cell_size"] = np.array(grid.spacing, dtype=float)
     elif grid:
-        coordinates |= {f"d{a}": (a, sizes) for a, sizes in zip(AXES, grid.sizes(), strict=True)}
-    return xr.Dataset(variables, coordinates, {"format_version": FORMAT_VERSION, **given})
+        for axis, cell_sizes in zip(AXES, grid.sizes(), strict=True):
+            coordinates[f"d{axis}"] = axis, cell_sizes
+    return xr.Dataset(variables, coordinates, {"format_version": FORMAT_VERSION, **attributes})
 
 
 def forecast_labels(forecasts: Mapping[str, Any]) -> dict[str, Any]:
-    """The coordinates that say what each row of a forecast is."""
+    """Return the coordinates that give the place, time and quantity of each row of a forecast."""
     labels: dict[str, Any] = {}
     for name, forecast in listed_forecasts(forecasts).items():
         rows = forecast.places
-        own = {key: getattr(rows, key) for key in ("name", "x", "y", "z", "time", "quantity")}
-        own |= {"unit": [UNITS.get(q, "") for q in rows.quantity], "threshold": forecast.threshold}
-        own |= rows.further_columns()
-        labels |= {f"{name}_{key}": (f"{name}_row", values) for key, values in own.items()}
+        columns = {key: getattr(rows, key) for key in ("name", "x", "y", "z", "time", "quantity")}
+        columns["unit"] = [UNITS.get(quantity, "") for quantity in rows.quantity]
+        columns["threshold"] = forecast.threshold
+        columns |= rows.further_columns()
+        labels |= {f"{name}_{key}": (f"{name}_row", values) for key, values in columns.items()}
     return labels
 
 
 def on_own_grid(name: str, grid: Grid) -> dict[str, Any]:
-    """The variables that place a further field whose grid is not that of `field`."""
-    sizes = dict(zip(AXES, grid.sizes(), strict=True))
-    centres = {f"{name}_{a}": (f"{name}_{a}", along) for a, along in grid.coordinates().items()}
-    return centres | {f"{name}_d{a}": (f"{name}_{a}", sizes[a]) for a in AXES}
+    """Return the cell centres and sizes, in m, of a further field that has a separate grid.
+
+    They are named `{name}_x`, `{name}_dx` and so on, to keep them apart from those of `field`.
+    """
+    cell_sizes = dict(zip(AXES, grid.sizes(), strict=True))
+    variables = {
+        f"{name}_{axis}": (f"{name}_{axis}", centres)
+        for axis, centres in grid.coordinates().items()
+    }
+    return variables | {f"{name}_d{axis}": (f"{name}_{axis}", cell_sizes[axis]) for axis in AXES}
 
 
 def further_field(posterior: xr.Dataset, name: str) -> xr.Dataset:
-    """A posterior of that field's log10 alone, on `z`, `y` and `x` whatever its grid."""
-    logs = {prefix + name: np.log10(posterior[prefix + name]) for prefix in ("", "prior_")}
-    kept = xr.Dataset(logs | {"weight": posterior["weight"]}, attrs=posterior.attrs)
-    kept = kept.assign_coords(posterior["observed"].coords)
-    kept = kept.assign({key: own for key, own in posterior.items() if own.dims == ("mark",)})
-    unit = " (1/m)" * (name == "specific_storage")
-    kept[name].attrs["quantity"] = f"log10 {name.replace('_', ' ')}{unit}"
-    if f"{name}_x" not in kept.dims:
-        return kept
-    kept = kept.assign_coords({f"d{a}": posterior[f"{name}_d{a}"] for a in AXES})
-    return kept.rename({f"{name}_{a}": a for a in AXES})
+    """Return a posterior that holds only the log10 of the further field `name`.
+
+    Its dimensions are called `z`, `y` and `x` whatever the field's grid, so it can be mapped like
+    the main field. It keeps the members' weights, the observations' places, and the variables on
+    the dimension `mark`, which are the features drawn on maps.
+    """
+    logarithms = {prefix + name: np.log10(posterior[prefix + name]) for prefix in ("", "prior_")}
+    result = xr.Dataset(logarithms | {"weight": posterior["weight"]}, attrs=posterior.attrs)
+    result = result.assign_coords(posterior["observed"].coords)
+    map_marks = {key: variable for key, variable in posterior.items() if variable.dims == ("mark",)}
+    result = result.assign(map_marks)
+    unit = " (1/m)" if name == "specific_storage" else ""
+    result[name].attrs["quantity"] = f"log10 {name.replace('_', ' ')}{unit}"
+    if f"{name}_x" not in result.dims:
+        return result
+    result = result.assign_coords({f"d{axis}": posterior[f"{name}_d{axis}"] for axis in AXES})
+    return result.rename({f"{name}_{axis}": axis for axis in AXES})
 
 
 def write_result(path: Path, dataset: xr.Dataset) -> None:
+    """Write a result atomically, compressing the variables that have several dimensions."""
     compressed = {"zlib": True, "complevel": 3}
     encoding = {name: compressed for name, values in dataset.items() if values.ndim > 1}
     # Built in memory: HDF5 does not survive a full disk, and a plain write does.
@@ -96,7 +129,7 @@ def write_result(path: Path, dataset: xr.Dataset) -> None:
 
 
 def read_result(path: str | Path) -> xr.Dataset:
-    """A `posterior.nc`, `realizations.nc` or `predictions.nc` from this or any earlier release."""
+    """Read a `posterior.nc`, `realizations.nc` or `predictions.nc` of this or an older release."""
     dataset = open_netcdf(existing_file(path))
     check_format_version(Path(path), dataset.attrs.get("format_version"), FORMAT_VERSION)
     return dataset

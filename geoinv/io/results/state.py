@@ -1,4 +1,9 @@
-"""Nested tensors and plain values in one safetensors file. Nothing is ever pickled."""
+"""Storage of checkpoints and other nested state in one safetensors file.
+
+A state is a dictionary of tensors and JSON values, nested in dictionaries, lists and tuples. The
+tensors are stored as the file's arrays, and the nesting as JSON in its metadata. Nothing is ever
+pickled, so reading a file cannot run code.
+"""
 
 import json
 from collections.abc import Mapping
@@ -13,7 +18,7 @@ from geoinv.core.exceptions import InputError
 from geoinv.io.atomic import replacing
 
 CHECKPOINT = "checkpoint.safetensors"
-_TYPES = {
+_SAFETENSORS_DTYPES = {
     torch.bool: "BOOL",
     torch.uint8: "U8",
     torch.int8: "I8",
@@ -28,64 +33,95 @@ _TYPES = {
 }
 
 
-def check_format_version(path: Path, found: Any, newest: int) -> None:
-    if str(found) not in map(str, range(1, newest + 1)):
+def check_format_version(path: Path, version: Any, newest: int) -> None:
+    """Raise InputError unless a file's format version is one of 1 to `newest`."""
+    if str(version) not in map(str, range(1, newest + 1)):
         raise InputError(
-            f"{path} has format version {found}, and this geoinv reads up to {newest}. "
+            f"{path} has format version {version}, and this geoinv reads up to {newest}. "
             "Upgrade geoinv."
         )
 
 
 def check_identity(what: str, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    """Raise InputError if a stored run was made with other inputs than the current ones.
+
+    An identity maps the name of each input or setting to its value or hash. `what` names the
+    stored run at the start of the message.
+    """
     # Settings that a later release adds are absent from what is stored, and no mismatch.
-    if changed := [key for key, value in stored.items() if current.get(key) != value]:
+    changed = [key for key, value in stored.items() if current.get(key) != value]
+    if changed:
         raise InputError(
             f"{what} was made with a different {', '.join(changed)}. "
             "Restore the inputs, or start again in another folder."
         )
 
 
-def _stream(path: Path, tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> None:
-    """The library's writer holds three copies of the state. The widest types go first, aligned."""
-    ordered = sorted(tensors.items(), key=lambda item: -item[1].element_size())
-    header, end = dict[str, Any](__metadata__=metadata), 0
-    for name, own in ordered:
-        span = [end, end := end + own.nbytes]
-        header[name] = {"dtype": _TYPES[own.dtype], "shape": [*own.shape], "data_offsets": span}
-    text = json.dumps(header).encode()
-    text += b" " * (-len(text) % 8)
+def _write_safetensors(
+    path: Path, tensors: Mapping[str, Tensor], metadata: Mapping[str, str]
+) -> None:
+    """Write a safetensors file one tensor at a time.
+
+    The library's writer would hold three copies of the state in memory. The format is the length
+    of a JSON header in 8 bytes, that header, and the tensors' bytes.
+    """
+    # With the widest types first and the header padded to 8 bytes, every tensor is aligned.
+    widest_first = sorted(tensors.items(), key=lambda item: -item[1].element_size())
+    header: dict[str, Any] = {"__metadata__": metadata}
+    offset = 0
+    for name, tensor in widest_first:
+        header[name] = {
+            "dtype": _SAFETENSORS_DTYPES[tensor.dtype],
+            "shape": [*tensor.shape],
+            "data_offsets": [offset, offset + tensor.nbytes],
+        }
+        offset += tensor.nbytes
+    header_bytes = json.dumps(header).encode()
+    header_bytes += b" " * (-len(header_bytes) % 8)
     with path.open("wb") as file:
-        file.write(len(text).to_bytes(8, "little") + text)
-        for _, own in ordered:
-            flat = own.cpu().contiguous().flatten()
+        file.write(len(header_bytes).to_bytes(8, "little") + header_bytes)
+        for _, tensor in widest_first:
+            flat = tensor.cpu().contiguous().flatten()
+            # A view as bytes needs a stride of 1, which a tensor of one element may lack.
             file.write(flat.as_strided(flat.shape, [1]).view(torch.uint8).numpy().data)
 
 
 def write_state(path: Path, kind: str, version: int, state: Mapping[str, Any]) -> None:
+    """Write a nested state atomically.
+
+    `kind`, such as "checkpoint", and the format's `version` are stored for `read_state` to check.
+    """
     tensors: dict[str, Tensor] = {}
 
     def pack(value: Any, name: str) -> Any:
+        """Return the value as JSON data, moving its tensors into `tensors` under unique names."""
         if isinstance(value, Tensor):
             while name in tensors:
                 name += "'"
             tensors[name] = value.detach()
             return {"tensor": name}
         if isinstance(value, Mapping):
+            # As pairs, because a JSON object would turn every key into a string.
             return {"items": [[key, pack(item, f"{name}/{key}")] for key, item in value.items()]}
         if isinstance(value, list | tuple):
-            items = [pack(item, f"{name}/{k}") for k, item in enumerate(value)]
+            items = [pack(item, f"{name}/{index}") for index, item in enumerate(value)]
             return {"tuple": items} if isinstance(value, tuple) else items
         return value
 
     layout = json.dumps(pack(state, ""))
     with replacing(path) as scratch:
         metadata = {"kind": kind, "format_version": str(version), "layout": layout}
-        _stream(scratch, tensors, metadata)
+        _write_safetensors(scratch, tensors, metadata)
 
 
 def read_state(
     path: Path, kind: str, newest: int, device: torch.device | str = "cpu"
 ) -> dict[str, Any]:
+    """Read what `write_state` wrote, with its tensors on `device`.
+
+    The file must be of this `kind`, and its format version at most `newest`.
+    """
+
     def unpack(value: Any) -> Any:
         if isinstance(value, list):
             return [unpack(item) for item in value]
