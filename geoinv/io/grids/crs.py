@@ -1,4 +1,8 @@
-"""Coordinate systems, held as text: `EPSG:32632`, or else WKT."""
+"""Parsing, checking and comparing coordinate reference systems (CRS).
+
+geoinv holds a CRS as text: a code such as `EPSG:32632`, or else well-known text (WKT). A grid needs
+a projected system, whose coordinates are lengths, and not a geographic one in degrees.
+"""
 
 import re
 import warnings
@@ -6,11 +10,14 @@ from typing import Any
 
 from geoinv.core.exceptions import GeoinvWarning, InputError
 
-DEGREES = "EPSG:4326"
+WGS84 = "EPSG:4326"  # Longitude and latitude, in degrees.
 
 
 def parse_crs(text: str) -> Any:
-    """Only a code, WKT or a PROJ string: GDAL would take other text for a file or an address."""
+    """Return rasterio's CRS for a code, WKT or a PROJ string.
+
+    Nothing else is passed on, because GDAL would take other text for a file or a web address.
+    """
     import rasterio
     from rasterio.crs import CRS
 
@@ -27,19 +34,24 @@ def parse_crs(text: str) -> Any:
 
 
 def crs_attributes(crs: Any) -> dict[str, Any]:
-    """A grid's `crs`, and its `map_unit` in metres. A merely local system gives neither."""
+    """Return the dataset attributes that describe a rasterio CRS.
+
+    `crs` is its text, and `map_unit` the metres in one unit of a projected system. A merely local
+    system gives neither.
+    """
     if crs and crs.is_projected:
         return {"crs": crs.to_string(), "map_unit": crs.linear_units_factor[1]}
     return {"crs": crs.to_string()} if crs and crs.is_geographic else {}
 
 
 def crs_name(text: str) -> str:
+    """Return a CRS's text for a message, with lengthy WKT cut to its name and PROJ string."""
     named = re.match(r'\w+\["([^"]*)"', text)
     return f"{named[1]} ({parse_crs(text).to_proj4()})" if named else text
 
 
 def map_unit(text: str) -> float:
-    """Metres in one unit of a projected system. Any other system is refused."""
+    """Return the metres in one unit of a projected system. Any other system is refused."""
     crs = parse_crs(text)
     if not crs.is_projected:
         raise InputError(
@@ -52,15 +64,23 @@ def map_unit(text: str) -> float:
     return crs.linear_units_factor[1]
 
 
-def same_crs(first: str, second: str) -> bool:
-    """In plan, and whatever the dialect: a `.prj` file names things otherwise than EPSG does."""
-    one, other = parse_crs(first), parse_crs(second)
-    terms = [
-        {k: v for k, v in crs.to_dict().items() if k not in ("vunits", "geoidgrids", "geoid_crs")}
-        for crs in (one, other)
-    ]
-    if one == other:
+def _horizontal_terms(crs: Any) -> dict[str, Any]:
+    """Return the PROJ parameters of a rasterio CRS, without those that concern heights."""
+    vertical = ("vunits", "geoidgrids", "geoid_crs")
+    return {key: value for key, value in crs.to_dict().items() if key not in vertical}
+
+
+def same_crs(first_text: str, second_text: str) -> bool:
+    """Return whether two systems are the same in plan, however they are written.
+
+    A `.prj` file, for example, uses other names than the EPSG database does.
+    """
+    first, second = parse_crs(first_text), parse_crs(second_text)
+    first_terms, second_terms = _horizontal_terms(first), _horizontal_terms(second)
+    if first == second:
         return True
     # Two datums on one ellipsoid may have the same terms, and only their codes tell them apart.
-    coded = all(crs.to_epsg() and not crs.to_wkt().startswith("COMP") for crs in (one, other))
-    return one.to_epsg() == other.to_epsg() if coded else bool(terms[0]) and terms[0] == terms[1]
+    # The code of a compound system includes its heights, and is of no use here.
+    if all(crs.to_epsg() and not crs.to_wkt().startswith("COMP") for crs in (first, second)):
+        return first.to_epsg() == second.to_epsg()
+    return bool(first_terms) and first_terms == second_terms

@@ -1,4 +1,11 @@
-"""GeoTIFF, ESRI ASCII and pictures with a world file, through rasterio."""
+"""Reading GIS rasters through rasterio (GDAL): TIFF, ESRI ASCII, and pictures with a world file.
+
+A raster may come with "sidecar" files of the same name, such as a world file, whose six numbers
+place the pixels on the map. A TIFF may hold measured values, or be a picture whose colours stand
+for facies; much of this module tells the two apart. Its pages and bands become layers or variables.
+
+Results are datasets on `(z, y, x)` with ascending coordinates, and NaN for no-data.
+"""
 
 import math
 import re
@@ -17,279 +24,410 @@ import xarray as xr
 from geoinv.core.exceptions import GeoinvWarning, InputError
 from geoinv.core.grid import AXES, MAX_CELLS
 from geoinv.io.grids.crs import crs_attributes
-from geoinv.io.grids.gslib import text_values
+from geoinv.io.grids.gslib import parse_cell_values
 from geoinv.io.grids.pictures import picture_values, read_picture
-from geoinv.io.text import parse_number, read_text, signature
+from geoinv.io.text import parse_number, read_signature, read_text
 
 _ESRI_KEY = r"ncols|nrows|[xy]ll(?:corner|cent(?:er|re))|cellsize|d[xy]|nodata(?:_value)?"
+# A line of an ESRI ASCII header. Groups: key and value.
 _ESRI_LINE = re.compile(rf'\s*"?({_ESRI_KEY})"?[ \t;,=:]+([^\n]*)\n', re.IGNORECASE)
+# A band description such as "Band 2", which names no variable.
 _MERE_NUMBERING = re.compile(r"(band|layer|lyr|level|z|k)?[\W_]*\d+", re.IGNORECASE)
-_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6  # TIFF's photometric codes.
-_DARKEST_PICTURE = 32
+# TIFF's photometric codes, which say how a pixel's numbers are to be shown.
+_WHITE_IS_ZERO = 0
+_GREY = 1
+_RGB = 2
+_PALETTE = 3
+_YCBCR = 6
+# Bands labelled as colours whose values all stay below this are taken for codes, not a picture.
+_MIN_PICTURE_BRIGHTNESS = 32
+# GDAL's driver for a picture, by the file's first two bytes.
+_PICTURE_DRIVERS = {b"\x89P": "PNG", b"GI": "GIF", b"\xff\xd8": "JPEG"}
 
 
 def sidecars(path: Path) -> dict[str, Path]:
-    """The raster's own `world`, `prj`, `aux` and `mask` files, whatever their letters' case."""
+    """Return the sidecar files that exist beside a raster, with suffixes in either case.
+
+    The keys are `world` (position), `prj` (coordinate system), `aux` (GDAL's metadata) and `mask`.
+    """
     stem, name, suffix = path.stem, path.name, path.suffix
-    names = {
+    # The start and the ending of each possible name, the preferred first: a.tfw, a.tifw, a.wld.
+    possible_names = {
         "world": [(stem, f"{suffix[:2]}{suffix[-1:]}w"), (name, "w"), (stem, ".wld")],
         "prj": [(stem, ".prj")],
         "aux": [(name, ".aux.xml")],
         "mask": [(name, ".msk")],
     }
-    return {
-        kind: found
-        for kind, options in names.items()
-        for start, end in reversed(options)
-        for found in (path.with_name(start + end.upper()), path.with_name(start + end.lower()))
-        if found.is_file()
-    }
+    files: dict[str, Path] = {}
+    for kind, options in possible_names.items():
+        for start, ending in options:
+            for candidate in (start + ending.lower(), start + ending.upper()):
+                if path.with_name(candidate).is_file():
+                    files.setdefault(kind, path.with_name(candidate))
+    return files
+
+
+def _copy_sidecars(sidecar_files: dict[str, Path], raster_copy: Path) -> None:
+    """Put cleaned versions of a raster's world file and GDAL metadata beside its copy."""
+    if "world" in sidecar_files:
+        words = read_text(sidecar_files["world"]).replace(",", ".").split()
+        terms = [parse_number(word) for word in words]
+        if len(terms) != 6 or None in terms:
+            raise InputError(f"{sidecar_files['world']} must hold the six numbers of a world file.")
+        raster_copy.with_suffix(".wld").write_text("\n".join(map(str, terms)))
+    if "aux" in sidecar_files:
+        root = ElementTree.parse(sidecar_files["aux"]).getroot()
+        # Other elements could point GDAL at further files.
+        root[:] = [child for child in root if child.tag in ("SRS", "GeoTransform", "PAMRasterBand")]
+        ElementTree.ElementTree(root).write(f"{raster_copy}.aux.xml")
 
 
 @contextmanager
-def _opened(path: Path, driver: str, content: str | None = None) -> Iterator[Any]:
-    """A copy, alone with its sidecars: GDAL opens overviews and masks with any driver at all."""
+def _open_isolated(path: Path, driver: str, content: str | None = None) -> Iterator[Any]:
+    """Open a copy of a raster that is alone with its sidecars in a temporary folder.
+
+    GDAL would open any overviews and masks beside the original with any driver at all, which is
+    unsafe for untrusted files. `content`, if given, is opened in place of the file's.
+    """
     import rasterio
 
-    beside = sidecars(path)
+    sidecar_files = sidecars(path)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(), rasterio.Env():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         copy = Path(folder) / "raster.dat"
         try:
-            copy.write_text(content) if content else shutil.copyfile(path, copy)
-            if "world" in beside:
-                world = read_text(beside["world"]).replace(",", ".")
-                if len(terms := world.split()) != 6 or None in map(parse_number, terms):
-                    raise InputError(
-                        f"{beside['world']} must hold the six numbers of a world file."
-                    )
-                copy.with_suffix(".wld").write_text("\n".join(map(str, map(parse_number, terms))))
-            if "aux" in beside:
-                root = ElementTree.parse(beside["aux"]).getroot()
-                root[:] = [e for e in root if e.tag in ("SRS", "GeoTransform", "PAMRasterBand")]
-                ElementTree.ElementTree(root).write(f"{copy}.aux.xml")
-            with rasterio.open(copy, driver=driver) as dataset:
-                yield dataset
+            if content:
+                copy.write_text(content)
+            else:
+                shutil.copyfile(path, copy)
+            _copy_sidecars(sidecar_files, copy)
+            with rasterio.open(copy, driver=driver) as raster:
+                yield raster
         except InputError:
             raise
         except Exception as error:  # Decoders raise their own types on damaged data.
-            kind = {"GTiff": "TIFF", "AAIGrid": "ESRI ASCII"}.get(driver, driver)
-            cause = str(error.__cause__ or error).replace(str(copy), path.name)
-            raise InputError(
-                f"{path} is not a readable {kind} file: {cause.replace(copy.name, path.name)}"
-            ) from None
+            format_name = {"GTiff": "TIFF", "AAIGrid": "ESRI ASCII"}.get(driver, driver)
+            cause = str(error.__cause__ or error)
+            cause = cause.replace(str(copy), path.name).replace(copy.name, path.name)
+            raise InputError(f"{path} is not a readable {format_name} file: {cause}") from None
 
 
-def _crs(path: Path, dataset: Any) -> dict[str, Any]:
+def _raster_crs(path: Path, raster: Any) -> dict[str, Any]:
+    """Return the attributes `crs` and `map_unit`, from the raster itself or its .prj file."""
     import rasterio
 
-    if dataset.crs or not (prj := sidecars(path).get("prj")):
-        return crs_attributes(dataset.crs)
+    if raster.crs or not (prj := sidecars(path).get("prj")):
+        return crs_attributes(raster.crs)
     # Only the ASCII driver reads a .prj file, and it knows the older form that is not WKT.
+    # The file is therefore put beside an ASCII grid of one cell.
     with tempfile.TemporaryDirectory() as folder:
-        cell = Path(folder) / "cell.asc"
-        cell.write_text("ncols 1\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\n0\n")
-        cell.with_suffix(".prj").write_text(read_text(prj).strip(), encoding="utf-8")
-        with rasterio.open(cell, driver="AAIGrid") as described:
+        one_cell = Path(folder) / "cell.asc"
+        one_cell.write_text("ncols 1\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\n0\n")
+        one_cell.with_suffix(".prj").write_text(read_text(prj).strip(), encoding="utf-8")
+        with rasterio.open(one_cell, driver="AAIGrid") as described:
             if not described.crs:
                 raise InputError(f"{prj} is not a coordinate system. Correct or remove it.")
             return crs_attributes(described.crs)
 
 
-def _located(
-    path: Path, dataset: Any, variables: dict[str, np.ndarray], z: Any = None
+def _to_dataset(
+    path: Path, raster: Any, arrays: dict[str, np.ndarray], elevations: Any = None
 ) -> xr.Dataset:
-    """From `(z, row, column)` arrays in the file's order."""
-    nz, ny, nx = next(iter(variables.values())).shape
-    (dx, xy, x0, yx, dy, y0), attributes = dataset.transform[:6], dict[str, Any]()
-    if dataset.transform.is_identity and not dataset.crs:
-        if dataset.gcps[0]:
+    """Return `(z, row, column)` arrays, in the file's order, as a dataset with its coordinates."""
+    nz, ny, nx = next(iter(arrays.values())).shape
+    dx, x_per_row, x0, y_per_column, dy, y0 = raster.transform[:6]
+    attributes: dict[str, Any] = {}
+    if raster.transform.is_identity and not raster.crs:
+        if raster.gcps[0]:
             raise InputError(f"{path} is placed by control points. Warp it to a north-up raster.")
-        dy, y0 = -1.0, ny
+        # It is not georeferenced, so its cells have size 1 and its top row is the largest y.
+        dy = -1.0
+        y0 = ny
     else:
-        if abs(xy) * ny > 1e-3 * abs(dx) or abs(yx) * nx > 1e-3 * abs(dy) or not dx * dy:
+        is_skewed = abs(x_per_row) * ny > 1e-3 * abs(dx) or abs(y_per_column) * nx > 1e-3 * abs(dy)
+        if is_skewed or not dx * dy:
+            angle = math.degrees(math.atan2(y_per_column, dx))
             raise InputError(
-                f"{path} is rotated or sheared (by {math.degrees(math.atan2(yx, dx)):.4g}°). "
+                f"{path} is rotated or sheared (by {angle:.4g}°). "
                 "Warp it to a north-up raster, as gdalwarp does."
             )
-        attributes = _crs(path, dataset)
+        attributes = _raster_crs(path, raster)
         dx, dy, x0, y0 = (attributes.get("map_unit", 1) * term for term in (dx, dy, x0, y0))
         attributes |= {"georeferenced": "raster", "cell_size": np.abs([np.nan, dy, dx])}
     centres = {
-        "z": np.arange(nz) + 0.5 if z is None else z,
+        "z": np.arange(nz) + 0.5 if elevations is None else elevations,
         "y": y0 + dy * (np.arange(ny) + 0.5),
         "x": x0 + dx * (np.arange(nx) + 0.5),
     }
-    grid = xr.Dataset({n: (AXES, v) for n, v in variables.items()}, centres, attributes)
+    dataset = xr.Dataset(
+        {name: (AXES, array) for name, array in arrays.items()}, centres, attributes
+    )
     if "map_unit" in attributes:
-        grid["x"].attrs["units"] = grid["y"].attrs["units"] = "m"
-    for variable, unit in zip(grid.values(), dataset.units[::nz] * len(grid), strict=False):
-        variable.attrs.update({"units": unit} if unit else {})
-    return grid.sortby(list(AXES))
+        dataset["x"].attrs["units"] = dataset["y"].attrs["units"] = "m"
+    # Each variable takes the unit of its first band. The list repeats in case it is too short.
+    units = raster.units[::nz] * len(dataset)
+    for variable, unit in zip(dataset.values(), units, strict=False):
+        if unit:
+            variable.attrs["units"] = unit
+    return dataset.sortby(list(AXES))
 
 
 def is_esri_ascii(text: str) -> bool:
-    first = _ESRI_LINE.match(text[:1000])
-    return bool(first and re.search(r'^\s*"?n(cols|rows)\b', text[:1000], re.I | re.M))
+    """Return whether a text starts with the header of an ESRI ASCII grid."""
+    start = text[:1000]
+    return bool(_ESRI_LINE.match(start) and re.search(r'^\s*"?n(cols|rows)\b', start, re.I | re.M))
 
 
-def read_esri_ascii(path: Path, text: str) -> xr.Dataset:
-    """GDAL places it. The values are read here, since GDAL takes a word or a gap for zero."""
-    header, at = dict[str, float](), 0
-    while line := _ESRI_LINE.match(text, at):
+def _parse_esri_header(path: Path, text: str) -> tuple[dict[str, float], int]:
+    """Return the numbers of an ESRI ASCII header by key, and the position at which it ends."""
+    header: dict[str, float] = {}
+    position = 0
+    while line := _ESRI_LINE.match(text, position):
         key = line[1].lower().replace("centre", "center").removesuffix("_value")
         word = line[2].strip(' \t;,"').replace(",", ".")
         number = math.nan if key == "nodata" and "nan" in word.lower() else parse_number(word)
         if number is None or key in header:
             raise InputError(f"{path}: the header must give {line[1]} once, as one number.")
-        header[key], at = number, line.end()
-    steps = [header.get(key, header.get("cellsize", 0)) for key in ("dx", "dy")]
+        header[key] = number
+        position = line.end()
+    return header, position
+
+
+def read_esri_ascii(path: Path, text: str) -> xr.Dataset:
+    """Read an ESRI ASCII grid as the variable `field`.
+
+    GDAL only places it. The values are parsed here, since GDAL takes a word or a gap for zero.
+    """
+    header, header_end = _parse_esri_header(path, text)
+    cell_sizes = [header.get(key, header.get("cellsize", 0)) for key in ("dx", "dy")]
     corner = [
-        header.get(f"{axis}llcorner", header.get(f"{axis}llcenter", math.nan) - step / 2)
-        for axis, step in zip("xy", steps, strict=True)
+        header.get(f"{axis}llcorner", header.get(f"{axis}llcenter", math.nan) - cell_size / 2)
+        for axis, cell_size in zip("xy", cell_sizes, strict=True)
     ]
     nx, ny = (header.get(key, 0) for key in ("ncols", "nrows"))
-    if min(nx, ny, *steps) <= 0 or nx % 1 or ny % 1 or np.isnan(corner).any():
+    if min(nx, ny, *cell_sizes) <= 0 or nx % 1 or ny % 1 or np.isnan(corner).any():
         raise InputError(
             f"{path}: an ESRI ASCII header needs whole ncols and nrows, xllcorner and yllcorner "
             "(or xllcenter and yllcenter), and a positive cellsize (or dx and dy)."
         )
-    body = text[at:].replace('"', "")
-    if not re.search(r"[^\s,;][ \t;]+[^\s,;]", body[:10_000]) and nx > 1:
-        body = body.replace(",", " ") if body.count(",") >= (nx - 1) * ny else body
+    body = text[header_end:].replace('"', "")
+    # Commas separate the values if nothing else does, and there are enough of them. So does one
+    # before a space. Any others are decimal marks.
+    has_other_separator = re.search(r"[^\s,;][ \t;]+[^\s,;]", body[:10_000])
+    if not has_other_separator and nx > 1 and body.count(",") >= (nx - 1) * ny:
+        body = body.replace(",", " ")
     body = re.sub(r",(?=\s|$)", " ", body)
-    values = text_values(path, body, text.count("\n", 0, at) + 1, int(nx * ny), 1)
-    rows = [len(row.split()) for row in body.replace(";", " ").splitlines() if row.strip()]
-    if nx != ny and min(nx, ny) > 1 and len(rows) == nx and set(rows) == {ny} and nx % ny:
+    first_line = text.count("\n", 0, header_end) + 1
+    values = parse_cell_values(path, body, first_line, cells=int(nx * ny), variables=1)
+    row_lengths = [len(row.split()) for row in body.replace(";", " ").splitlines() if row.strip()]
+    looks_transposed = len(row_lengths) == nx and set(row_lengths) == {ny}
+    # If ny divides nx, the lines may instead be proper rows that were wrapped.
+    if looks_transposed and nx != ny and min(nx, ny) > 1 and nx % ny:
         raise InputError(f"{path} has {nx:g} rows of {ny:g} values. Exchange ncols and nrows.")
     values[values == header.get("nodata")] = np.nan
-    plain = "ncols {:.0f}\nnrows {:.0f}\nxllcorner {!r}\nyllcorner {!r}\ndx {!r}\ndy {!r}\n0\n"
-    with _opened(path, "AAIGrid", plain.format(nx, ny, *corner, *steps)) as dataset:
-        return _located(path, dataset, {"field": values.reshape(1, int(ny), int(nx))})
+    template = "ncols {:.0f}\nnrows {:.0f}\nxllcorner {!r}\nyllcorner {!r}\ndx {!r}\ndy {!r}\n0\n"
+    clean_header = template.format(nx, ny, *corner, *cell_sizes)
+    with _open_isolated(path, "AAIGrid", content=clean_header) as raster:
+        return _to_dataset(path, raster, {"field": values.reshape(1, int(ny), int(nx))})
 
 
-def _pages(path: Path, dataset: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Values `(page, band, row, column)`, and where they are valid."""
+def _read_pages(path: Path, raster: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values `(page, band, row, column)`, and a mask that is false for no-data.
+
+    Pages of another shape than the first, such as thumbnails, are left out.
+    """
     import rasterio
 
-    count = max(1, len(dataset.subdatasets))
-    if count * dataset.count * math.prod(dataset.shape) > MAX_CELLS:
+    page_count = max(1, len(raster.subdatasets))
+    if page_count * raster.count * math.prod(raster.shape) > MAX_CELLS:
         raise InputError(f"{path} has more than the limit of {MAX_CELLS:,} cells.")
-    values, valid = [dataset.read()], [dataset.read_masks() > 0]
-    for name in dataset.subdatasets[1:]:
+    values = [raster.read()]
+    valid = [raster.read_masks() > 0]
+    for name in raster.subdatasets[1:]:
         with rasterio.open(name, driver="GTiff") as page:
-            if (page.count, page.shape) == (dataset.count, dataset.shape):
+            if (page.count, page.shape) == (raster.count, raster.shape):
                 values.append(page.read())
-                valid.append((page.read_masks() > 0) & (values[-1] != dataset.nodata))
+                valid.append((page.read_masks() > 0) & (values[-1] != raster.nodata))
     if values[0].dtype.kind == "c":
         raise InputError(f"{path} holds complex numbers, not real ones.")
     return np.stack(values), np.stack(valid)
 
 
-def _tiff_layout(path: Path, plane: int) -> tuple[int, np.ndarray | None]:
-    """The photometric code, and any grey stack that has one page for all its layers."""
+def _tiff_layout(path: Path, cells_per_layer: int) -> tuple[int, np.ndarray | None]:
+    """Return a TIFF's photometric code, and any stack of layers that GDAL cannot see.
+
+    Some programs store all the layers of a grey stack under a single page.
+    """
     import tifffile
 
     with tifffile.TiffFile(path) as file:
-        first, series = file.pages.first, file.series[0]
-        hidden = len(file.pages) == first.samplesperpixel == 1 and plane < series.size
-        if hidden and series.size > MAX_CELLS:
+        first_page = file.pages.first
+        series = file.series[0]
+        is_one_grey_page = len(file.pages) == first_page.samplesperpixel == 1
+        has_hidden_layers = is_one_grey_page and cells_per_layer < series.size
+        if has_hidden_layers and series.size > MAX_CELLS:
             raise InputError(f"{path} has more than the limit of {MAX_CELLS:,} cells.")
-        return int(first.photometric), series.asarray() if hidden else None
+        return int(first_page.photometric), series.asarray() if has_hidden_layers else None
 
 
-def _palette_is_a_picture(path: Path, dataset: Any, codes: np.ndarray) -> bool:
-    """A ramp of greys, or black and white at a standard palette's ends, stands for no classes."""
-    palette = dataset.colormap(1)
+def _palette_is_a_picture(path: Path, raster: Any, codes: np.ndarray) -> bool:
+    """Return whether a palette's `codes` in use are mere shades, and stand for no classes.
+
+    That is so for a ramp of greys, and for black and white at the two ends of a standard palette.
+    """
+    palette = raster.colormap(1)
     colours = [palette[code][:3] for code in codes.tolist()]
     if all(colour == (code,) * 3 for code, colour in zip(codes, colours, strict=True)):
         return True
-    if not dataset.transform.is_identity:
+    if not raster.transform.is_identity:
         return False
-    order = np.argsort(np.array(colours) @ [299, 587, 114], kind="stable")
-    if codes[-1] == len(codes) - 1 and (order != codes).any():
+    dark_to_light = np.argsort(np.array(colours) @ [299, 587, 114], kind="stable")
+    # The same picture as a PNG would be numbered from dark to light, which the user may expect.
+    if codes[-1] == len(codes) - 1 and (dark_to_light != codes).any():
         message = (
-            f"{path} keeps its palette's codes, which from dark to light are {order.tolist()}."
+            f"{path} keeps its palette's codes, which from dark to light are "
+            f"{dark_to_light.tolist()}."
         )
         warnings.warn(message, GeoinvWarning, stacklevel=2)
     return colours == [(0, 0, 0), (255, 255, 255)] and codes[0] == 0 and codes[1] > 200
 
 
-def _by_name(path: Path, names: list[str], values: np.ndarray) -> tuple[dict[str, Any], Any]:
-    """Variables `(z, row, column)` from `(page, band, row, column)`, and any elevations."""
-    parts = [re.fullmatch(r"(.+) z=(-?[\d.]+(?:e[+-]\d+)?)", name) for name in names]
-    if len(values) == 1 and all(parts):
-        bands = {(p[1], float(p[2])): band for p, band in zip(parts, values[0], strict=True) if p}
-        variables, z = dict.fromkeys(n for n, _ in bands), sorted({z for _, z in bands})
-        if len(variables) * len(z) == len(bands) == len(names):
-            return {name: np.stack([bands[name, each] for each in z]) for name in variables}, z
-    distinct = all(names) and len(set(names)) == len(names)
-    if distinct and not all(map(_MERE_NUMBERING.fullmatch, names)):
-        return dict(zip(names, values.swapaxes(0, 1), strict=True)), None
-    if len(names) > 1 and len(values) > 1:
-        return {f"band_{k + 1}": values[:, k] for k in range(len(names))}, None
-    if len(names) > 1:
+def _bands_to_variables(
+    path: Path, band_names: list[str], values: np.ndarray
+) -> tuple[dict[str, Any], Any]:
+    """Return `(z, row, column)` variables from `(page, band, row, column)`, and any elevations.
+
+    Bands described as `NAME z=ELEVATION`, as geoinv writes them, are the layers of variables. Other
+    named bands are variables, with the pages as layers. Unnamed bands of a single page are layers.
+    """
+    matches = [re.fullmatch(r"(.+) z=(-?[\d.]+(?:e[+-]\d+)?)", name) for name in band_names]
+    if len(values) == 1 and all(matches):
+        bands = {
+            (match[1], float(match[2])): band
+            for match, band in zip(matches, values[0], strict=True)
+            if match
+        }
+        names = dict.fromkeys(name for name, _ in bands)
+        elevations = sorted({z for _, z in bands})
+        if len(names) * len(elevations) == len(bands) == len(band_names):
+            variables = {name: np.stack([bands[name, z] for z in elevations]) for name in names}
+            return variables, elevations
+    are_distinct = all(band_names) and len(set(band_names)) == len(band_names)
+    if are_distinct and not all(map(_MERE_NUMBERING.fullmatch, band_names)):
+        return dict(zip(band_names, values.swapaxes(0, 1), strict=True)), None
+    if len(band_names) > 1 and len(values) > 1:
+        return {f"band_{band + 1}": values[:, band] for band in range(len(band_names))}, None
+    if len(band_names) > 1:
         message = (
-            f"{path}: its {len(names)} bands are read as layers, with band 1 at the bottom. If "
-            "they are variables, give each band a description."
+            f"{path}: its {len(band_names)} bands are read as layers, with band 1 at the bottom. "
+            "If they are variables, give each band a description."
         )
         warnings.warn(message, GeoinvWarning, stacklevel=2)
     return {"field": values.reshape(-1, *values.shape[2:])}, None
 
 
-def _outer_mask(path: Path) -> Any:
-    if not (mask := sidecars(path).get("mask")):
+def _sidecar_mask(path: Path) -> Any:
+    """Return where a raster's separate mask file marks it as valid, or True if there is none."""
+    mask_file = sidecars(path).get("mask")
+    if not mask_file:
         return True
-    with _opened(mask, "GTiff") as dataset:
-        return dataset.read() > 0
+    with _open_isolated(mask_file, "GTiff") as mask:
+        return mask.read() > 0
+
+
+def _has_pixel_type(values: np.ndarray) -> bool:
+    """Return whether the values are unsigned integers of 8 or 16 bits, as a picture's are."""
+    return values.dtype.kind == "u" and values.itemsize <= 2
+
+
+def _is_colour_picture(
+    raster: Any, values: np.ndarray, band_names: list[str], photometric: int
+) -> bool:
+    """Return whether the bands of `(page, band, row, column)` values are a picture's colours."""
+    if not (photometric in (_RGB, _YCBCR) and _has_pixel_type(values) and raster.count in (3, 4)):
+        return False
+    if photometric == _YCBCR:
+        return True
+    # GDAL labels any three or four bands of bytes as RGB, unless it is told otherwise. Bands that
+    # have names, or that differ and hold only small numbers, are data all the same.
+    has_variable_names = all(band_names) and band_names[0].lower() not in ("red", "r")
+    is_dark = values[values != (raster.nodata or 0)].max(initial=0) < _MIN_PICTURE_BRIGHTNESS
+    return not (has_variable_names or (is_dark and (values != values[:, :1]).any()))
+
+
+def _picture_band(
+    path: Path, values: np.ndarray, valid: np.ndarray, *, lossy: bool, drawn: bool
+) -> np.ndarray:
+    """Return a picture's `(page, band, row, column)` pixels as values in a single band.
+
+    `valid` has one band. `lossy` and `drawn` are as for `picture_values`.
+    """
+    pixels = np.moveaxis(values, 1, -1)
+    if not valid.all() and valid.any():
+        # No-data pixels borrow a valid colour, so that they do not count as another facies.
+        pixels = np.where(valid[:, 0, ..., None], pixels, pixels[valid[:, 0]][0])
+    return picture_values(path, pixels, lossy=lossy, drawn=drawn)[:, None]
 
 
 def read_raster(path: Path) -> xr.Dataset:
-    """A TIFF, or a picture with a world file. No-data is NaN, and lengths are in metres."""
-    driver = {b"\x89P": "PNG", b"GI": "GIF", b"\xff\xd8": "JPEG"}.get(signature(path)[:2], "GTiff")
-    with _opened(path, driver) as dataset:
-        (values, valid), roles = _pages(path, dataset), [r.name for r in dataset.colorinterp]
-        names = [(name or "").strip() for name in dataset.descriptions]
-        kind, stack = {"red": _RGB, "palette": _PALETTE}.get(roles[0], _GREY), None
+    """Read a TIFF, or a picture with a world file. No-data is NaN, and lengths are in metres."""
+    driver = _PICTURE_DRIVERS.get(read_signature(path)[:2], "GTiff")
+    with _open_isolated(path, driver) as raster:
+        values, valid = _read_pages(path, raster)
+        band_colours = [interpretation.name for interpretation in raster.colorinterp]
+        band_names = [(name or "").strip() for name in raster.descriptions]
         if driver == "GTiff":
-            kind, stack = _tiff_layout(path, math.prod(dataset.shape))
-        if stack is not None:
-            values = stack.reshape(-1, 1, *dataset.shape)
-            valid = values != dataset.nodata
-        unsigned = values.dtype.kind == "u" and values.itemsize <= 2
-        colour = kind in (_RGB, _YCBCR) and unsigned and len(roles) in (3, 4)
-        # GDAL labels any three or four bands of bytes as colour, unless it is told otherwise.
-        named = all(names) and names[0].lower() not in ("red", "r")
-        dark = colour and values[values != (dataset.nodata or 0)].max(initial=0) < _DARKEST_PICTURE
-        if kind == _RGB and (not colour or named or (dark and (values != values[:, :1]).any())):
-            colour = False
-            if roles[-1] == "alpha" and dataset.nodata is None:
-                valid = np.ones_like(valid)
-        elif roles[-1] == "alpha":
-            alpha = values[:, -1:]
-            valid = (valid[:, :-1] & (alpha > 0)) | (alpha.max() == 0)
-            values, names = values[:, :-1], names[:-1]
-        valid = valid & _outer_mask(path)
-        scales, offsets = (
-            np.array(terms[: len(names)])[:, None, None]
-            for terms in (dataset.scales, dataset.offsets)
+            photometric, hidden_stack = _tiff_layout(path, math.prod(raster.shape))
+            if hidden_stack is not None:
+                values = hidden_stack.reshape(-1, 1, *raster.shape)
+                valid = values != raster.nodata
+        else:
+            photometric = {"red": _RGB, "palette": _PALETTE}.get(band_colours[0], _GREY)
+
+        # Work out which cells are valid, from any alpha band and any mask file.
+        is_colour = _is_colour_picture(raster, values, band_names, photometric)
+        if band_colours[-1] == "alpha":
+            if photometric == _RGB and not is_colour:
+                # The fourth band is data too, and GDAL was wrong to use it as a mask.
+                if raster.nodata is None:
+                    valid = np.ones_like(valid)
+            else:
+                alpha = values[:, -1:]
+                valid = (valid[:, :-1] & (alpha > 0)) | (alpha.max() == 0)
+                values = values[:, :-1]
+                band_names = band_names[:-1]
+        valid = valid & _sidecar_mask(path)
+
+        # One band of pixels is a grey picture, unless its metadata show that it was measured.
+        scales = np.array(raster.scales[: len(band_names)])[:, None, None]
+        offsets = np.array(raster.offsets[: len(band_names)])[:, None, None]
+        is_scaled = (scales != 1).any() or offsets.any()
+        is_measured = is_scaled or raster.nodata is not None or any(band_names)
+        is_grey = len(band_names) == 1 and _has_pixel_type(values) and not is_measured
+        if photometric == _PALETTE and valid.any():
+            is_grey = _palette_is_a_picture(path, raster, np.unique(values[valid])) and is_grey
+
+        # Pillow converts the rarer colour models, such as CMYK and inverted greys.
+        has_rare_colour_model = (
+            photometric not in (_GREY, _RGB, _PALETTE, _YCBCR)
+            and _has_pixel_type(values)
+            and len(band_names) in (1, 3, 4)
         )
-        scaled = (scales != 1).any() or offsets.any()
-        lossy = "JPEG" in (driver, dataset.tags(ns="IMAGE_STRUCTURE").get("COMPRESSION", "")[-4:])
-        measured = scaled or dataset.nodata is not None or any(names)
-        grey = len(names) == 1 and unsigned and not measured
-        if kind == _PALETTE and valid.any():
-            grey = _palette_is_a_picture(path, dataset, np.unique(values[valid])) and grey
-        inks = kind not in (_GREY, _RGB, _PALETTE, _YCBCR) and unsigned and len(names) in (1, 3, 4)
-        if inks and (kind != _WHITE_IS_ZERO or dataset.transform.is_identity):
-            return _located(path, dataset, {"field": read_picture(path)[:, ::-1]})
-        if colour or grey:
-            valid, names = valid.any(1, keepdims=True), [""]
-            pixels, drawn = np.moveaxis(values, 1, -1), colour or dataset.transform.is_identity
-            if not valid.all() and valid.any():
-                pixels = np.where(valid[:, 0, ..., None], pixels, pixels[valid[:, 0]][0])
-            values = picture_values(path, pixels, lossy=lossy, drawn=drawn)[:, None]
-        elif scaled:
+        lacks_position = raster.transform.is_identity
+        if has_rare_colour_model and (photometric != _WHITE_IS_ZERO or lacks_position):
+            return _to_dataset(path, raster, {"field": read_picture(path)[:, ::-1]})
+
+        if is_colour or is_grey:
+            compression = raster.tags(ns="IMAGE_STRUCTURE").get("COMPRESSION", "")
+            lossy = driver == "JPEG" or compression.endswith("JPEG")
+            valid = valid.any(1, keepdims=True)
+            values = _picture_band(
+                path, values, valid, lossy=lossy, drawn=is_colour or lacks_position
+            )
+            band_names = [""]
+        elif is_scaled:
             values = values * scales + offsets
-        values = values if valid.all() else np.where(valid, values, np.nan)
-        return _located(path, dataset, *_by_name(path, names, values))
+        if not valid.all():
+            values = np.where(valid, values, np.nan)
+        arrays, elevations = _bands_to_variables(path, band_names, values)
+        return _to_dataset(path, raster, arrays, elevations)

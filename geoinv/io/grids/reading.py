@@ -1,4 +1,8 @@
-"""Reading grids and ensembles of fields. The format is told by content, not by file name."""
+"""Reading grids, and ensembles of fields, from files of any supported format.
+
+The format is recognised from the file's first bytes, not from its name. A grid is returned on the
+dimensions `(z, y, x)` with ascending coordinates, and an ensemble as `(member, z, y, x)`.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -14,9 +18,10 @@ from geoinv.io.grids.netcdf_axes import with_standard_axes
 from geoinv.io.grids.pictures import read_picture
 from geoinv.io.grids.placing import Frame, placed
 from geoinv.io.grids.rasters import is_esri_ascii, read_esri_ascii, read_raster, sidecars
-from geoinv.io.text import existing_file, read_text, signature
+from geoinv.io.text import existing_file, read_signature, read_text
 from geoinv.roles.parameters import parameter_fields
 
+# The bytes with which each binary format starts.
 _SIGNATURES = {
     "picture": (b"\x89PNG", b"GIF8", b"\xff\xd8\xff"),
     "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
@@ -24,7 +29,8 @@ _SIGNATURES = {
     "netcdf": (b"\x89HDF", b"CDF\x01", b"CDF\x02"),
     "archive": (b"PK\x03\x04",),
 }
-_MARKERS = (
+# Numbers that commonly stand for a missing value.
+_NO_DATA_MARKERS = (
     -999,
     -999.25,
     -999.9,
@@ -37,17 +43,20 @@ _MARKERS = (
     -999999,
     -(2**31),
 )
+# Numbers that may do so too. They only draw a warning, since they could be real values.
 _DOUBTFUL_MARKERS = (255, 9999, 32767, 65535, 99999)
 
 
-def _format(path: Path) -> str:
-    start = signature(path)
-    kind = next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), "text")
-    if kind == "archive":
+def _detect_format(path: Path) -> str:
+    """Return "picture", "tiff", "numpy", "netcdf" or "text"."""
+    start = read_signature(path)
+    matches = (name for name, signatures in _SIGNATURES.items() if start.startswith(signatures))
+    file_format = next(matches, "text")
+    if file_format == "archive":
         raise InputError(f"{path} is an archive. Save the one array with numpy.save, as .npy.")
-    if kind == "text" and path.suffix.lower() in (".png", ".tif", ".tiff", ".npy", ".nc"):
+    if file_format == "text" and path.suffix.lower() in (".png", ".tif", ".tiff", ".npy", ".nc"):
         raise InputError(f"{path} is damaged, or is not a {path.suffix} file.")
-    return kind
+    return file_format
 
 
 def _check_size(path: Path, count: int) -> None:
@@ -56,6 +65,7 @@ def _check_size(path: Path, count: int) -> None:
 
 
 def _read_numpy(path: Path) -> np.ndarray:
+    """Read a .npy file of real numbers, checking its type and size before it is loaded."""
     try:
         mapped = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, OSError, EOFError) as error:
@@ -63,15 +73,16 @@ def _read_numpy(path: Path) -> np.ndarray:
     if mapped.dtype.kind not in "biuf":
         raise InputError(f"{path} holds {mapped.dtype}, not real numbers.")
     _check_size(path, mapped.size)
+    # A plain copy in memory, in this machine's byte order.
     return mapped.astype(mapped.dtype.newbyteorder("="), subok=False)
 
 
 def open_netcdf(path: Path) -> xr.Dataset:
+    """Load a whole NetCDF file into memory and close it. Times stay plain numbers."""
     try:
         with xr.open_dataset(path, decode_times=False, decode_timedelta=False) as dataset:
-            _check_size(
-                path, max((values.size for values in dataset.variables.values()), default=0)
-            )
+            largest = max((variable.size for variable in dataset.variables.values()), default=0)
+            _check_size(path, largest)
             return dataset.load()
     except InputError:
         raise
@@ -80,125 +91,166 @@ def open_netcdf(path: Path) -> xr.Dataset:
 
 
 def _read_netcdf(path: Path, leading: tuple[str, ...]) -> xr.Dataset:
-    """The variables on `(*leading, z, y, x)`, with missing axes added and all ascending."""
-    dataset, axes = with_standard_axes(path, open_netcdf(path)), (*leading, *AXES)
-    dataset = dataset.rename({d: str(d).lower() for d in dataset.dims if str(d).lower() in leading})
-    names = [
-        n
-        for n, v in dataset.items()
-        if set(v.dims) <= set(axes) and len(set(v.dims) & set(AXES)) > 1
+    """Return a file's gridded variables on `(*leading, z, y, x)`, with z, y and x ascending.
+
+    A variable is gridded if it has two or three spatial dimensions, and no others but `leading`.
+    Dimensions that it lacks are added.
+    """
+    axes = (*leading, *AXES)
+    dataset = with_standard_axes(path, open_netcdf(path))
+    lower_case = {name: str(name).lower() for name in dataset.dims if str(name).lower() in leading}
+    dataset = dataset.rename(lower_case)
+    gridded = [
+        name
+        for name, variable in dataset.items()
+        if set(variable.dims) <= set(axes) and len(set(variable.dims) & set(AXES)) > 1
     ]
-    if not names:
+    if not gridded:
         raise InputError(f"{path} has no variable on the dimensions {', '.join(axes)}.")
-    dataset = dataset[names]
+    dataset = dataset[gridded]
     dataset = dataset.expand_dims([axis for axis in axes if axis not in dataset.dims])
     dataset = xr.broadcast(dataset)[0].transpose(*axes)
     return dataset.sortby([axis for axis in AXES if axis in dataset.coords])
 
 
-def _without_markers(path: Path, values: np.ndarray) -> np.ndarray:
-    """A usual no-data marker that stands apart from the other values is one, declared or not."""
+def _blank_undeclared_markers(path: Path, values: np.ndarray) -> np.ndarray:
+    """Return the values with NaN for no-data markers that the file does not declare.
+
+    A usual marker such as -9999 is blanked, with a warning, if no other value is within 5% of it.
+    Numbers that are merely suspicious stay as they are, and draw a warning too.
+    """
     if values.dtype.kind == "f":
         values = blank_no_data(values)
-    extremes = (values <= max(_MARKERS)) | (values >= min(_DOUBTFUL_MARKERS))
-    seen = np.unique(values[extremes]).astype(float)
-    for marker in (*_MARKERS, *_DOUBTFUL_MARKERS):
-        if not len(own := seen[np.isclose(seen, marker, rtol=1e-7, atol=0)]):
+    is_extreme = (values <= max(_NO_DATA_MARKERS)) | (values >= min(_DOUBTFUL_MARKERS))
+    extremes = np.unique(values[is_extreme]).astype(float)
+    for marker in (*_NO_DATA_MARKERS, *_DOUBTFUL_MARKERS):
+        # Single precision does not hold a marker such as -999.9 exactly.
+        as_stored = extremes[np.isclose(extremes, marker, rtol=1e-7, atol=0)]
+        if not len(as_stored):
             continue
-        found = np.isin(values, own)
-        others = values[~found & ~np.isin(values, _MARKERS)].astype(float)
-        said = (
-            f"{path} holds {marker} in {found.sum():,} cell(s), but does not declare it as no-data."
+        is_marker = np.isin(values, as_stored)
+        marker_count = is_marker.sum()
+        ordinary = values[~is_marker & ~np.isin(values, _NO_DATA_MARKERS)].astype(float)
+        if marker < 0:
+            is_no_data = not (np.abs(ordinary - marker) < -0.05 * marker).any()
+            is_suspicious = marker_count > max(3, 0.01 * is_marker.size)
+        else:
+            is_no_data = False
+            is_suspicious = (ordinary > 0).any() and not (ordinary > marker / 8).any()
+        message = (
+            f"{path} holds {marker} in {marker_count:,} cell(s), but does not declare it as "
+            "no-data."
         )
-        if marker < 0 and not (np.abs(others - marker) < -0.05 * marker).any():
-            values, said = np.where(found, np.nan, values), f"{said} They are read as no-data."
-        elif (marker < 0 and found.sum() > max(3, 0.01 * found.size)) or (
-            marker > 0 and (others > 0).any() and not (others > marker / 8).any()
-        ):
-            said += " They are read as values; if they are gaps, declare it."
+        if is_no_data:
+            values = np.where(is_marker, np.nan, values)
+            message += " They are read as no-data."
+        elif is_suspicious:
+            message += " They are read as values; if they are gaps, declare it."
         else:
             continue
-        warnings.warn(said, GeoinvWarning, stacklevel=2)
+        warnings.warn(message, GeoinvWarning, stacklevel=2)
     return values
 
 
-def _compact(values: np.ndarray) -> np.ndarray:
-    """Whole numbers as integers, however the file stored them."""
-    whole = bool((values == np.round(values)).all()) and np.abs(values).max() < 2**31
-    return np.ascontiguousarray(values, dtype=np.int32 if whole else float)
+def _as_int32_or_float(values: np.ndarray) -> np.ndarray:
+    """Return the values as int32 if all are whole numbers, such as facies codes, else as float."""
+    all_whole = bool((values == np.round(values)).all()) and np.abs(values).max() < 2**31
+    return np.ascontiguousarray(values, dtype=np.int32 if all_whole else float)
 
 
-def _read_any(path: Path, shape: Sequence[int] | None) -> xr.Dataset:
-    kind, attributes = _format(path), {}
-    if kind == "netcdf":
-        dataset = _read_netcdf(path, ())
-        missing = {a: np.arange(dataset.sizes[a]) + 0.5 for a in AXES if a not in dataset.coords}
-        return dataset.assign_coords(missing)
-    if kind == "tiff" or (kind == "picture" and "world" in sidecars(path)):
+def _read_any_format(path: Path, shape: Sequence[int] | None) -> xr.Dataset:
+    """Read a grid with the reader for its format. Axes without coordinates get cells of size 1."""
+    file_format = _detect_format(path)
+    if file_format == "netcdf":
+        dataset = _read_netcdf(path, leading=())
+        default_centres = {
+            axis: np.arange(dataset.sizes[axis]) + 0.5
+            for axis in AXES
+            if axis not in dataset.coords
+        }
+        return dataset.assign_coords(default_centres)
+    if file_format == "tiff" or (file_format == "picture" and "world" in sidecars(path)):
         return read_raster(path)
-    if kind == "text":
-        if is_esri_ascii(text := read_text(path)):
+    if file_format == "text":
+        text = read_text(path)
+        if is_esri_ascii(text):
             return read_esri_ascii(path, text)
-        grid, variables = read_text_grid(path, text, shape)
+        grid, arrays = read_text_grid(path, text, shape)
         attributes = {"georeferenced": "coordinates", "cell_size": np.array(grid.spacing)}
     else:
-        values = read_picture(path) if kind == "picture" else _read_numpy(path)
+        values = read_picture(path) if file_format == "picture" else _read_numpy(path)
         if values.ndim not in (2, 3):
             raise InputError(f"{path} has shape {values.shape}; a grid is (y, x) or (z, y, x).")
         nz, ny, nx = (1, *values.shape)[-3:]
-        grid, variables = Grid(nx, ny, nz), {"field": values.reshape(nz, ny, nx)}
-    return xr.Dataset({n: (AXES, v) for n, v in variables.items()}, grid.coordinates(), attributes)
+        grid = Grid(nx, ny, nz)
+        arrays = {"field": values.reshape(nz, ny, nx)}
+        attributes = {}
+    variables = {name: (AXES, array) for name, array in arrays.items()}
+    return xr.Dataset(variables, grid.coordinates(), attributes)
 
 
 def read_grid(path: str | Path, shape: Sequence[int] | None = None) -> xr.Dataset:
-    """A grid file as variables on `(z, y, x)`, with ascending cell-centre coordinates.
+    """Read a grid file as variables on `(z, y, x)`, with ascending cell-centre coordinates.
 
     No-data values become NaN, and lengths metres. The attribute `crs` holds any coordinate system.
     `shape` is `(nz, ny, nx)`, for a GSLIB file that states no size.
     """
     file = existing_file(path)
-    dataset = _read_any(file, shape)
-    return dataset.copy(
-        data={n: _compact(_without_markers(file, v.to_numpy())) for n, v in dataset.items()}
-    )
+    dataset = _read_any_format(file, shape)
+    cleaned = {
+        name: _as_int32_or_float(_blank_undeclared_markers(file, variable.to_numpy()))
+        for name, variable in dataset.items()
+    }
+    return dataset.copy(data=cleaned)
 
 
 def read_crs(path: Path) -> str | None:
-    """The coordinate system of a grid or of a file of fields."""
-    if (kind := _format(path)) == "netcdf":
+    """Return the coordinate system of a grid or of a file of fields, or None if it states none."""
+    file_format = _detect_format(path)
+    if file_format == "netcdf":
         return with_standard_axes(path, open_netcdf(path)).attrs.get("crs")
-    return None if kind == "numpy" else _read_any(path, None).attrs.get("crs")
+    return None if file_format == "numpy" else _read_any_format(path, None).attrs.get("crs")
 
 
 def read_parameters(path: Path) -> dict[str, np.ndarray]:
-    """Each member's uncertain parameters, if the file is a posterior that has any."""
-    dataset = open_netcdf(path) if _format(path) == "netcdf" else xr.Dataset()
+    """Return a posterior's uncertain parameters by name, each with the member as its first axis.
+
+    They include parameters that are whole fields. Any other file gives an empty dictionary.
+    """
+    dataset = open_netcdf(path) if _detect_format(path) == "netcdf" else xr.Dataset()
     fields = {name: dataset[name].to_numpy() for name in parameter_fields(dataset)}
     if "parameters" not in dataset or dataset["parameters"].dims != ("member", "parameter"):
         return fields
-    numbers = zip(dataset["parameter"].values.tolist(), dataset["parameters"].values.T, strict=True)
-    return dict(numbers) | fields
+    names = dataset["parameter"].values.tolist()
+    return dict(zip(names, dataset["parameters"].values.T, strict=True)) | fields
 
 
 def holds_log_conductivity(path: Path) -> bool:
-    """Whether the file is a result whose field is log10 conductivity, whatever the experiment's."""
-    return _format(path) == "netcdf" and open_netcdf(path).attrs.get("scale") == "log10"
+    """Return whether a file is a result whose field is log10 conductivity, whatever the case's."""
+    return _detect_format(path) == "netcdf" and open_netcdf(path).attrs.get("scale") == "log10"
 
 
 def read_fields(path: str | Path, frame: Frame | None = None) -> np.ndarray:
-    """An ensemble `(member, z, y, x)` from NumPy or NetCDF; any other grid is one member."""
+    """Read an ensemble `(member, z, y, x)` from NumPy or NetCDF, or any other grid as one member.
+
+    With a `frame`, which holds a model's grid, a file that has coordinates is laid on that grid.
+    """
     path = existing_file(path)
-    kind = _format(path)
-    if kind == "numpy":
+    file_format = _detect_format(path)
+    if file_format == "numpy":
         values = _read_numpy(path)
         if values.ndim != 4:
             raise InputError(f"{path} has shape {values.shape}; fields are (member, z, y, x).")
         return values
-    dataset = _read_netcdf(path, ("member",)) if kind == "netcdf" else read_grid(path)
-    dataset = placed(path, dataset, frame) if frame else dataset
+    dataset = (
+        _read_netcdf(path, leading=("member",)) if file_format == "netcdf" else read_grid(path)
+    )
+    if frame:
+        dataset = placed(path, dataset, frame)
     if "field" not in dataset and len(dataset) > 1:
         raise InputError(f"{path} has several variables. Name the one to use 'field'.")
     values = dataset["field" if "field" in dataset else next(iter(dataset))].to_numpy()
-    if kind == "netcdf" and "format_version" not in dataset.attrs:
-        values = _without_markers(path, values)
+    # geoinv's result files, which have a format version, hold no markers.
+    if file_format == "netcdf" and "format_version" not in dataset.attrs:
+        values = _blank_undeclared_markers(path, values)
     return np.ascontiguousarray(values).reshape(-1, *values.shape[-3:])
