@@ -1,4 +1,9 @@
-"""Hard data: points, or borehole logs in depth intervals."""
+"""Reading hard data: known facies or values at points, which every simulated field must honour.
+
+A table lists either points, or borehole logs as intervals with a top and a bottom. Intervals are
+reduced to one point in each layer of the grid that they cross. Columns are recognised by their
+headings, each of which gives its column a role such as `top` or `value`. Lengths are in metres.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -11,126 +16,199 @@ import pandas as pd
 from geoinv.core.exceptions import GeoinvWarning, InputError
 from geoinv.core.grid import Grid
 from geoinv.io.tables.columns import ACCOUNT, Columns
-from geoinv.io.tables.headings import PLACE, roles_in
+from geoinv.io.tables.headings import LOCATION_SYNONYMS, roles_in
 from geoinv.io.tables.table import TextTable, is_blank
 from geoinv.io.tables.table_files import only_table
 from geoinv.io.text import match_key, parse_number
 
-Levels = Callable[[Any, Any, Sequence[str]], np.ndarray]
-"""From points' x, y and labels to `(point, nz + 1)` ascending elevations of the layers' bounds."""
+LayerBounds = Callable[[Any, Any, Sequence[str]], np.ndarray]
+"""Given points' x, y and labels for messages, it returns the elevations of the layers' boundaries.
 
-_SYNONYMS = PLACE | {
+The result has the shape `(point, nz + 1)`, and ascends.
+"""
+
+# For each role, the headings that name it, separated by spaces.
+_SYNONYMS = LOCATION_SYNONYMS | {
     "top": "top from depth_from from_depth top_depth depth_top z_top",
     "bottom": "bottom base to depth_to to_depth bottom_depth depth_bottom z_bottom",
     "depth": "depth",
     "ground": "ground ground_level ground_elevation surface surface_elevation collar",
     "value": "value facies code facies_code lithology litho unit rock",
 }
+_ROUNDING = 1e-9  # m. Overlaps no thicker than this are ignored.
 
 
-def _coded(
+def _read_values(
     columns: Columns, column: int, facies: Mapping[str, int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values, and where they had a no-data marker. Facies may be given by their names."""
-    table, codes = columns.table, {match_key(name): code for name, code in facies.items()}
+    """Return a column's numbers, and a mask of the rows that had a no-data marker such as -9999.
+
+    Names of facies are replaced by their codes. A facies code is never taken for a marker.
+    """
+    table = columns.table
+    codes = {match_key(name): code for name, code in facies.items()}
     cells = table.text(column)
 
-    def coded(text: str) -> str:
+    def name_to_code(text: str) -> str:
         if is_blank(text) or any(parse_number(text, mark) is not None for mark in ".,"):
             return text
         if codes and match_key(text) not in codes:
             raise InputError(
-                f"{table.where_is(cells, text)}: {text!r} is not one of the facies "
+                f"{table.where_text(cells, text)}: {text!r} is not one of the facies "
                 f"{', '.join(map(str, facies))}."
             )
         return str(codes.get(match_key(text), text))
 
-    values = table.with_column(column, cells.changed(coded)).numbers(column)
-    columns.understand(column, "facies" if facies else "the field's value, as it is written")
-    known = np.isin(values, list(codes.values()))
-    others, marked = columns.without_markers(np.where(known, np.nan, values))
-    return np.where(known, values, others), marked
+    values = table.with_column(column, cells.map_texts(name_to_code)).numbers(column)
+    columns.mark_used(column, "facies" if facies else "the field's value, as it is written")
+    is_code = np.isin(values, list(codes.values()))
+    other_values, had_marker = columns.blank_markers(np.where(is_code, np.nan, values))
+    return np.where(is_code, values, other_values), had_marker
 
 
-def _ground(path: Path, lengths: Mapping[str, np.ndarray], surface: np.ndarray) -> np.ndarray:
-    """Beside depths, an elevation is the ground's."""
+def _ground_elevations(
+    path: Path, lengths: Mapping[str, np.ndarray], grid_top: np.ndarray
+) -> np.ndarray:
+    """Return the elevations that depths count from: the column `ground`, `z`, or the grid's top."""
     for role in ("ground", "z"):
         if role in lengths:
             return lengths[role]
     message = f"{path} has no ground column, so depths count from the grid's top."
     warnings.warn(message, GeoinvWarning, stacklevel=4)
-    return surface
+    return grid_top
 
 
 def _interval_elevations(
-    table: TextTable, lengths: Mapping[str, np.ndarray], surface: np.ndarray
+    table: TextTable, lengths: Mapping[str, np.ndarray], grid_top: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return the elevations of the intervals' tops and bottoms.
+
+    The columns are elevations if the tops are the larger numbers, and depths otherwise.
+    """
     top, bottom = lengths["top"], lengths["bottom"]
-    if (top < bottom).any() and (top > bottom).any():
-        where = table.where(min(top < bottom, top > bottom, key=np.sum))
-        raise InputError(f"{where}: this interval runs the other way.")
-    if (top > bottom).any():
+    like_depths = top < bottom
+    like_elevations = top > bottom
+    if like_depths.any() and like_elevations.any():
+        minority = min(like_depths, like_elevations, key=np.sum)
+        raise InputError(f"{table.where(minority)}: this interval runs the other way.")
+    if like_elevations.any():
         return top, bottom
-    ground = _ground(table.path, lengths, surface)
+    ground = _ground_elevations(table.path, lengths, grid_top)
     return ground - top, ground - bottom
 
 
-def _by_layer(
-    path: Path, logs: pd.DataFrame, levels: np.ndarray, *, categorical: bool
+def _merge_pieces(values: pd.Series, thicknesses: np.ndarray, *, categorical: bool) -> pd.Series:
+    """Return one value for each `(x, y, z)` in the index, from pieces of these thicknesses.
+
+    It is the facies of the greatest total thickness, or else the thickness-weighted mean.
+    """
+    point = [0, 1, 2]  # The index levels x, y and z.
+    weights = pd.Series(thicknesses, values.index).where(values.notna(), 0)
+    if not categorical:
+        return (values * weights).groupby(level=point).sum() / weights.groupby(level=point).sum()
+    point_and_facies = [*map(values.index.get_level_values, point), values.to_numpy()]
+    totals = weights.groupby(point_and_facies).sum()
+    return totals.groupby(level=point).idxmax().map(lambda key: key[-1])
+
+
+def _intervals_to_points(
+    path: Path, logs: pd.DataFrame, layer_bounds: np.ndarray, *, categorical: bool
 ) -> pd.DataFrame:
-    """A point in every layer that a log crosses: its thickest facies there, or the mean value."""
+    """Return a point at the middle of every layer that a borehole's log crosses.
+
+    Args:
+        logs: a row for each interval, with `x`, `y`, the values, the elevations `top` and
+            `bottom`, and its `line` in the file. The last three are removed from it.
+        layer_bounds: `(interval, nz + 1)` ascending elevations of the layers' boundaries.
+    """
     top, bottom = (logs.pop(name).to_numpy()[:, None] for name in ("top", "bottom"))
     lines = logs.pop("line").to_numpy()
     for rows in logs.groupby(["x", "y"]).indices.values():
-        rows = rows[np.argsort(-top[rows, 0], kind="stable")]
-        if (overlap := top[rows[1:], 0] > bottom[rows[:-1], 0] + 1e-9).any():
-            raise InputError(
-                f"{path}, line {lines[rows[1:]][overlap][0]} overlaps another interval."
-            )
-    thickness = np.minimum(top, levels[:, 1:]) - np.maximum(bottom, levels[:, :-1])
-    row, layer = np.nonzero(thickness > 1e-9)
-    if missed := len(logs) - len(set(row)):
-        where = f"{missed} interval(s) of {path} lie above or below the grid"
-        if not len(row):
-            raise InputError(f"All {where}. Check the depths and the ground's elevation.")
-        warnings.warn(f"Skipped: {where}.", GeoinvWarning, stacklevel=3)
-    pieces = logs.iloc[row].assign(z=(levels[row, layer] + levels[row, layer + 1]) / 2)
-    pieces, lengths = pieces.set_index(["x", "y", "z"]), thickness[row, layer]
-
-    def merged(values: pd.Series) -> pd.Series:
-        own = pd.Series(lengths, values.index).where(values.notna(), 0)
-        if not categorical:
-            return (values * own).groupby(level=[0, 1, 2]).sum() / own.groupby(
-                level=[0, 1, 2]
-            ).sum()
-        totals = own.groupby(
-            [*map(values.index.get_level_values, range(3)), values.to_numpy()]
-        ).sum()
-        return totals.groupby(level=[0, 1, 2]).idxmax().map(lambda key: key[-1])
-
-    return pd.DataFrame({name: merged(values) for name, values in pieces.items()}).reset_index()
+        downward = rows[np.argsort(-top[rows, 0], kind="stable")]
+        upper, lower = downward[:-1], downward[1:]
+        overlaps = top[lower, 0] > bottom[upper, 0] + _ROUNDING
+        if overlaps.any():
+            raise InputError(f"{path}, line {lines[lower][overlaps][0]} overlaps another interval.")
+    # A piece is the part of one interval that lies in one layer.
+    thickness = np.minimum(top, layer_bounds[:, 1:]) - np.maximum(bottom, layer_bounds[:, :-1])
+    interval, layer = np.nonzero(thickness > _ROUNDING)
+    outside_count = len(logs) - len(set(interval))
+    if outside_count:
+        problem = f"{outside_count} interval(s) of {path} lie above or below the grid"
+        if not len(interval):
+            raise InputError(f"All {problem}. Check the depths and the ground's elevation.")
+        warnings.warn(f"Skipped: {problem}.", GeoinvWarning, stacklevel=3)
+    layer_middles = (layer_bounds[interval, layer] + layer_bounds[interval, layer + 1]) / 2
+    pieces = logs.iloc[interval].assign(z=layer_middles).set_index(["x", "y", "z"])
+    merged = {
+        name: _merge_pieces(values, thickness[interval, layer], categorical=categorical)
+        for name, values in pieces.items()
+    }
+    return pd.DataFrame(merged).reset_index()
 
 
-def _placed(
+def _with_elevations(
     table: TextTable,
     logs: pd.DataFrame,
     lengths: Mapping[str, np.ndarray],
     grid: Grid,
-    levels: Levels | None,
+    bounds_at: LayerBounds | None,
     *,
     categorical: bool,
 ) -> pd.DataFrame:
-    """With elevations, from points' depths or from intervals."""
+    """Return the data as points with an elevation `z`, if the table gives any vertical position."""
     if not {"top", "depth"} & lengths.keys():
         return logs.assign(z=lengths["z"]) if "z" in lengths else logs
-    bounds = np.tile(grid.z0 + grid.dz * np.arange(grid.nz + 1), (len(logs), 1))
-    if levels:
-        bounds = levels(logs["x"], logs["y"], [f"{table.path}, line {n}" for n in table.lines])
+    layer_bounds = np.tile(grid.z0 + grid.dz * np.arange(grid.nz + 1), (len(logs), 1))
+    if bounds_at:
+        labels = [f"{table.path}, line {line}" for line in table.lines]
+        layer_bounds = bounds_at(logs["x"], logs["y"], labels)
+    grid_top = layer_bounds[:, -1]
     if "top" not in lengths:
-        return logs.assign(z=_ground(table.path, lengths, bounds[:, -1]) - lengths["depth"])
-    top, bottom = _interval_elevations(table, lengths, bounds[:, -1])
+        return logs.assign(z=_ground_elevations(table.path, lengths, grid_top) - lengths["depth"])
+    top, bottom = _interval_elevations(table, lengths, grid_top)
     logs = logs.assign(top=top, bottom=bottom, line=table.lines)
-    return _by_layer(table.path, logs, bounds, categorical=categorical)
+    return _intervals_to_points(table.path, logs, layer_bounds, categorical=categorical)
+
+
+def _choose_columns(
+    columns: Columns, variables: Sequence[str]
+) -> tuple[dict[str, int], dict[str, int]]:
+    """Return the indices of the columns of values by name, and of the remaining ones by role."""
+    table = columns.table
+    variable_by_heading = {name.lower(): name for name in variables}
+    value_columns = {
+        variable_by_heading[heading.lower()]: column
+        for column, heading in enumerate(table.headings)
+        if heading.lower() in variable_by_heading
+    }
+    # A variable may be called "depth". Without other variables, that column is the position.
+    if list(value_columns.values()) == [columns.roles.get("depth")]:
+        value_columns = {}
+    roles = {
+        role: column
+        for role, column in columns.roles.items()
+        if column not in value_columns.values()
+    }
+    if "value" in roles:
+        value_columns["value"] = roles["value"]
+    elif not value_columns and len(columns.unassigned) == 1:
+        value_columns["value"] = columns.unassigned[0]
+    if not value_columns or ("top" in roles) != ("bottom" in roles):
+        missing = (
+            "both a top and a bottom column" if value_columns else "a column named facies or value"
+        )
+        raise InputError(f"{table.path} needs {missing}. Add or rename it.")
+    return value_columns, roles
+
+
+def _is_header(headings: list[str], _: list[list[str]]) -> bool:
+    return {"x", "y"} <= roles_in(headings, LOCATION_SYNONYMS)
+
+
+def _holds_logs(table: TextTable) -> bool:
+    """Return whether a sheet has depths or values, unlike one that only lists the boreholes."""
+    return bool({"top", "depth", "value"} & roles_in(table.headings, _SYNONYMS))
 
 
 def read_boreholes(
@@ -140,58 +218,52 @@ def read_boreholes(
     facies: Mapping[str, int] | None = None,
     variables: Sequence[str] = (),
     categorical: bool = True,
-    levels: Levels | None = None,
+    levels: LayerBounds | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Hard data for a prior: `x`, `y`, perhaps `z`, and `value`. Intervals become points.
+    """Read hard data for a prior, as a table of `x`, `y`, perhaps `z`, and `value`.
+
+    Depth intervals become one point in each layer of the grid that they cross.
 
     Args:
         facies: the code of each name that the logs use.
-        variables: of a multivariate image; columns of these names are read as well.
-        categorical: a layer takes the thickest of the intervals in it, or if false their mean.
-        levels: gives the layers' elevations at the boreholes, where they are not the grid's.
-        sheet: of a workbook that has several tables.
+        variables: the variables of a multivariate training image. Columns of these names are read
+            as well.
+        categorical: if true, a layer takes the facies that is thickest in it. If false, it takes
+            the thickness-weighted mean of its intervals.
+        levels: a function that gives the layers' elevations at the boreholes, if they are not the
+            grid's.
+        sheet: the sheet to read, for a workbook that has several tables.
     """
-    table = only_table(
-        path,
-        [lambda row, _: {"x", "y"} <= roles_in(row, PLACE)],
-        "x and y",
-        sheet,
-        readings=lambda each: bool({"top", "depth", "value"} & roles_in(each.headings, _SYNONYMS)),
-    )
-    columns, wanted = Columns(table, _SYNONYMS), {name.lower(): name for name in variables}
-    named = {wanted[h.lower()]: k for k, h in enumerate(table.headings) if h.lower() in wanted}
-    named = {
-        name: k for name, k in named.items() if k != columns.roles.get("depth") or len(named) > 1
-    }
-    roles = {role: k for role, k in columns.roles.items() if k not in named.values()}
-    if "value" in roles or (not named and len(columns.spare) == 1):
-        named["value"] = roles["value"] if "value" in roles else columns.spare[0]
-    if not named or len({"top", "bottom"} & set(roles)) == 1:
-        missing = (
-            "a column named facies or value" if not named else "both a top and a bottom column"
-        )
-        raise InputError(f"{table.path} needs {missing}. Add or rename it.")
-    read = {name: _coded(columns, k, facies or {}) for name, k in named.items()}
-    values = pd.DataFrame({name: own for name, (own, _) in read.items()})
-    kept, marked = (
-        values.notna().any(axis=1).to_numpy(),
-        np.any([own for _, own in read.values()], 0),
-    )
-    columns.skip(~kept & ~marked, "without a value")
+    table = only_table(path, [_is_header], "x and y", sheet, prefer=_holds_logs)
+    columns = Columns(table, _SYNONYMS)
+    value_columns, roles = _choose_columns(columns, variables)
+
+    values_by_name = {}
+    had_marker = np.zeros(len(table), bool)
+    for name, column in value_columns.items():
+        values_by_name[name], is_marker = _read_values(columns, column, facies or {})
+        had_marker |= is_marker
+    values = pd.DataFrame(values_by_name)
+    has_value = values.notna().any(axis=1).to_numpy()
+    columns.report_skipped(~has_value & ~had_marker, "without a value")
+
     lengths: dict[str, np.ndarray] = {
         role: columns.lengths(role, downward=role in ("top", "bottom", "depth"))
         for role in ("x", "y", "top", "bottom", "depth", "ground", "z")
         if role in roles
     }
-    lengths = {role: own for role, own in lengths.items() if role != "z" or not np.isnan(own).all()}
-    columns.require(kept, lengths)
+    if "z" in lengths and np.isnan(lengths["z"]).all():
+        del lengths["z"]
+    columns.require_values(has_value, lengths)
     if "name" in roles:
-        columns.understand(roles["name"], "the borehole's name; its place tells it from the others")
-    lengths = {role: own[kept] for role, own in lengths.items()}
-    logs = pd.concat(
-        [pd.DataFrame({a: lengths[a] for a in "xy"}), values[kept].reset_index(drop=True)], axis=1
+        columns.mark_used(roles["name"], "the borehole's name; its place tells it from the others")
+    lengths = {role: metres[has_value] for role, metres in lengths.items()}
+
+    positions = pd.DataFrame({axis: lengths[axis] for axis in "xy"})
+    logs = pd.concat([positions, values[has_value].reset_index(drop=True)], axis=1)
+    points = _with_elevations(
+        table.take(has_value), logs, lengths, grid, levels, categorical=categorical
     )
-    logs = _placed(table.take(kept), logs, lengths, grid, levels, categorical=categorical)
-    logs.attrs[ACCOUNT] = columns.account()
-    return logs
+    points.attrs[ACCOUNT] = columns.account()
+    return points

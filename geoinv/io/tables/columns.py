@@ -1,4 +1,10 @@
-"""A table's columns in their roles, with an account of what was used and what was left out."""
+"""Assignment of a table's columns to roles, and the account of how the table was read.
+
+A role is what a column means to a reader, such as `x`, `name` or `std`; it is recognised from the
+heading. The account is a list of lines for the user, which `geoinv check` prints. It says how each
+column was interpreted and what was left out, so that nothing in a file is ignored silently. The
+preamble is the free text above the headings, which may state units.
+"""
 
 import warnings
 from collections.abc import Collection, Mapping
@@ -8,16 +14,18 @@ import numpy as np
 
 from geoinv.core.exceptions import GeoinvWarning, InputError
 from geoinv.io.grids.gslib import blank_no_data
-from geoinv.io.tables.headings import Synonyms, likeness, role_of, without_unit
+from geoinv.io.tables.headings import Synonyms, match_rank, role_of, split_unit
 from geoinv.io.tables.preamble import StatedUnit, stated_units
 from geoinv.io.tables.table import TextTable
 from geoinv.io.units import Dimension, Unit
 
 ACCOUNT = "account"
-"""Among the `attrs` of a table that was read: lines that say how."""
+"""The key in `DataFrame.attrs` under which a reader stores its account."""
 
-_SUMMARIES = ("total", "totals", "sum", "mean", "average")
-_MARKERS = (
+# A first cell with one of these words starts a summary row, which must not be read as data.
+_SUMMARY_LABELS = ("total", "totals", "sum", "mean", "average")
+# Numbers that loggers and databases commonly write in place of a missing value.
+_NO_DATA_MARKERS = (
     -999,
     -999.25,
     -999.9,
@@ -38,56 +46,82 @@ _MARKERS = (
     -32767,
     -32768,
 )
-_LIKELY_MARKERS = (-99, -99.9, -99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999)
-_LISTED, _LONGEST_QUOTE = 3, 100
+# Numbers that are used likewise, but could more easily be real readings.
+_DOUBTFUL_MARKERS = (-99, -99.9, -99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999)
+_MAX_LISTED = 3  # Items that a warning names.
+_MAX_QUOTE_LENGTH = 100  # Characters.
 
 
 def marks_no_data(values: np.ndarray) -> np.ndarray:
-    """Where a column has a no-data marker. Such a number among others like it is a reading."""
-    marked = np.isnan(blank_no_data(values)) & ~np.isnan(values)
-    others = values[~(marked | np.isnan(values) | np.isin(values, _MARKERS + _LIKELY_MARKERS))]
-    for marker in np.intersect1d(values, _MARKERS + _LIKELY_MARKERS):
-        if marker in _MARKERS:
-            apart = not (abs(others / marker - 1) < 0.1).any()
+    """Return a mask of the values that are no-data markers, such as -9999.
+
+    A marker counts only if it stands apart from the column's ordinary values: none of those may be
+    within 10% of a usual marker, and all must be under a fifth of a doubtful one in size.
+    """
+    all_markers = _NO_DATA_MARKERS + _DOUBTFUL_MARKERS
+    is_marker = np.isnan(blank_no_data(values)) & ~np.isnan(values)
+    ordinary = values[~(is_marker | np.isnan(values) | np.isin(values, all_markers))]
+    for marker in np.intersect1d(values, all_markers):
+        if marker in _NO_DATA_MARKERS:
+            stands_apart = not (abs(ordinary / marker - 1) < 0.1).any()
         else:
-            apart = bool(len(others)) and abs(others).max() < abs(marker) / 5
-        marked |= apart & (values == marker)
-    return marked
+            stands_apart = bool(len(ordinary)) and abs(ordinary).max() < abs(marker) / 5
+        is_marker |= stands_apart & (values == marker)
+    return is_marker
 
 
 def quoted(texts: Collection[str], most: int | None = None) -> str:
-    shown = [repr(t if len(t) < _LONGEST_QUOTE else f"{t[:_LONGEST_QUOTE]}…") for t in texts][:most]
-    return ", ".join(shown) + f" and {len(texts) - len(shown)} more" * (len(texts) > len(shown))
+    """Return up to `most` texts in quotes for a message, as in `'a', 'b' and 3 more`."""
+    shown = [
+        repr(text if len(text) < _MAX_QUOTE_LENGTH else f"{text[:_MAX_QUOTE_LENGTH]}…")
+        for text in texts
+    ][:most]
+    omitted = len(texts) - len(shown)
+    return ", ".join(shown) + (f" and {omitted} more" if omitted else "")
 
 
 def warn(message: str) -> None:
+    """Issue a GeoinvWarning."""
     warnings.warn(message, GeoinvWarning, stacklevel=3)
 
 
 class Columns:
-    """`roles` holds the column of each role that the table has."""
+    """A table's columns by role, with a record of which of them have been used, and as what.
+
+    Attributes:
+        roles: the index of the column for each role that the table has.
+        notes: sentences for the account, to which any reader may append.
+    """
 
     def __init__(
         self,
         table: TextTable,
         synonyms: Synonyms,
-        taken: Collection[int] = (),
+        reserved: Collection[int] = (),
         left_out: Collection[str] = (),
     ) -> None:
-        """`taken` columns get no role. `left_out` are headings that the table has already lost."""
-        self._lost = list(left_out)
-        self.table, self.roles, self.notes = table, dict[str, int](), list[str]()
-        self._understood: dict[int, str] = {}
+        """Give each column the role that its heading has in `synonyms`.
+
+        Args:
+            reserved: the indices of columns that must get no role.
+            left_out: the headings of columns that were already dropped, for the account.
+        """
+        self.table = table
+        self.roles: dict[str, int] = {}
+        self.notes: list[str] = []
+        self._dropped_headings = list(left_out)
+        self._meanings: dict[int, str] = {}
         self._lines_used: set[int] = set()
         for column, heading in enumerate(table.headings):
-            if column not in taken and (role := role_of(heading, synonyms)):
+            if column not in reserved and (role := role_of(heading, synonyms)):
                 self._assign(role, column, synonyms[role])
         for text in table.columns[0].texts:
-            if len(text) < 9 and text.lower().rstrip(":") in _SUMMARIES:
-                where = table.where_is(table.columns[0], text)
+            if len(text) < 9 and text.lower().rstrip(":") in _SUMMARY_LABELS:
+                where = table.where_text(table.columns[0], text)
                 raise InputError(f"{where} looks like a summary row. Remove it.")
 
-    def _assign(self, role: str, column: int, names: str) -> None:
+    def _assign(self, role: str, column: int, patterns: str) -> None:
+        """Give a column its role. Only `name` may have rivals, and then the likeliest wins."""
         headings = self.table.headings
         earlier = self.roles.setdefault(role, column)
         if earlier != column and role != "name":
@@ -95,129 +129,175 @@ class Columns:
                 f"{self.table.path}: both {headings[earlier]!r} and {headings[column]!r} could be "
                 f"the {role} column. Remove or rename one."
             )
-        self.roles[role] = min(earlier, column, key=lambda k: likeness(headings[k], names) or 0)
+        self.roles[role] = min(
+            earlier, column, key=lambda index: match_rank(headings[index], patterns) or 0
+        )
 
     @property
     def unused(self) -> list[int]:
-        """The columns that hold something, and that nothing has understood so far."""
-        own = enumerate(self.table.columns)
-        return [k for k, cells in own if k not in self._understood and any(cells.filled())]
+        """The indices of the columns that hold something, but have not been used so far."""
+        return [
+            column
+            for column, cells in enumerate(self.table.columns)
+            if column not in self._meanings and any(cells.nonblank_texts())
+        ]
 
     @property
-    def spare(self) -> list[int]:
-        """Those that have no role either, but a heading."""
-        taken, headings = {*self.roles.values(), *self._understood}, self.table.headings
-        return [k for k, heading in enumerate(headings) if heading and k not in taken]
+    def unassigned(self) -> list[int]:
+        """The indices of the columns that have a heading, but neither a role nor a use so far."""
+        assigned = {*self.roles.values(), *self._meanings}
+        return [
+            column
+            for column, heading in enumerate(self.table.headings)
+            if heading and column not in assigned
+        ]
 
     def heading(self, role: str) -> str:
+        """Return the heading of the column that has this role."""
         return self.table.headings[self.roles[role]]
 
-    def understand(self, column: int, meaning: str) -> None:
-        self._understood[column] = meaning
+    def mark_used(self, column: int, meaning: str) -> None:
+        """Record for the account how a column was interpreted, as in "x, in ft"."""
+        self._meanings[column] = meaning
 
     def meaning(self, column: int) -> str:
-        return self._understood[column]
+        """Return what `mark_used` recorded for a column."""
+        return self._meanings[column]
 
-    def use_lines(self, lines: Collection[int], meaning: str) -> None:
-        """`lines` are places in the table's preamble."""
+    def mark_lines_used(self, lines: Collection[int], meaning: str) -> None:
+        """Record for the account what the preamble's lines of these indices were used for."""
         if lines:
             text = " ".join(self.table.preamble[line] for line in lines)
             self.notes.append(f"{quoted([text])} gives {meaning}.")
         self._lines_used.update(lines)
 
     @cached_property
-    def _stated(self) -> list[StatedUnit]:
+    def _preamble_units(self) -> list[StatedUnit]:
         return stated_units(self.table.preamble)
 
     def unit(self, column: int, subjects: set[str], dimensions: Collection[Dimension]) -> Unit:
-        """The heading's, or else the one that a line above gives to one of `subjects`.
+        """Return a column's unit: that in its heading, or else one that the preamble states.
 
-        The subject "" stands for a line that names none.
+        Args:
+            subjects: what the preamble's unit must be said to be of, such as `time` or `depth`.
+                Include "" to fall back on a line that names no subject, such as `Units: ft`.
+            dimensions: the dimensions that the preamble's unit may have.
         """
         heading = self.table.headings[column]
-        if (own := without_unit(heading)[1]).dimension:
-            return own
-        fitting = [each for each in self._stated if each.unit.dimension in dimensions]
-        stated = [each for each in fitting if each.subjects & subjects]
-        stated = stated or [each for each in fitting if not each.subjects and "" in subjects]
-        if len({(s.unit.dimension, s.unit.factor, s.unit.datum == "ground") for s in stated}) > 1:
-            lines = quoted([self.table.preamble[each.lines[-1]] for each in stated])
+        _, heading_unit = split_unit(heading)
+        if heading_unit.dimension:
+            return heading_unit
+        possible = [
+            stated for stated in self._preamble_units if stated.unit.dimension in dimensions
+        ]
+        matching = [stated for stated in possible if stated.subjects & subjects]
+        if not matching and "" in subjects:
+            matching = [stated for stated in possible if not stated.subjects]
+        units = [stated.unit for stated in matching]
+        if len({(unit.dimension, unit.factor, unit.datum == "ground") for unit in units}) > 1:
+            lines = quoted([self.table.preamble[stated.lines[-1]] for stated in matching])
             raise InputError(
                 f"{self.table.path}: {lines} could each give the unit of {heading!r}. Put the "
                 "right one in the heading, in brackets."
             )
-        for each in stated:
-            self.use_lines(each.lines, f"the unit {each.unit.text}")
-        return stated[0].unit if stated else own
+        for stated in matching:
+            self.mark_lines_used(stated.lines, f"the unit {stated.unit.text}")
+        return units[0] if units else heading_unit
 
     def lengths(self, role: str, *, downward: bool = False) -> np.ndarray:
-        """In metres. NaN for a blank cell, or if the table lacks the role."""
+        """Return a role's column in metres, with NaN for blanks or if the table lacks the role.
+
+        `downward` says that the column holds depths, so that a unit such as `m bgl` is allowed.
+        """
         if role not in self.roles:
             return np.full(len(self.table), np.nan)
-        column, subjects = (
-            self.roles[role],
-            {"depth", "length", ""} if downward else {"place", "length"},
-        )
+        column = self.roles[role]
+        subjects = {"depth", "length", ""} if downward else {"place", "length"}
         unit = self.unit(column, subjects, ["length"])
         if unit.dimension not in ("", "length") or (unit.datum == "ground" and not downward):
             raise InputError(
                 f"{self.table.path}: the unit of {self.heading(role)!r} is no length above a "
                 "datum, such as m, cm or ft. Correct the heading."
             )
-        other = [s for s in self._stated if not s.subjects and s.unit.dimension == "length"]
-        if role == "x" and not unit.text and any(each.unit.factor != 1 for each in other):
+        # A line such as "Units: ft" is not applied to coordinates, but it may be meant for them.
+        general_units = [
+            stated.unit
+            for stated in self._preamble_units
+            if not stated.subjects and stated.unit.dimension == "length"
+        ]
+        if role == "x" and not unit.text and any(general.factor != 1 for general in general_units):
             warn(
                 f"{self.table.path}: x and y are taken to be in metres. If they are in "
-                f"{other[0].unit.text} too, say so in their headings."
+                f"{general_units[0].text} too, say so in their headings."
             )
-        self.understand(column, f"{role}, in {unit.text or 'm (assumed)'}")
+        self.mark_used(column, f"{role}, in {unit.text or 'm (assumed)'}")
         return blank_no_data(self.table.numbers(column)) * unit.factor
 
-    def doubt(self, message: str) -> None:
-        """Warn, and note it in the account."""
+    def warn_and_note(self, message: str) -> None:
+        """Issue a warning about this table, and add it to the account."""
         self.notes.append(message[0].upper() + message[1:])
         warn(f"{self.table.path}: {message}")
 
-    def skip(self, rows: np.ndarray, reason: str) -> None:
+    def report_skipped(self, rows: np.ndarray, reason: str) -> None:
+        """Warn that the rows of this mask are skipped, if there are any."""
         if rows.any():
-            count, line = rows.sum(), self.table.lines[rows.argmax()]
-            self.doubt(f"skipped {count} row(s) {reason}, the first on line {line}.")
+            line = self.table.lines[rows.argmax()]
+            self.warn_and_note(f"skipped {rows.sum()} row(s) {reason}, the first on line {line}.")
 
-    def without_markers(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """NaN in place of no-data markers, and the rows that had one. The rows are counted."""
-        marked = marks_no_data(values)
-        markers = ", ".join(f"{marker:.8g}" for marker in np.unique(values[marked])[:_LISTED])
-        self.skip(marked, f"with the no-data marker {markers}")
-        return np.where(marked, np.nan, values), marked
+    def blank_markers(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values with NaN for no-data markers, and a mask of the rows that had one.
 
-    def require(self, kept: np.ndarray, needed: Mapping[str, np.ndarray]) -> None:
-        """Refuse rows that are `kept` but lack what is `needed`."""
-        if not kept.any():
+        Those rows are reported as skipped.
+        """
+        is_marker = marks_no_data(values)
+        markers = ", ".join(
+            f"{marker:.8g}" for marker in np.unique(values[is_marker])[:_MAX_LISTED]
+        )
+        self.report_skipped(is_marker, f"with the no-data marker {markers}")
+        return np.where(is_marker, np.nan, values), is_marker
+
+    def require_values(self, rows: np.ndarray, required: Mapping[str, np.ndarray]) -> None:
+        """Raise InputError if the mask `rows` is empty, or a required column has NaN in it."""
+        if not rows.any():
             raise InputError(f"{self.table.path} has no row with a value.")
-        for role, values in needed.items():
-            if (gaps := np.isnan(values) & kept).any():
-                raise InputError(f"{self.table.where(gaps)} has no {role}. Fill it in.")
+        for role, values in required.items():
+            missing = np.isnan(values) & rows
+            if missing.any():
+                raise InputError(f"{self.table.where(missing)} has no {role}. Fill it in.")
+
+    def _left_out(self) -> dict[str, list[str]]:
+        """Return the unused headings under "column" and preamble lines under "line", if any."""
+        table = self.table
+        headings = [table.headings[column] or f"column {column + 1}" for column in self.unused]
+        lines = [line for index, line in enumerate(table.preamble) if index not in self._lines_used]
+        left_out = {"column": self._dropped_headings + headings, "line": lines}
+        return {kind: texts for kind, texts in left_out.items() if texts}
 
     def account(self, command: str = "check") -> list[str]:
-        """How the table was read, in lines that `command` prints. It warns of what was left out."""
-        table, export = self.table, self.table.export
-        columns = self._lost + [table.headings[k] or f"column {k + 1}" for k in self.unused]
-        lines = [line for k, line in enumerate(table.preamble) if k not in self._lines_used]
-        if left_out := {kind: own for kind, own in (("column", columns), ("line", lines)) if own}:
-            parts = (f"the {kind}(s) {quoted(own, _LISTED)}" for kind, own in left_out.items())
-            warn(
-                f"{table.path}: left out {', and '.join(parts)}. `geoinv {command}` lists them all."
+        """Return the lines that say how the table was read, and warn of what was left out.
+
+        `command` is the geoinv command that prints the lines, to which the warning refers.
+        """
+        table = self.table
+        export = table.export
+        left_out = self._left_out()
+        if left_out:
+            summary = ", and ".join(
+                f"the {kind}(s) {quoted(texts, _MAX_LISTED)}" for kind, texts in left_out.items()
             )
-        for message in export.warnings if export else ():
-            warn(f"{table.path}: {message}")
-        source = [f"sheet {table.sheet!r}"] * bool(table.sheet) + ([export.name] if export else [])
+            warn(f"{table.path}: left out {summary}. `geoinv {command}` lists them all.")
+        title = str(table.path)
+        if table.sheet:
+            title += f", sheet {table.sheet!r}"
         entries = [
-            *(
-                f"{table.headings[k]!r}: {meaning}"
-                for k, meaning in sorted(self._understood.items())
-            ),
-            *((*export.notes, *export.warnings) if export else ()),
-            *dict.fromkeys(self.notes),
-            *(f"Left out, the {kind}(s): {quoted(own)}" for kind, own in left_out.items()),
+            f"{table.headings[column]!r}: {meaning}"
+            for column, meaning in sorted(self._meanings.items())
         ]
-        return [f"{', '.join([str(table.path), *source])}:", *(f"  {entry}" for entry in entries)]
+        if export:
+            title += f", {export.name}"
+            entries += [*export.notes, *export.warnings]
+            for message in export.warnings:
+                warn(f"{table.path}: {message}")
+        entries += dict.fromkeys(self.notes)
+        entries += [f"Left out, the {kind}(s): {quoted(texts)}" for kind, texts in left_out.items()]
+        return [f"{title}:", *(f"  {entry}" for entry in entries)]

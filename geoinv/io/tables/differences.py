@@ -1,4 +1,9 @@
-"""The columns that say what a row subtracts: `minus`, `minus_time`, `minus_layer` and the like."""
+"""The columns of a table that make an observation a difference of two values.
+
+A row may observe its own head less that of another well, place, layer or time, as for a vertical
+gradient or a change in level. Columns such as `minus`, `minus_time` and `minus_layer` say what is
+subtracted.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -6,60 +11,83 @@ from typing import Any
 import numpy as np
 
 from geoinv.core.exceptions import InputError
-from geoinv.io.tables.clocks import tells_time, unit_in
+from geoinv.io.tables.clocks import tells_time, time_unit_in
 from geoinv.io.tables.columns import Columns
-from geoinv.io.tables.levels import LEVELS
+from geoinv.io.tables.levels import LEVEL_ROLES
 from geoinv.io.tables.table import TextCells, is_blank
 from geoinv.io.tables.times import elapsed_seconds
-from geoinv.io.tables.wells import Places
+from geoinv.io.tables.wells import WellLocations
 from geoinv.io.text import match_key
 
-_LESS = "(?:minus|subtract|relative_to)"
-MINUS_COLUMNS = {
-    "minus_name": f"{_LESS}(?:_(?:name|well))?",
-    "minus_time": f"{_LESS}_(?:time|date|datetime)",
-    **{f"minus_{key}": f"{_LESS}_{key}" for key in ("x", "y", "z", "layer")},
+_MINUS_WORDS = "(?:minus|subtract|relative_to)"
+# For each role, a pattern for the headings that name it.
+MINUS_SYNONYMS = {
+    "minus_name": f"{_MINUS_WORDS}(?:_(?:name|well))?",
+    "minus_time": f"{_MINUS_WORDS}_(?:time|date|datetime)",
+    **{f"minus_{key}": f"{_MINUS_WORDS}_{key}" for key in ("x", "y", "z", "layer")},
 }
-MINUS = (*MINUS_COLUMNS, "minus_screen_top", "minus_screen_bottom", "minus_model")
+# The columns of the result. The last three can only come from the table of well locations.
+MINUS_KEYS = (*MINUS_SYNONYMS, "minus_screen_top", "minus_screen_bottom", "minus_model")
 
 
-def _times(columns: Columns, start: Any, day_first: bool | None) -> np.ndarray:
-    """Read as a time column of its own. Without a unit, it has that of the rows' times."""
-    table, column = columns.table, columns.roles["minus_time"]
-    times, filled = np.full(len(table), np.nan), ~table.columns[column].each(is_blank, bool)
-    stated = [columns.heading("minus_time"), *filter(tells_time, table.headings)]
-    unit = next((own.text for own in map(unit_in, stated) if own.dimension == "time"), "")
-    if filled.any():
-        heading = "date" if "date" in stated[0].lower() else f"time ({unit})" if unit else "time"
-        alone = replace(table, headings=[heading], columns=[table.columns[column]])
-        own = Columns(alone.take(filled), {})
-        times[filled] = elapsed_seconds(own, start, day_first)[0]
-        columns.understand(column, f"what is subtracted has this {own.meaning(0)}")
-    return times
+def _read_minus_times(columns: Columns, start: Any, day_first: bool | None) -> np.ndarray:
+    """Return the `minus_time` column in seconds since the start, with NaN for blanks.
+
+    If its heading has no unit, it has that of the rows' ordinary times.
+    """
+    table = columns.table
+    column = columns.roles["minus_time"]
+    heading = columns.heading("minus_time")
+    seconds = np.full(len(table), np.nan)
+    has_time = ~table.columns[column].each(is_blank, bool)
+    if not has_time.any():
+        return seconds
+    units = map(time_unit_in, [heading, *filter(tells_time, table.headings)])
+    unit_text = next((unit.text for unit in units if unit.dimension == "time"), "")
+    # Under an ordinary heading in a table of its own, it is read like any other time column.
+    if "date" in heading.lower():
+        ordinary_heading = "date"
+    else:
+        ordinary_heading = f"time ({unit_text})" if unit_text else "time"
+    time_table = replace(table, headings=[ordinary_heading], columns=[table.columns[column]])
+    time_columns = Columns(time_table.take(has_time), synonyms={})
+    seconds[has_time] = elapsed_seconds(time_columns, start, day_first).seconds
+    columns.mark_used(column, f"what is subtracted has this {time_columns.meaning(0)}")
+    return seconds
 
 
 def read_minus(
-    columns: Columns, places: Places, start: Any, day_first: bool | None
+    columns: Columns, wells: WellLocations, start: Any, day_first: bool | None
 ) -> dict[str, np.ndarray]:
-    """Each of `MINUS`; blank throughout if the table has no differences."""
-    table, roles = columns.table, columns.roles
-    found = {key: np.full(len(table), np.nan) for key in MINUS}
-    names = TextCells.same("", len(table))
+    """Return what each row subtracts, as an array for each of `MINUS_KEYS`, in m and s.
+
+    Entries that are not given are NaN or "", as all are in a table without differences. `start`
+    is the date on which the simulation starts, and `day_first` says how to read 01/02/2024.
+    """
+    table = columns.table
+    roles = columns.roles
+    minus = {key: np.full(len(table), np.nan) for key in MINUS_KEYS}
+    names = TextCells.repeated("", len(table))
     if "minus_name" in roles:
-        names = table.text(roles["minus_name"]).changed(lambda t: "" if is_blank(t) else t)
-        columns.understand(roles["minus_name"], "the name of what is subtracted")
+        names = table.text(roles["minus_name"]).map_texts(
+            lambda name: "" if is_blank(name) else name
+        )
+        columns.mark_used(roles["minus_name"], "the name of what is subtracted")
     if "minus_time" in roles:
-        found["minus_time"] = _times(columns, start, day_first)
+        minus["minus_time"] = _read_minus_times(columns, start, day_first)
     if "minus_layer" in roles:
-        found["minus_layer"] = table.numbers(roles["minus_layer"])
-        columns.understand(roles["minus_layer"], "the layer of what is subtracted")
-    found |= {f"minus_{axis}": columns.lengths(f"minus_{axis}") for axis in "xyz"}
-    if (half := np.isnan(found["minus_x"]) != np.isnan(found["minus_y"])).any():
-        raise InputError(f"{table.where(half)} needs both minus_x and minus_y. Fill them in.")
-    for keys in (("x", "y"), ("z", *LEVELS)):
-        blank = np.all([np.isnan(found[f"minus_{key}"]) for key in keys], axis=0)
+        minus["minus_layer"] = table.numbers(roles["minus_layer"])
+        columns.mark_used(roles["minus_layer"], "the layer of what is subtracted")
+    minus |= {f"minus_{axis}": columns.lengths(f"minus_{axis}") for axis in "xyz"}
+    incomplete = np.isnan(minus["minus_x"]) != np.isnan(minus["minus_y"])
+    if incomplete.any():
+        raise InputError(f"{table.where(incomplete)} needs both minus_x and minus_y. Fill them in.")
+    # A row that gives no horizontal position, or no vertical one, takes that of the named well.
+    for keys in (("x", "y"), ("z", *LEVEL_ROLES)):
+        not_given = np.all([np.isnan(minus[f"minus_{key}"]) for key in keys], axis=0)
         for key in keys:
-            found[f"minus_{key}"][blank] = places.column(names, key)[blank]
-    models = places.labels.get("model", {})
-    found["minus_model"] = names.each(lambda name: models.get(match_key(name), ""))
-    return found | {"minus_name": names.each(str)}
+            minus[f"minus_{key}"][not_given] = wells.column(names, key)[not_given]
+    model_by_well = wells.labels.get("model", {})
+    minus["minus_model"] = names.each(lambda name: model_by_well.get(match_key(name), ""))
+    minus["minus_name"] = names.each(str)
+    return minus

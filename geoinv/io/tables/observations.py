@@ -1,4 +1,9 @@
-"""Reading observations."""
+"""Reading observations from tables, workbooks and logger exports into one data frame.
+
+Each file is read by `read_readings`. This module lists the files, joins their rows, and thins long
+series. The `Key` annotations describe the settings of a case's `table` section, such as
+`table.start`, which are the arguments of `read_observations`.
+"""
 
 import os
 from collections.abc import Sequence
@@ -11,18 +16,21 @@ import pandas as pd
 from geoinv.core.exceptions import InputError
 from geoinv.core.settings import File, Key, checked
 from geoinv.io.tables.columns import ACCOUNT, quoted, warn
-from geoinv.io.tables.datums import Elevations
-from geoinv.io.tables.differences import MINUS
-from geoinv.io.tables.levels import LABELS, LEVELS
-from geoinv.io.tables.readings import Settings, lacks_z, read_readings
+from geoinv.io.tables.datums import DatumSettings
+from geoinv.io.tables.differences import MINUS_KEYS
+from geoinv.io.tables.levels import LABEL_ROLES, LEVEL_ROLES
+from geoinv.io.tables.readings import ReadingSettings, lacks_z, read_readings
 from geoinv.io.tables.values import ValueReader
-from geoinv.io.tables.wells import read_places
+from geoinv.io.tables.wells import read_well_locations
 from geoinv.io.text import existing_file
 
+# The files that are read from a folder.
 _SUFFIXES = ".csv .tsv .txt .dat .rdb .xlsx .xle .lev .mon .htm .html .sgems .gslib"
+# One number for all wells, or a number for each by its name.
 _PER_WELL = float | dict[Any, float | None] | None
-_SERIES = ["name", "x", "y", "z", *LEVELS, "model", "quantity", "test"]
-_SERIES += [key for key in MINUS if key != "minus_time"]
+# Rows that agree in these columns form one time series.
+_SERIES_KEYS = ["name", "x", "y", "z", *LEVEL_ROLES, "model", "quantity", "test"]
+_SERIES_KEYS += [key for key in MINUS_KEYS if key != "minus_time"]
 
 _Std = Annotated[
     float | None,
@@ -88,77 +96,116 @@ _Spacing = Annotated[
 ]
 
 
+def _files_in_folder(folder: Path, besides: Any) -> list[Path]:
+    """Return a folder's tables and exports sorted by name, and warn of anything else in it.
+
+    Hidden files, Excel's lock files and the file `besides` are passed over silently.
+    """
+    excluded = Path(besides).resolve() if isinstance(besides, str | os.PathLike) else None
+    entries = [
+        entry
+        for entry in sorted(folder.iterdir())
+        if entry.name[0] not in ".~" and entry.resolve() != excluded
+    ]
+    files = [
+        entry
+        for entry in entries
+        if entry.is_file()
+        and entry.suffix.lower() in _SUFFIXES.split()
+        and entry.stem.lower() != "readme"
+    ]
+    if not files:
+        raise InputError(f"{folder} holds no file that ends in {_SUFFIXES}.")
+    left_out = [entry.name for entry in entries if entry not in files]
+    if left_out:
+        warn(f"{folder}: left out {quoted(left_out, 5)}.")
+    return files
+
+
 def observation_files(path: str | Path | Sequence[str | Path], besides: Any = None) -> list[Path]:
-    """Folders give the tables and exports in them, by name, but not the file `besides`."""
+    """Return the files named by a path or a list of paths, each once, with folders expanded.
+
+    If `besides` is a path, such as that of the wells' locations, folders do not give that file.
+    """
     files = []
     for name in [path] if isinstance(path, str | os.PathLike) else path:
-        if not (folder := Path(name).expanduser()).is_dir():
-            files.append(existing_file(folder))
-            continue
-        other = Path(besides).resolve() if isinstance(besides, str | os.PathLike) else None
-        inside = [
-            p for p in sorted(folder.iterdir()) if p.name[0] not in ".~" and p.resolve() != other
-        ]
-        own = [
-            p
-            for p in inside
-            if p.is_file() and p.suffix.lower() in _SUFFIXES.split() and p.stem.lower() != "readme"
-        ]
-        if not own:
-            raise InputError(f"{folder} holds no file that ends in {_SUFFIXES}.")
-        if others := [p.name for p in inside if p not in own]:
-            warn(f"{folder}: left out {quoted(others, 5)}.")
-        files += own
+        entry = Path(name).expanduser()
+        if entry.is_dir():
+            files += _files_in_folder(entry, besides)
+        else:
+            files.append(existing_file(entry))
     if not files:
         raise InputError("Give at least one file of observations.")
     return list({file.resolve(): file for file in files}.values())
 
 
-def _thinned(frame: pd.DataFrame, most: int, spacing: str) -> pd.DataFrame:
-    """Of each series, the readings nearest to evenly spaced times. None is averaged or moved."""
-    kept, times = np.zeros(len(frame), bool), frame["time"].to_numpy()
-    for rows in frame.groupby(_SERIES, sort=False, dropna=False).indices.values():
-        rows = rows[np.argsort(times[rows], kind="stable")]
-        own = times[rows]
-        if len(rows) > most and own[-1] > own[0]:
-            logarithmic = spacing == "log" and own[-1] > 0
-            own = np.log(own.clip(own[own > 0][0] / 2)) if logarithmic else own
-            wanted = np.linspace(own[0], own[-1], most)
-            rows = rows[np.rint(np.interp(wanted, own, np.arange(len(own)))).astype(int)]
-        kept[rows] = True
-    return frame[kept]
+def _thin_series(frame: pd.DataFrame, max_readings: int, spacing: str) -> pd.DataFrame:
+    """Keep, of each series, the readings nearest to times spaced evenly in time or its logarithm.
+
+    No reading is averaged or moved.
+    """
+    keep = np.zeros(len(frame), bool)
+    all_times = frame["time"].to_numpy()
+    for rows in frame.groupby(_SERIES_KEYS, sort=False, dropna=False).indices.values():
+        rows = rows[np.argsort(all_times[rows], kind="stable")]
+        times = all_times[rows]
+        if len(rows) > max_readings and times[-1] > times[0]:
+            if spacing == "log" and times[-1] > 0:
+                # Times up to zero have no logarithm, and count as half the first positive one.
+                times = np.log(times.clip(times[times > 0][0] / 2))
+            targets = np.linspace(times[0], times[-1], max_readings)
+            nearest = np.rint(np.interp(targets, times, np.arange(len(times)))).astype(int)
+            rows = rows[nearest]
+        keep[rows] = True
+    return frame[keep]
 
 
-def _combined(files: list[Path], frames: list[pd.DataFrame], settings: Settings) -> pd.DataFrame:
+def _warn_of_overlaps(files: list[Path], frame: pd.DataFrame) -> None:
+    """Warn if two files hold readings of the same series at the same time."""
+    keys = [*_SERIES_KEYS, "time", "minus_time"]
+    # With the file's index as a column, only repeats within one file are dropped.
+    readings = frame[keys].reset_index(level=0).drop_duplicates()
+    is_repeat = readings.duplicated(keys).to_numpy()
+    if is_repeat.any():
+        file_index, name = readings.iloc[is_repeat.argmax(), :2]
+        warn(
+            f"{files[file_index]} has {is_repeat.sum()} reading(s) of {name!r} at times that "
+            "another file has too. Each counts as a reading of its own; remove any copy."
+        )
+
+
+def _join_files(
+    files: list[Path], frames: list[pd.DataFrame], settings: ReadingSettings
+) -> pd.DataFrame:
+    """Join the files' rows, after checking that the files are consistent with each other.
+
+    The first level of the result's index is the position of each row's file in `files`.
+    """
     if len(settings.zones) > 1:
         raise InputError("The files are in different time zones. Give table.start its zone too.")
     frame = pd.concat(frames, keys=range(len(files)))
     frame["test"] = frame["test"].fillna("") if "test" in frame else ""
-    for key in ("z", "time", "std"):
-        lacking = frame[key].isna() & (lacks_z(frame) if key == "z" else True)
-        if lacking.any() and frame[key].notna().any() and (key != "std" or settings.values_needed):
-            raise InputError(
-                f"{files[lacking.idxmax()[0]]} has no {key}, but the other files have."
-            )
+    for key in ("z", "time", "std") if settings.values_needed else ("z", "time"):
+        missing = frame[key].isna()
+        if key == "z":
+            missing = missing & lacks_z(frame)
+        if missing.any() and frame[key].notna().any():
+            file_index = missing.idxmax()[0]
+            raise InputError(f"{files[file_index]} has no {key}, but the other files have.")
     if len(files) > 1:
-        filled = set(frame["quantity"][frame["std"] == settings.std])
-        if settings.values_needed and "flow" in filled and len(filled) > 1:
+        with_default_std = set(frame["quantity"][frame["std"] == settings.std])
+        if settings.values_needed and "flow" in with_default_std and len(with_default_std) > 1:
             warn("table.std is the error of both flows, in m³/s, and other readings.")
-        readings = frame[[*_SERIES, "time", "minus_time"]].reset_index(level=0).drop_duplicates()
-        if (again := readings.duplicated([*_SERIES, "time", "minus_time"]).to_numpy()).any():
-            file, name = readings.iloc[again.argmax(), :2]
-            warn(
-                f"{files[file]} has {again.sum()} reading(s) of {name!r} at times that another "
-                "file has too. Each counts as a reading of its own; remove any copy."
-            )
+        _warn_of_overlaps(files, frame)
     return frame
 
 
-def without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
-    """Less the further columns that say nothing."""
-    further = ("z", *LEVELS, "test", *LABELS, *MINUS)
-    blank = [key for key in further if (frame[key].isna() | (frame[key] == "")).all()]
-    blank += ["below_limit"] * (not frame["below_limit"].any())
+def drop_blank_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the optional columns that no row uses, and number the rows from 0."""
+    optional = ("z", *LEVEL_ROLES, "test", *LABEL_ROLES, *MINUS_KEYS)
+    blank = [key for key in optional if (frame[key].isna() | (frame[key] == "")).all()]
+    if not frame["below_limit"].any():
+        blank.append("below_limit")
     return frame.drop(columns=blank).reset_index(drop=True)
 
 
@@ -183,37 +230,43 @@ def read_observations(
     values_needed: bool = True,
     test: Annotated[str | int | None, Key("Keep only the rows of this pumping test.")] = None,
 ) -> pd.DataFrame:
-    """A table with `name, x, y, time, value, std`, in the files' row order, in metres and seconds.
+    """Read observations into a table of `name, x, y, time, value, std`, in metres and seconds.
 
-    `path` is a file, a folder of them, or a list of either. The table also has `z`, `layer`,
-    `screen_top`, `screen_bottom`, `model`, `group` and `test` where given, `quantity` if that is
-    not always head, and `below_limit` if any value is a detection limit. Flows are in m³/s.
+    `path` is a file, a folder of them, or a list of either. The rows keep the files' order.
+
+    The table also has `z`, `layer`, `screen_top`, `screen_bottom`, `model`, `group` and `test`
+    where given, `quantity` if that is not always head, and `below_limit` if any value is a
+    detection limit. Flows are in m³/s.
+
     A `time` or `std` that the files lack is NaN. Rows without a value are skipped, unless
     `values_needed` is false. Whatever is skipped or left out is named in a warning, and
     `attrs["account"]` says how each column was understood.
     """
-    files, places = observation_files(path, locations), read_places(locations)
-    settings = Settings(
-        places,
-        ValueReader(quantity, unit),
-        std,
-        start,
-        day_first,
-        column,
-        sheet,
-        Elevations(initial_head, reference_elevation, sensor_elevation),
-        time_range,
-        values_needed,
+    files = observation_files(path, locations)
+    wells = read_well_locations(locations)
+    settings = ReadingSettings(
+        wells=wells,
+        value_reader=ValueReader(quantity, unit),
+        std=std,
+        start=start,
+        day_first=day_first,
+        column=column,
+        sheet=sheet,
+        datums=DatumSettings(initial_head, reference_elevation, sensor_elevation),
+        time_range=time_range,
+        values_needed=values_needed,
         one_file=len(files) == 1,
         test=None if test is None else str(test),
     )
-    frame = _combined(files, [read_readings(file, settings) for file in files], settings)
+    frame = _join_files(files, [read_readings(file, settings) for file in files], settings)
     if frame.empty:
         raise InputError(f"No reading lies in table.time_range, {list(time_range or ())} s.")
     if thin is not None:
-        count, frame = len(frame), _thinned(frame, thin, spacing)
-        settings.account.append(f"Thinned from {count:,} readings to {len(frame):,}.")
-    frame = without_blanks(frame)
-    frame = frame.drop(columns=["quantity"] * bool((frame["quantity"] == "head").all()))
-    frame.attrs[ACCOUNT] = [*settings.account, *places.account]
+        count_before = len(frame)
+        frame = _thin_series(frame, thin, spacing)
+        settings.account.append(f"Thinned from {count_before:,} readings to {len(frame):,}.")
+    frame = drop_blank_columns(frame)
+    if (frame["quantity"] == "head").all():
+        frame = frame.drop(columns=["quantity"])
+    frame.attrs[ACCOUNT] = [*settings.account, *wells.account]
     return frame

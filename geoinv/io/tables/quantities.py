@@ -1,49 +1,63 @@
-"""Which column holds the readings, and what they measure."""
+"""Finding the column that holds a table's readings, and the quantity that they measure.
+
+The quantity, such as head, drawdown or flow, is inferred from the words and the unit of a heading.
+Patterns are separated by spaces, and match a heading's name in lower case with `_` between words.
+"""
 
 from geoinv.core.exceptions import InputError
 from geoinv.io.tables.columns import Columns, quoted
-from geoinv.io.tables.headings import name_of, role_of, without_unit
+from geoinv.io.tables.headings import name_of, role_of, split_unit
 from geoinv.io.text import match_key
 from geoinv.io.units import Unit
 
 
-def _among(words: str) -> str:
+def _containing(words: str) -> str:
+    """Return a pattern for any name that has one of these `|`-separated words in it."""
     return rf"(?:.*_)?(?:{words})(?:_.*)?"
 
 
-DEPTH, COLUMN = "depth to water", "height above the sensor"
-FLOW = r"(?:stream|base|in|out|spring|river)?flows?(?:_?rate)?|discharge|abfluss|debit|caudal"
-# A heading takes the first that it matches. A plain `depth` may be of the water over a logger.
+DEPTH_TO_WATER = "depth to water"
+HEIGHT_ABOVE_SENSOR = "height above the sensor"
+FLOW_WORDS = r"(?:stream|base|in|out|spring|river)?flows?(?:_?rate)?|discharge|abfluss|debit|caudal"
+# A heading gets the first quantity that it matches. `other` catches columns that are no readings,
+# such as air pressure. A plain `depth` may be to the water, or of the water above a logger.
 QUANTITIES = {
-    "other": _among(
+    "other": _containing(
         r"baro\w*|air|atm\w*|battery|initial|static|(?<!flow_)rate|pump|screen|well_depth|"
         r"total_depth|sample_depth|sensor_depth|std|sd|error|accuracy|acy|quality|flag|code|cd|status"
     ),
-    "drawdown": "dd s " + _among("draw_?downs?|absenkung|rabattement|abatimiento|verlaging"),
-    COLUMN: _among(
+    "drawdown": "dd s " + _containing("draw_?downs?|absenkung|rabattement|abatimiento|verlaging"),
+    HEIGHT_ABOVE_SENSOR: _containing(
         "above_(?:the_)?(?:sensor|logger|transducer)|water_column|submergence|pressure_head"
     ),
-    DEPTH: "lev_va swl "
-    + _among(
+    DEPTH_TO_WATER: "lev_va swl "
+    + _containing(
         r"depth_to_?(?:ground)?_?(?:water|wl|gw)\w*|dtw|dips?|abstich|flurabstand|below|m?bgl|bgs|"
         "btoc"
     ),
-    "temperature": _among(r"\w*temp|\w*temperatu\w*"),
-    "concentration": _among(r"conc|[ck]on[cz]entra\w*"),
-    "pressure": _among(r"pressure|press|druck"),
+    "temperature": _containing(r"\w*temp|\w*temperatu\w*"),
+    "concentration": _containing(r"conc|[ck]on[cz]entra\w*"),
+    "pressure": _containing(r"pressure|press|druck"),
     "depth": "depth water_depth",
     "head": "h "
-    + _among(
+    + _containing(
         r"heads?|\w*levels?|g?wl|stage|waterhead|niveau|nivel|pegel|\w*wasserstand|stijghoogte|"
         r"\w*waterstand|(?:(?:ground)?water|gw|piezometric|water_surface|water_table)_elev\w*|sl_lev_va"
     ),
-    "flow": "q " + _among(FLOW),
+    "flow": "q " + _containing(FLOW_WORDS),
     "value": "values? observed readings? results? result_va facies code wert messwert",
 }
-# Where a table has several, the readings are those of the first rank.
-_RANKS = (("value", "head", "concentration"), ("drawdown",), (DEPTH,), (COLUMN,))
-_OF_A_LOGGER, _DOWN_A_HOLE = (("depth",), ("pressure",), ("temperature",)), (("temperature",),)
-_BY_DIMENSION = {
+# Where a table has several quantities, the readings are those of the earliest group here.
+_PREFERENCE = (
+    ("value", "head", "concentration"),
+    ("drawdown",),
+    (DEPTH_TO_WATER,),
+    (HEIGHT_ABOVE_SENSOR,),
+)
+# These come next. Without times, a table is a profile down a hole, and its depths are positions.
+_PREFERENCE_WITH_TIMES = (("depth",), ("pressure",), ("temperature",))
+_PREFERENCE_WITHOUT_TIMES = (("temperature",),)
+_QUANTITY_BY_DIMENSION = {
     "temperature": "temperature",
     "concentration": "concentration",
     "molarity": "concentration",
@@ -52,66 +66,121 @@ _BY_DIMENSION = {
 
 
 def quantity_by_unit(unit: Unit) -> str | None:
-    return _BY_DIMENSION.get(unit.dimension)
+    """Return the quantity that a unit implies, if any. A length could be one of several."""
+    return _QUANTITY_BY_DIMENSION.get(unit.dimension)
 
 
 def quantity_of(heading: str) -> str | None:
-    """What a heading says that its column measures; `value` if it holds readings of anything."""
+    """Return the quantity that a heading names or its unit implies, or None if there is none.
+
+    The result is `value` for a heading such as "result", which could hold readings of anything.
+    """
     if name_of(heading) == "code":
         return "value"
     named = role_of(heading, QUANTITIES)
-    return None if named == "other" else quantity_by_unit(without_unit(heading)[1]) or named
+    if named == "other":
+        return None
+    return quantity_by_unit(split_unit(heading)[1]) or named
 
 
-def canonical(text: str) -> str:
-    """A user's word for a quantity."""
-    known = quantity_of(text)
-    return text.lower() if known in (None, "value") else str(known)
+def standard_quantity(text: str) -> str:
+    """Return the standard name for a user's word for a quantity, or that word in lower case."""
+    quantity = quantity_of(text)
+    return text.lower() if quantity in (None, "value") else str(quantity)
 
 
 def _named_column(columns: Columns, name: str) -> int:
+    """Return the one column of this heading, compared first with its unit and then without."""
     headings = columns.table.headings
-    for form in (match_key, name_of):
-        if len(found := [k for k, own in enumerate(headings) if form(own) == form(name)]) == 1:
-            return found[0]
+    for key in (match_key, name_of):
+        matches = [column for column, heading in enumerate(headings) if key(heading) == key(name)]
+        if len(matches) == 1:
+            return matches[0]
     raise InputError(
         f"{columns.table.path} has no single column {name!r}. Its columns are {quoted(headings)}."
     )
 
 
+def _export_candidates(
+    columns: Columns, quantities: dict[int, str | None], declared: str | None
+) -> list[int]:
+    """Return a logger export's columns of the declared quantity, or else its water levels."""
+    table = columns.table
+    assert table.export
+    of_declared = [column for column in quantities if declared and quantities[column] == declared]
+    levels = [
+        column for column, heading in enumerate(table.headings) if heading in table.export.levels
+    ]
+    candidates = [column for column in of_declared if column in levels] or of_declared or levels
+    if not candidates:
+        headings = [table.headings[column] for column in quantities]
+        raise InputError(
+            f"{table.path} holds no water level. To read another of its columns, "
+            f"{quoted(headings)}, give table.column=NAME."
+        )
+    return candidates
+
+
+def _table_candidates(
+    columns: Columns, quantities: dict[int, str | None], declared: str | None, *, timed: bool
+) -> list[int]:
+    """Return an ordinary table's columns of the most preferred quantity, or else all of them."""
+    preference = (
+        (declared or "",),
+        *_PREFERENCE,
+        *(_PREFERENCE_WITH_TIMES if timed else _PREFERENCE_WITHOUT_TIMES),
+        ("flow",),
+    )
+    for group in preference:
+        candidates = [column for column, quantity in quantities.items() if quantity in group]
+        if candidates:
+            break
+    else:
+        return list(quantities)
+    if declared:
+        return candidates
+    table = columns.table
+    unrecognised = [column for column, quantity in quantities.items() if not quantity]
+    if quantities[candidates[0]] == "temperature":
+        # A length under an unrecognised heading may be the water level.
+        for column in unrecognised:
+            if split_unit(table.headings[column])[1].dimension == "length":
+                candidates.append(column)
+    elif quantities[candidates[0]] == "flow":
+        # A pumping rate often stands beside levels, so any other numbers may be the readings.
+        for column in unrecognised:
+            first_entry = next(table.columns[column].nonblank_texts(), "")
+            if first_entry.lstrip("+-.")[:1].isdigit():
+                candidates.append(column)
+    return candidates
+
+
 def value_column(
     columns: Columns, name: str | None, declared: str | None, *, timed: bool
 ) -> int | None:
-    """None if the table has no column that could hold readings."""
+    """Return the index of the column of readings, or None if no column could hold any.
+
+    If several could, InputError asks the user to choose.
+
+    Args:
+        name: the column's heading, if the user gave it.
+        declared: the quantity, if the user gave it.
+        timed: whether the table has times.
+    """
     if name is not None:
         return _named_column(columns, name)
-    headings, filled = columns.table.headings, set(columns.spare) & set(columns.unused)
-    kinds = {k: quantity_of(headings[k]) for k in sorted(filled) or columns.spare}
-    ranks = ((declared or "",), *_RANKS, *(_OF_A_LOGGER if timed else _DOWN_A_HOLE), ("flow",))
-    found = next(
-        (own for rank in ranks if (own := [k for k in kinds if kinds[k] in rank])), [*kinds]
-    )
-    if export := columns.table.export:
-        own = [k for k in kinds if declared and kinds[k] == declared]
-        levels = [k for k, heading in enumerate(headings) if heading in export.levels]
-        found = [k for k in own if k in levels] or own or levels
-        if not found:
-            raise InputError(
-                f"{columns.table.path} holds no water level. To read another of its columns, "
-                f"{quoted([headings[k] for k in kinds])}, give table.column=NAME."
-            )
-    elif found and kinds[found[0]] == "temperature" and not declared:
-        # A length under a name that is unknown may be the level.
-        found += [
-            k for k in kinds if not kinds[k] and without_unit(headings[k])[1].dimension == "length"
-        ]
-    elif found and kinds[found[0]] == "flow" and not declared:
-        # A pumping rate often stands beside levels, whose heading may be unknown.
-        texts = {k: next(columns.table.columns[k].filled(), "") for k in kinds if not kinds[k]}
-        found += [k for k, text in texts.items() if text.lstrip("+-.")[:1].isdigit()]
-    if len(found) > 1:
+    headings = columns.table.headings
+    nonempty = sorted(set(columns.unassigned) & set(columns.unused))
+    quantities = {
+        column: quantity_of(headings[column]) for column in nonempty or columns.unassigned
+    }
+    if columns.table.export:
+        candidates = _export_candidates(columns, quantities, declared)
+    else:
+        candidates = _table_candidates(columns, quantities, declared, timed=timed)
+    if len(candidates) > 1:
         raise InputError(
-            f"{columns.table.path}: both {headings[found[0]]!r} and {headings[found[1]]!r} could "
-            "hold the readings. Say which, as table.column=NAME."
+            f"{columns.table.path}: both {headings[candidates[0]]!r} and "
+            f"{headings[candidates[1]]!r} could hold the readings. Say which, as table.column=NAME."
         )
-    return found[0] if found else None
+    return candidates[0] if candidates else None

@@ -1,4 +1,11 @@
-"""One file of readings, as rows of name, place, time, value and error."""
+"""Reading one file of observations or forecasts into rows of name, place, time, value and error.
+
+`read_readings` finds the file's table and works out which well each row belongs to. It then reads
+the times and the values, converts depths and drawdowns to heads, and checks the rows.
+
+A column's "role" is what its heading means, such as `x` or `std`. The "account" is a list of lines
+for the user that say how each file was understood. `keep` is the mask of the rows to return.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,49 +18,65 @@ from geoinv.core.exceptions import InputError
 from geoinv.data.observations import is_given, level_faults
 from geoinv.io.tables.clocks import looks_like_time, tells_time
 from geoinv.io.tables.columns import Columns, quoted
-from geoinv.io.tables.datums import Datums, Elevations
-from geoinv.io.tables.differences import MINUS_COLUMNS, read_minus
-from geoinv.io.tables.headings import TEST, likeness, name_of, role_of, roles_in
-from geoinv.io.tables.levels import LABELS, LEVELS, read_labels, read_levels
+from geoinv.io.tables.datums import Datums, DatumSettings
+from geoinv.io.tables.differences import MINUS_SYNONYMS, read_minus
+from geoinv.io.tables.headings import TEST_SYNONYMS, heading_matches, name_of, role_of, roles_in
+from geoinv.io.tables.levels import LABEL_ROLES, LEVEL_ROLES, read_labels, read_levels
 from geoinv.io.tables.loggers import read_export
 from geoinv.io.tables.quantities import quantity_of, value_column
 from geoinv.io.tables.table import TextCells, TextTable, is_blank
 from geoinv.io.tables.table_files import is_row_of_units, only_table
 from geoinv.io.tables.times import elapsed_seconds
-from geoinv.io.tables.values import ValueReader, Values
+from geoinv.io.tables.values import MeasuredValues, ValueReader
 from geoinv.io.tables.wells import (
-    WELL_COLUMNS,
-    Places,
-    describes_wells,
-    has_a_column_for_each_well,
-    one_row_for_each_reading,
-    places_beside,
-    the_one_well,
-    well_labels,
+    WELL_SYNONYMS,
+    WellLocations,
+    is_well_property,
+    is_wide_table,
+    locations_on_other_sheet,
+    single_well_name,
+    wells_named_in_preamble,
+    wide_to_long,
 )
 from geoinv.io.text import match_key
 
-_SYNONYMS = WELL_COLUMNS | {
+# For each role, patterns for the headings that name it, separated by spaces.
+_SYNONYMS = WELL_SYNONYMS | {
     "quantity": "quantity variable parameter analyte",
-    "test": TEST,
+    "test": TEST_SYNONYMS,
     "unit": r"units? uom einheit (?:value|result|level|head|threshold)_units?",
 }
-_SYNONYMS |= MINUS_COLUMNS
+_SYNONYMS |= MINUS_SYNONYMS
+# The heading of the value that a forecast is compared with.
 _THRESHOLD = r"(?:\w+_)?(?:threshold|limit|trigger)(?:_\w+)?"
 
 
 @dataclass
-class Settings:
-    """The arguments of `read_observations`, and what its files share."""
+class ReadingSettings:
+    """The user's settings for reading a set of files, and what is collected across those files.
 
-    places: Places
-    values: ValueReader
+    Attributes:
+        std: the standard deviation of readings that have none.
+        start: the date and time at which the simulation starts.
+        day_first: whether 01/02/2024 is in February, or None to infer that.
+        column: the heading of the values.
+        sheet: the sheet of a workbook to read.
+        time_range: the first and last time to keep, in s.
+        values_needed: whether rows without a value are skipped.
+        one_file: whether the set has only one file.
+        test: the only pumping test to keep.
+        zones: collects the time zones that files have lent to `start`, in seconds ahead of UTC.
+        account: collects the lines that say how each file was read.
+    """
+
+    wells: WellLocations
+    value_reader: ValueReader
     std: float | None
     start: Any
     day_first: bool | None
     column: str | None
     sheet: str | None
-    elevations: Elevations
+    datums: DatumSettings
     time_range: tuple[float | None, float | None] | None
     values_needed: bool
     one_file: bool
@@ -62,273 +85,369 @@ class Settings:
     account: list[str] = field(default_factory=list)
 
 
-def _has_places(headings: list[str], _: list[list[str]]) -> bool:
+def _is_header_with_coordinates(headings: list[str], _: list[list[str]]) -> bool:
     return {"x", "y"} <= roles_in(headings, _SYNONYMS)
 
 
-def _names_wells(headings: list[str], below: list[list[str]]) -> bool:
-    """Without coordinates: a name column, or a time column beside the readings of the wells."""
-    clocks = [column for column, heading in enumerate(headings) if tells_time(heading)]
-    if not clocks or sum(map(bool, headings)) == len(clocks):
+def _is_header_without_coordinates(headings: list[str], rows_below: list[list[str]]) -> bool:
+    """Return whether a row heads a time column beside readings, or names beside their values."""
+    time_columns = [column for column, heading in enumerate(headings) if tells_time(heading)]
+    if not time_columns or sum(map(bool, headings)) == len(time_columns):
         roles = roles_in(headings, _SYNONYMS)
-        limit = any(likeness(heading, _THRESHOLD) is not None for heading in headings)
-        return "name" in roles and ("quantity" in roles or limit or any(map(quantity_of, headings)))
-    # A line of a title may have such words too, but then no times follow under them.
-    rows = (row for row in below if len(row) > max(1, clocks[0]) and not is_row_of_units(row))
-    cells = [c for row in rows if not (is_blank(c := row[clocks[0]]) or describes_wells(c))]
+        has_threshold = any(heading_matches(heading, _THRESHOLD) for heading in headings)
+        has_values = "quantity" in roles or has_threshold or any(map(quantity_of, headings))
+        return "name" in roles and has_values
+    # A line of a title may have a word such as "time" too, but then no times follow under it.
+    column = time_columns[0]
+    cells = [
+        row[column] for row in rows_below if len(row) > max(1, column) and not is_row_of_units(row)
+    ]
+    cells = [cell for cell in cells if not (is_blank(cell) or is_well_property(cell))]
     return bool(cells) and looks_like_time(cells[0]) and not any(map(tells_time, cells))
 
 
-def _is_readings(table: TextTable) -> bool:
-    """Beside other sheets, one that only lists the wells' places is not the readings."""
-    own = [h for h in table.headings if not roles_in([h], _SYNONYMS) - {None}]
+def _holds_readings(table: TextTable) -> bool:
+    """Return whether a sheet has times or values, unlike one that only lists the wells."""
     return any(
-        tells_time(heading) or quantity_of(heading) not in (None, "depth") for heading in own
+        tells_time(heading) or quantity_of(heading) not in (None, "depth")
+        for heading in table.headings
+        if role_of(heading, _SYNONYMS) is None
     )
 
 
-def _of_test(table: TextTable, settings: Settings) -> TextTable:
-    """Before anything is read, since the other tests may be of other wells."""
-    found = [k for k, h in enumerate(table.headings) if role_of(h, _SYNONYMS) == "test"]
+def _select_test(table: TextTable, settings: ReadingSettings) -> TextTable:
+    """Return only the rows of the pumping test that the user chose, if any."""
     if settings.test is None:
         return table
-    if not found:
+    roles = [role_of(heading, _SYNONYMS) for heading in table.headings]
+    if "test" not in roles:
         settings.account.append(f"{table.path} names no tests, so table.test keeps all its rows.")
         return table
-    tests = table.text(found[0])
-    own = tests.each(lambda name: match_key(name) == match_key(settings.test), bool)
-    if not own.any():
+    tests = table.text(roles.index("test"))
+    selected = tests.each(lambda name: match_key(name) == match_key(settings.test), bool)
+    if not selected.any():
         raise InputError(
             f"{table.path} has no test {settings.test!r}. Choose from {quoted(tests.texts, 12)}, "
             "or leave that file out."
         )
-    settings.account.append(f"Skipped {(~own).sum()} row(s) of other tests in {table.path}.")
-    return table.take(own)
+    settings.account.append(f"Skipped {(~selected).sum()} row(s) of other tests in {table.path}.")
+    return table.take(selected)
 
 
-def _columns(path: Path, settings: Settings) -> tuple[Columns, Places, TextCells | None]:
-    """Also the wells' places, and each row's name if the file gives any."""
+def _open_table(
+    path: Path, settings: ReadingSettings
+) -> tuple[Columns, WellLocations, TextCells | None]:
+    """Return a file's columns, with one row for each reading, the known wells, and each row's well.
+
+    The last is None if the table has coordinates but no names.
+    """
     table = read_export(path, settings.sheet) or only_table(
         path,
-        (_has_places, _names_wells),
-        "x and y, or time and the wells",
-        settings.sheet,
-        _is_readings,
+        tests=(_is_header_with_coordinates, _is_header_without_coordinates),
+        wanted="x and y, or time and the wells",
+        sheet=settings.sheet,
+        prefer=_holds_readings,
     )
-    table = _of_test(table, settings)
-    roles, places, left_out = roles_in(table.headings, _SYNONYMS), settings.places, list[str]()
-    by_name = "name" in roles and not table.export
+    # This comes first, since the other tests may be of wells that have no location.
+    table = _select_test(table, settings)
+    roles = roles_in(table.headings, _SYNONYMS)
+    wells = settings.wells
+    dropped_headings: list[str] = []
+    # A model may know an observation, such as a river gauge, by its name alone.
+    names_suffice = "name" in roles and not table.export
     if not {"x", "y"} <= roles:
-        if not places.wells:
-            places = places_beside(table)
-            settings.account += places.account
-        if (
-            "name" not in roles
-            and settings.column is None
-            and has_a_column_for_each_well(table, places)
-        ):
-            table, left_out = one_row_for_each_reading(table, places)
-            by_name = "flow" in (settings.values.declared, quantity_of(table.headings[1]))
-        if not (by_name or places.wells or {"x", "y"} <= roles_in(table.headings, _SYNONYMS)):
+        if not wells.properties:
+            wells = locations_on_other_sheet(table)
+            settings.account += wells.account
+        if "name" not in roles and settings.column is None and is_wide_table(table, wells):
+            table, dropped_headings = wide_to_long(table, wells)
+            quantities = (settings.value_reader.declared_quantity, quantity_of(table.headings[1]))
+            names_suffice = "flow" in quantities
+        has_coordinates = {"x", "y"} <= roles_in(table.headings, _SYNONYMS)
+        if not (names_suffice or wells.properties or has_coordinates):
             raise InputError(
                 f"{path} does not say where the wells are. Add x and y, or give a table of name, "
                 "x and y, as table.locations=FILE or on one other sheet."
             )
-    own = [k for k, h in enumerate(table.headings) if settings.column in (h, name_of(h))]
-    columns = Columns(table, _SYNONYMS, taken=own, left_out=left_out)
+    chosen_by_user = [
+        column
+        for column, heading in enumerate(table.headings)
+        if settings.column in (heading, name_of(heading))
+    ]
+    columns = Columns(table, _SYNONYMS, reserved=chosen_by_user, left_out=dropped_headings)
+    names = _well_names(columns, wells, names_suffice=names_suffice, only_file=settings.one_file)
+    return columns, wells, names
+
+
+def _well_names(
+    columns: Columns, wells: WellLocations, *, names_suffice: bool, only_file: bool
+) -> TextCells | None:
+    """Return each row's well, or None if the table has coordinates but no names.
+
+    Unless `names_suffice`, a table without coordinates may only name wells that have a location.
+    """
+    table = columns.table
+    has_coordinates = {"x", "y"} <= columns.roles.keys()
     if "name" in columns.roles:
-        columns.understand(columns.roles["name"], "name")
+        columns.mark_used(columns.roles["name"], "name")
         names = table.text(columns.roles["name"])
-        if not (by_name or {"x", "y"} <= columns.roles.keys()):
-            for name in (name for name in names.texts if name not in places):
-                raise InputError(
-                    f"{table.where_is(names, name)}: the well {name!r} has no location. Add it to "
-                    "table.locations."
-                )
-        return columns, places, names
-    if {"x", "y"} <= columns.roles.keys():
-        return columns, places, None
-    name = the_one_well(table, places, alone=settings.one_file)
+        if not (names_suffice or has_coordinates):
+            for name in names.texts:
+                if name not in wells:
+                    raise InputError(
+                        f"{table.where_text(names, name)}: the well {name!r} has no location. Add "
+                        "it to table.locations."
+                    )
+        return names
+    if has_coordinates:
+        return None
+    name = single_well_name(table, wells, only_file=only_file)
     columns.notes.append(f"The readings are of the well {name!r}.")
-    columns.use_lines(well_labels(table).get(name, ()), "the well's name")
-    return columns, places, TextCells.same(name, len(table))
+    columns.mark_lines_used(wells_named_in_preamble(table).get(name, ()), "the well's name")
+    return TextCells.repeated(name, len(table))
 
 
-def _points(columns: Columns, places: Places, names: TextCells | None) -> pd.DataFrame:
+def _coordinates(columns: Columns, wells: WellLocations, names: TextCells | None) -> pd.DataFrame:
+    """Return each row's x, y and z in m, from the table itself or else from the row's well."""
     if names is None or {"x", "y"} <= columns.roles.keys():
         return pd.DataFrame({axis: columns.lengths(axis) for axis in "xyz"})
-    points = pd.DataFrame({axis: places.column(names, axis) for axis in "xyz"})
+    points = pd.DataFrame({axis: wells.column(names, axis) for axis in "xyz"})
     return points.assign(z=columns.lengths("z")) if "z" in columns.roles else points
 
 
-def _in_the_model(columns: Columns, places: Places, names: TextCells) -> dict[str, np.ndarray]:
-    """Any layer, screen, model and group: the row's own, or else its well's."""
+def _levels_and_labels(
+    columns: Columns, wells: WellLocations, names: TextCells
+) -> dict[str, np.ndarray]:
+    """Return each row's layer, screen, model and group, from the row or else from its well."""
 
-    def of_wells(role: str, own: np.ndarray) -> np.ndarray:
-        return np.where(np.isnan(own), places.column(names, role), own)
+    def filled_from_wells(role: str, from_rows: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(from_rows), wells.column(names, role), from_rows)
 
-    levels = read_levels(columns, lambda role: of_wells(role, columns.lengths(role)))
-    found = {role: of_wells(role, levels.get(role, np.array(np.nan))) for role in LEVELS}
-    labels, blank = read_labels(columns), np.full(len(names.codes), "", object)
-    for role in LABELS:
-        listed, own = places.labels.get(role, {}), labels.get(role, blank)
-        wells = np.array([listed.get(match_key(name), "") for name in names.texts], object)
-        found[role] = np.where(own == "", wells[names.codes], own)
-    return found
+    levels = read_levels(columns, lambda role: filled_from_wells(role, columns.lengths(role)))
+    result = {
+        role: filled_from_wells(role, levels.get(role, np.array(np.nan))) for role in LEVEL_ROLES
+    }
+    labels = read_labels(columns)
+    blank = np.full(len(names.codes), "", object)
+    for role in LABEL_ROLES:
+        label_by_well = wells.labels.get(role, {})
+        well_labels = [label_by_well.get(match_key(name), "") for name in names.texts]
+        from_wells = np.array(well_labels, object)[names.codes]
+        from_rows = labels.get(role, blank)
+        result[role] = np.where(from_rows == "", from_wells, from_rows)
+    return result
 
 
 def lacks_z(frame: pd.DataFrame) -> np.ndarray:
-    """The rows that have a place, but nothing to say how high it lies."""
-    heights = frame[["z", "layer", "screen_top"]].notna().any(axis=1)
-    return (frame["x"].notna() & ~heights & (frame["quantity"] != "flow")).to_numpy()
+    """Return a mask of the rows that have an x, but no z, layer or screen. Flows need none."""
+    has_height = frame[["z", "layer", "screen_top"]].notna().any(axis=1)
+    return (frame["x"].notna() & ~has_height & (frame["quantity"] != "flow")).to_numpy()
 
 
-def _check_places(columns: Columns, frame: pd.DataFrame, kept: np.ndarray, named: bool) -> None:
-    """A row with a name needs no place, since a model may know it by that name."""
-    nowhere = frame[["x", "y"]].isna().all(axis=1).to_numpy() & (frame["name"] != "").to_numpy()
-    nowhere = nowhere & named & kept
-    for axis in "xy" if (kept & ~nowhere).any() else "":
-        columns.require(kept & ~nowhere, {axis: frame[axis].to_numpy()})
-    if frame["z"][kept].notna().any():
-        columns.require(kept, {"z": np.where(lacks_z(frame), np.nan, 0)})
-    for bad, cause in level_faults(*(frame[key].to_numpy() for key in ("z", *LEVELS))):
-        if (bad := bad & kept).any():
-            name = frame["name"].iloc[bad.argmax()]
-            raise InputError(f"{columns.table.where(bad)}: {name!r} {cause}.")
-    if nowhere.any():
-        names = quoted(frame["name"][nowhere].unique().tolist(), 5)
+def _check_locations(
+    columns: Columns, frame: pd.DataFrame, keep: np.ndarray, has_names: bool
+) -> None:
+    """Raise InputError for a row whose position is incomplete or contradicts itself.
+
+    A row with a name needs no coordinates, since a model may know it by that name.
+    """
+    lacks_x_and_y = frame[["x", "y"]].isna().all(axis=1).to_numpy()
+    by_name_only = lacks_x_and_y & (frame["name"] != "").to_numpy() & has_names & keep
+    needs_coordinates = keep & ~by_name_only
+    if needs_coordinates.any():
+        columns.require_values(needs_coordinates, {axis: frame[axis].to_numpy() for axis in "xy"})
+    if frame["z"][keep].notna().any():
+        columns.require_values(keep, {"z": np.where(lacks_z(frame), np.nan, 0)})
+    for is_faulty, cause in level_faults(*(frame[key].to_numpy() for key in ("z", *LEVEL_ROLES))):
+        faulty = is_faulty & keep
+        if faulty.any():
+            name = frame["name"].iloc[faulty.argmax()]
+            raise InputError(f"{columns.table.where(faulty)}: {name!r} {cause}.")
+    if by_name_only.any():
+        names = quoted(frame["name"][by_name_only].unique().tolist(), 5)
         columns.notes.append(f"Known by their names alone, with no place here: {names}.")
 
 
-def _errors(columns: Columns, read: Values, kept: np.ndarray, std: float | None) -> np.ndarray:
-    lacking = read.quantity.take(np.isnan(read.std) & kept).texts
-    if std and "flow" in lacking and len(lacking) > 1:
+def _std_with_default(
+    columns: Columns, measured: MeasuredValues, keep: np.ndarray, default: float | None
+) -> np.ndarray:
+    """Return each row's standard deviation, with the user's default where the table gives none."""
+    quantities_without_std = measured.quantity.take(np.isnan(measured.std) & keep).texts
+    if default and "flow" in quantities_without_std and len(quantities_without_std) > 1:
         raise InputError(
             f"{columns.table.path}: table.std is one number, and cannot be the error of both flows "
             "and other readings. Give the flows theirs in a std column."
         )
-    return np.where(np.isnan(read.std), std or np.nan, read.std)
+    return np.where(np.isnan(measured.std), default or np.nan, measured.std)
 
 
-def _in_range(
-    columns: Columns, time: np.ndarray, kept: np.ndarray, settings: Settings
+def _restrict_to_time_range(
+    columns: Columns, time: np.ndarray, keep: np.ndarray, settings: ReadingSettings
 ) -> np.ndarray:
+    """Return `keep` without the rows outside the user's time range, or before the start."""
     first, last = settings.time_range or (None, None)
-    if settings.start is not None and first is None and (early := kept & (time < 0)).any():
-        if not columns.table.export or not (kept & ~early).any():
+    before_start = keep & (time < 0)
+    if settings.start is not None and first is None and before_start.any():
+        # Loggers often run before a test begins. In any other table, the start is likely wrong.
+        if not columns.table.export or not (keep & ~before_start).any():
             raise InputError(
-                f"{columns.table.where(early)}: this reading is before the start, "
+                f"{columns.table.where(before_start)}: this reading is before the start, "
                 f"{settings.start}. Correct table.start, or skip such readings with "
                 "table.time_range=[0,null]."
             )
-        columns.skip(early, "from before the start")
-        kept = kept & ~early
-    outside = kept & (
-        (time < (-np.inf if first is None else first)) | (time > (np.inf if last is None else last))
-    )
+        columns.report_skipped(before_start, "from before the start")
+        keep = keep & ~before_start
+    earliest = -np.inf if first is None else first
+    latest = np.inf if last is None else last
+    outside = keep & ((time < earliest) | (time > latest))
     if outside.any():
         columns.notes.append(f"Skipped {outside.sum()} row(s) outside table.time_range.")
-    return kept & ~outside
+    return keep & ~outside
 
 
-def _check_repeats(columns: Columns, frame: pd.DataFrame, kept: np.ndarray) -> None:
-    """Readings that only an unused column tells apart are no repeats: that column was lost."""
-    table, keys = (
-        columns.table,
-        [key for key in frame if key not in ("value", "std", "below_limit", "group")],
-    )
-    if not (repeated := frame.duplicated(keys, keep=False).to_numpy()).any():
+def _check_repeats(columns: Columns, frame: pd.DataFrame, keep: np.ndarray) -> None:
+    """Warn of several readings at one place and time. `frame` holds only the rows of `keep`.
+
+    If an unused column tells them apart, they are no repeats: that column, perhaps the time, was
+    not recognised, and InputError is raised.
+    """
+    table = columns.table
+    keys = [key for key in frame if key not in ("value", "std", "below_limit", "group")]
+    is_repeated = frame.duplicated(keys, keep=False).to_numpy()
+    if not is_repeated.any():
         return
-    rows, twins = np.flatnonzero(kept)[repeated], frame.loc[repeated, keys]
-    sets = len(twins.drop_duplicates())
-    lost = [
-        table.headings[k] or f"column {k + 1}"
-        for k in columns.unused
-        if len(twins.assign(other=table.columns[k].codes[rows]).drop_duplicates()) > sets
-    ]
-    name, line = twins["name"].iloc[0], table.lines[rows[0]]
+    table_rows = np.flatnonzero(keep)[is_repeated]
+    repeats = frame.loc[is_repeated, keys]
+    distinct_count = len(repeats.drop_duplicates())
+    distinguishing = []
+    for column in columns.unused:
+        with_column = repeats.assign(other=table.columns[column].codes[table_rows])
+        if len(with_column.drop_duplicates()) > distinct_count:
+            distinguishing.append(table.headings[column] or f"column {column + 1}")
+    name = repeats["name"].iloc[0]
+    line = table.lines[table_rows[0]]
     cause = f"{name!r} has several readings at one place and time, first on line {line}"
-    if lost:
+    if distinguishing:
         raise InputError(
-            f"{table.path}: {cause}, and they differ in {quoted(lost)}, which is not understood. "
-            "If that is the time, name it so, with its unit. If they are repeats, remove that "
-            "column."
+            f"{table.path}: {cause}, and they differ in {quoted(distinguishing)}, which is not "
+            "understood. If that is the time, name it so, with its unit. If they are repeats, "
+            "remove that column."
         )
-    columns.doubt(f"{cause}. Each counts as a reading of its own; check that no column is missing.")
+    columns.warn_and_note(
+        f"{cause}. Each counts as a reading of its own; check that no column is missing."
+    )
 
 
-def _values(columns: Columns, settings: Settings, *, timed: bool) -> Values:
-    if settings.values.forecasting:
-        headings = columns.table.headings
-        found = [k for k in columns.spare if likeness(headings[k], _THRESHOLD) is not None]
-        if len(found) > 1:
+def _read_values(columns: Columns, settings: ReadingSettings, *, timed: bool) -> MeasuredValues:
+    """Find and read the column of values, which for forecasts is that of their thresholds."""
+    reader = settings.value_reader
+    if reader.forecasting:
+        thresholds = [
+            column
+            for column in columns.unassigned
+            if heading_matches(columns.table.headings[column], _THRESHOLD)
+        ]
+        if len(thresholds) > 1:
             raise InputError(
                 f"{columns.table.path} has several thresholds. Keep one column, and give a row for "
                 "each, under a name of its own."
             )
         columns.roles.pop("std", None)
-        return settings.values.read(columns, found[0] if found else None, every_row=True)
+        return reader.read(columns, thresholds[0] if thresholds else None, every_row=True)
     try:
-        column = value_column(columns, settings.column, settings.values.declared, timed=timed)
+        column = value_column(columns, settings.column, reader.declared_quantity, timed=timed)
     except InputError:
         if settings.values_needed:
             raise
         column = None
     if column is None and settings.values_needed:
         raise InputError(f"{columns.table.path} needs a column named value or head. Rename yours.")
-    return settings.values.read(columns, column, every_row=not settings.values_needed)
+    return reader.read(columns, column, every_row=not settings.values_needed)
 
 
-def read_readings(path: Path, settings: Settings) -> pd.DataFrame:
-    """`name, x, y, z, time, value, std, quantity, below_limit`, the layer and the screen, the
-    `model` and the `group`, and any `test`.
+def _names_by_position(frame: pd.DataFrame) -> TextCells:
+    """Return the names P1, P2 and so on, one for each distinct row of positions."""
+    codes = frame.groupby(list(frame), sort=False, dropna=False).ngroup().to_numpy()
+    return TextCells([f"P{code + 1}" for code in range(codes.max() + 1)], codes)
 
-    It adds to the account.
+
+def _correct_differences(
+    columns: Columns, frame: pd.DataFrame, measured: MeasuredValues, minus: dict[str, np.ndarray]
+) -> None:
+    """Take the unit's offset out of values that are differences, in which it cancels.
+
+    A difference must not have been converted by a datum either, and is refused if it was.
     """
-    columns, places, names = _columns(path, settings)
-    frame, named = _points(columns, places, names), names is not None
-    further = _in_the_model(columns, places, names or TextCells.same("", len(frame)))
-    frame = frame.assign(**{role: further[role] for role in LEVELS})
-    if names is None:
-        numbers = frame.groupby(list(frame), sort=False, dropna=False).ngroup().to_numpy()
-        names = TextCells([f"P{k + 1}" for k in range(numbers.max() + 1)], numbers)
-    time, zone = elapsed_seconds(columns, settings.start, settings.day_first)
-    settings.zones |= set() if zone is None else {zone}
-    minus = read_minus(columns, places, settings.start, settings.day_first)
-    read = _values(columns, settings, timed=not np.isnan(time).all())
-    datums, kept = Datums(columns, places, names, settings.elevations), ~np.isnan(read.value)
-    kinds = read.quantity.changed(datums.resulting)
-    if settings.values_needed:
-        frame["value"] = datums.heads(read)
-        columns.skip(~kept & ~read.marked, "without a value")
-    else:
-        frame["value"] = datums.heads(read) if settings.values.forecasting else read.value
-        kept = kept | frame[["x", "y"]].notna().any(axis=1).to_numpy()
-        kept = kept | (names.each(bool, bool) & named)
-        columns.skip(~kept, "without a place")
-    less = np.any([is_given(own) for own in minus.values()], axis=0)
-    if (bad := less & ~np.isnan(read.value) & (frame["value"].to_numpy() != read.value)).any():
+    is_difference = np.any([is_given(values) for values in minus.values()], axis=0)
+    was_converted = ~np.isnan(measured.value) & (frame["value"].to_numpy() != measured.value)
+    invalid = is_difference & was_converted
+    if invalid.any():
         raise InputError(
-            f"{columns.table.where(bad)} is a difference, which has no datum to count from. Give "
-            "it as a difference of heads, in a file without depths or a sensor's elevation."
+            f"{columns.table.where(invalid)} is a difference, which has no datum to count from. "
+            "Give it as a difference of heads, in a file without depths or a sensor's elevation."
         )
-    frame["value"] -= less * read.shift
-    if "z" not in columns.roles and "head" not in kinds.take(kept).texts:
-        frame["z"] = datums.sampled_elevations(frame["z"].to_numpy())
+    frame["value"] -= is_difference * measured.unit_offset
+
+
+def read_readings(path: Path, settings: ReadingSettings) -> pd.DataFrame:
+    """Read one file, in metres and seconds, and add to `settings.account` and `settings.zones`.
+
+    The columns are `name, x, y, z, layer, screen_top, screen_bottom, time, value, std, quantity,
+    below_limit, model, group`, those that start with `minus_`, and `test` if the file has it.
+    """
+    # Where each reading was taken.
+    columns, wells, names = _open_table(path, settings)
+    has_names = names is not None
+    frame = _coordinates(columns, wells, names)
+    levels_and_labels = _levels_and_labels(
+        columns, wells, names or TextCells.repeated("", len(frame))
+    )
+    frame = frame.assign(**{role: levels_and_labels[role] for role in LEVEL_ROLES})
+    if names is None:
+        names = _names_by_position(frame)
+
+    # When it was taken, and what is subtracted from it if it is a difference.
+    time, zone = elapsed_seconds(columns, settings.start, settings.day_first)
+    if zone is not None:
+        settings.zones.add(zone)
+    minus = read_minus(columns, wells, settings.start, settings.day_first)
+
+    # Its value, as a head where possible.
+    measured = _read_values(columns, settings, timed=not np.isnan(time).all())
+    datums = Datums(columns, wells, names, settings.datums)
+    quantities = measured.quantity.map_texts(datums.converted_quantity)
+    if settings.values_needed or settings.value_reader.forecasting:
+        frame["value"] = datums.to_heads(measured)
+    else:
+        frame["value"] = measured.value
+    keep = ~np.isnan(measured.value)
+    if settings.values_needed:
+        columns.report_skipped(~keep & ~measured.had_marker, "without a value")
+    else:
+        keep = keep | frame[["x", "y"]].notna().any(axis=1).to_numpy()
+        keep = keep | (names.each(bool, bool) & has_names)
+        columns.report_skipped(~keep, "without a place")
+    _correct_differences(columns, frame, measured, minus)
+    # Beside readings other than heads, a column of depths says where the samples were taken.
+    if "z" not in columns.roles and "head" not in quantities.take(keep).texts:
+        frame["z"] = datums.sample_elevations(default=frame["z"].to_numpy())
+
     frame.insert(0, "name", names.each(str))
-    frame.insert(7, "time", time)
+    frame.insert(7, "time", time)  # Just before the value.
     if "test" in columns.roles:
-        columns.understand(columns.roles["test"], "test")
+        columns.mark_used(columns.roles["test"], "test")
         frame["test"] = columns.table.text(columns.roles["test"]).each(str)
-    frame["std"] = _errors(columns, read, kept & settings.values_needed, settings.std)
-    frame = frame.assign(quantity=kinds.each(str), below_limit=read.below_limit)
-    frame = frame.assign(**{role: further[role] for role in LABELS}, **minus)
-    _check_places(columns, frame, kept, named)
+    frame["std"] = _std_with_default(columns, measured, keep & settings.values_needed, settings.std)
+    frame = frame.assign(quantity=quantities.each(str), below_limit=measured.below_limit)
+    frame = frame.assign(**{role: levels_and_labels[role] for role in LABEL_ROLES}, **minus)
+
+    _check_locations(columns, frame, keep, has_names)
+    # These columns are optional, but if one row has a value in them, all must.
     optional = ("time", "std") if settings.values_needed else ("time",)
-    needed = [key for key in optional if frame[key][kept].notna().any()]
-    columns.require(kept, {key: frame[key].to_numpy() for key in needed})
-    kept = _in_range(columns, time, kept, settings)
-    frame = frame[kept]
-    _check_repeats(columns, frame, kept)
+    required = [key for key in optional if frame[key][keep].notna().any()]
+    columns.require_values(keep, {key: frame[key].to_numpy() for key in required})
+    keep = _restrict_to_time_range(columns, time, keep, settings)
+    frame = frame[keep]
+    _check_repeats(columns, frame, keep)
     settings.account += columns.account()
     return frame

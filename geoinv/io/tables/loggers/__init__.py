@@ -1,4 +1,9 @@
-"""The exports of loggers and agencies, as tables with headings that any table may have."""
+"""Readers for the files that water-level loggers and agencies export.
+
+The formats are those of Solinst, In-Situ, Van Essen Divers and the US Geological Survey. Each
+reader returns a `TextTable` with ordinary headings, such as `Level (m above sensor)`, which is then
+interpreted like any table that a user wrote. A format is recognised by content, not by file name.
+"""
 
 import csv
 import io
@@ -11,12 +16,13 @@ from pathlib import Path
 from geoinv.core.exceptions import InputError
 from geoinv.io.tables.loggers import diver, in_situ, solinst, usgs
 from geoinv.io.tables.spreadsheets import is_workbook, read_sheets
-from geoinv.io.tables.table import TextTable
+from geoinv.io.tables.table import Row, TextTable
 from geoinv.io.text import read_text
 
-_GLANCE = 2**18
-# What a format has near its start, and its reader, which may still find that it is another.
-_FORMATS: dict[str, Callable[[Path, str], TextTable | None]] = {
+_START_LENGTH = 2**18  # The bytes or characters in which a format must show itself.
+# A pattern that a format has near its start, and its reader. A reader returns None if the file
+# turns out not to be in its format.
+_READERS: dict[str, Callable[[Path, str], TextTable | None]] = {
     r"<Body_xle": solinst.read_xle,
     r"isi-(?:report|group|data-)": in_situ.read_html,
     r"Data file for DataLogger|\[Logger settings\]": diver.read_mon,
@@ -26,44 +32,61 @@ _FORMATS: dict[str, Callable[[Path, str], TextTable | None]] = {
 }
 
 
-def _glance(path: Path) -> str:
-    """Enough to tell a format by. Without its zero bytes, ASCII is the same in every encoding."""
+def _file_start(path: Path) -> str:
+    """Return enough of a file's text to recognise its format, without decoding it properly."""
     if not is_workbook(path):
         with path.open("rb") as file:
-            return file.read(_GLANCE).replace(b"\0", b"").decode("latin-1")
+            # Without its zero bytes, ASCII text is the same in UTF-8, UTF-16 and UTF-32.
+            return file.read(_START_LENGTH).replace(b"\0", b"").decode("latin-1")
     try:
         with zipfile.ZipFile(path) as archive:
-            names = [n for n in archive.namelist() if re.match("xl/(shared|worksheets/)", n)]
-            return "".join(archive.open(n).read(_GLANCE).decode("latin-1") for n in names[:200])
-    except Exception:  # The workbook's reader names the damage.
+            # These members of the archive hold the cells' texts.
+            names = [
+                name for name in archive.namelist() if re.match("xl/(shared|worksheets/)", name)
+            ]
+            return "".join(
+                archive.open(name).read(_START_LENGTH).decode("latin-1") for name in names[:200]
+            )
+    except Exception:  # The workbook's reader reports the damage later.
         return ""
 
 
-def _read(path: Path, text: str) -> TextTable | None:
+def _read_export_text(path: Path, text: str) -> TextTable | None:
+    """Return the table from the first reader that recognises the text, or None."""
     try:
-        for mark, reader in _FORMATS.items():
-            if re.search(mark, text[:_GLANCE], re.I) and (table := reader(path, text)):
+        for pattern, reader in _READERS.items():
+            if re.search(pattern, text[:_START_LENGTH], re.I) and (table := reader(path, text)):
                 return table
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}. Check for an unclosed quote.") from None
     return None
 
 
+def _sheet_as_text(rows: list[Row]) -> str:
+    """Return a worksheet as tab-separated text, for an export that was saved in a workbook."""
+    width = max((len(cells) for _, cells in rows), default=0)
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows(cells + [""] * (width - len(cells)) for _, cells in rows)
+    return text.getvalue()
+
+
 def read_export(path: Path, sheet: str | None = None) -> TextTable | None:
-    """None for a file in none of the known formats."""
-    start = _glance(path)
-    if not any(re.search(mark, start, re.I) for mark in _FORMATS):
+    """Read a logger's or an agency's export, or return None if the format is not a known one.
+
+    `sheet` chooses among the sheets of a workbook.
+    """
+    start = _file_start(path)
+    if not any(re.search(pattern, start, re.I) for pattern in _READERS):
         return None
     if not is_workbook(path):
-        return _read(path, read_text(path))
+        return _read_export_text(path, read_text(path))
     tables = []
     for name, rows in read_sheets(path).items():
-        if sheet is None or str(sheet) == name:
-            width, text = max((len(cells) for _, cells in rows), default=0), io.StringIO()
-            writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-            writer.writerows(cells + [""] * (width - len(cells)) for _, cells in rows)
-            if table := _read(path, text.getvalue()):
-                tables.append(replace(table, sheet=name))
+        if sheet is not None and str(sheet) != name:
+            continue
+        if table := _read_export_text(path, _sheet_as_text(rows)):
+            tables.append(replace(table, sheet=name))
     if len(tables) > 1:
         names = ", ".join(repr(table.sheet) for table in tables)
         raise InputError(f"{path} has an export on each of the sheets {names}. Give table.sheet.")
