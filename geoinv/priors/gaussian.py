@@ -1,9 +1,6 @@
 """Multi-Gaussian priors. Fields are float64 `(member, z, y, x)`, and NaN where masked."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Annotated, Any
-from weakref import WeakSet
 
 import numpy as np
 import torch
@@ -21,9 +18,9 @@ from geoinv.priors.images import active_cells
 from geoinv.roles.prior import DeclaredPrior
 from geoinv.runtime.batches import batch_size, in_batches
 from geoinv.runtime.devices import resolve_device
+from geoinv.runtime.first_release import uses_first_release_priors
 
 _BYTES_PER_VALUE, _MOST_HARD_DATA = 64, 10_000
-_with_modes: "WeakSet[Gaussian]" = WeakSet()
 
 
 class GaussianPrior(DeclaredPrior):
@@ -113,12 +110,21 @@ class Gaussian(GaussianPrior):
         grid.require_even("Simulation by FFT")
         super().__init__(grid, mean, hard_data, mask, scale, device)
         self._embedding = Embedding(grid, check_covariance(covariance), self.device)
-        self._modes: Tensor | None = None
+        self._current_modes: Tensor | None = None
+        self._first_release_modes: Tensor | None = None
         self.latent_size = self._embedding.size
         if modes is not None and modes < self.latent_size:
-            self._modes, self.latent_size = self._embedding.strongest(modes), modes
-            _with_modes.add(self)
+            self.latent_size = modes
+            self._current_modes = self._embedding.strongest(modes)
+            # The first release let the FFT's rounding order the waves of equal strength.
+            by_strength = self._embedding.spectrum.flatten().argsort(descending=True, stable=True)
+            self._first_release_modes = by_strength[:modes].clone()
         self._conditions = self._factored((self._hard - self._mean)[None])
+
+    @property
+    def _modes(self) -> Tensor | None:
+        """The flat index of the wave that each latent entry scales, or None if all are kept."""
+        return self._first_release_modes if uses_first_release_priors() else self._current_modes
 
     def _factored(self, known: Tensor) -> tuple[Tensor, ...]:
         """Each member's cells, their anomalies and their factor, padded to the most in any."""
@@ -175,23 +181,6 @@ class Gaussian(GaussianPrior):
 
         most = int((~known.isnan()).flatten(1).sum(1).max())
         return self._batched(work, len(keys), self._embedding.size + most**2)
-
-
-@contextmanager
-def modes_tied_by_rounding() -> Iterator[None]:
-    """While this is open, waves of equal strength have the order that the first releases gave them.
-
-    It holds for every prior that exists, since one may lie inside a user's own prior or model.
-    """
-    usual = {prior: prior._modes for prior in _with_modes}
-    for prior in usual:
-        order = prior._embedding.spectrum.flatten().argsort(descending=True, stable=True)
-        prior._modes = order[: prior.latent_size]
-    try:
-        yield
-    finally:
-        for prior, modes in usual.items():
-            prior._modes = modes
 
 
 @checked

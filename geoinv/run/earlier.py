@@ -1,21 +1,31 @@
-"""Resuming an inversion whose latents an earlier release gave another meaning."""
+"""Resuming an inversion that the first release began.
+
+A checkpoint stores each member's latent, the vector that a prior turns into a field. Some priors
+of the first release made another field of the same latent, so its runs must go on with those
+priors. Every later run puts a mark in its state, by which its checkpoints are told apart.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
-from geoinv.priors.direct_sampling.prior import pyramids_as_first_released
-from geoinv.priors.gaussian import modes_tied_by_rounding
 from geoinv.roles.problem import State
 from geoinv.run.driver import Job, Step
+from geoinv.runtime.first_release import first_release_priors
 
+# The key of the state that a checkpoint of the first release lacks.
 _MARK = "priors_revised"
 
 
 @contextmanager
 def as_it_began(job: Job) -> Iterator[Job]:
-    """The job, whose new states are marked. One without the mark gets its own priors back."""
-    with ExitStack() as stack:
+    """Yield the job, changed so that it runs with the priors that it began with.
+
+    A new run marks its state, and uses the current priors. Restoring a state without the mark
+    turns on the first release's priors, for this run alone and until the block ends.
+    """
+    # This run may itself have been started inside a resumed run of the first release.
+    with first_release_priors(False), ExitStack() as stack:
 
         def start() -> Step:
             state, diagnostics = job.start()
@@ -23,8 +33,7 @@ def as_it_began(job: Job) -> Iterator[Job]:
 
         def restore(state: State) -> State:
             if _MARK not in state:
-                stack.enter_context(modes_tied_by_rounding())
-                stack.enter_context(pyramids_as_first_released())
+                stack.enter_context(first_release_priors(True))
             return job.restore(state)
 
         yield replace(job, start=start, restore=restore)

@@ -7,6 +7,8 @@ from typing import TypeVar
 import psutil
 import torch
 
+from geoinv.runtime.first_release import with_current_priors
+
 Result = TypeVar("Result")
 _SHARE_OF_A_GPU, _SHARE_OF_THE_HOST = 1 / 4, 1 / 8
 _HOST_BYTES = psutil.virtual_memory().total
@@ -62,7 +64,8 @@ def in_batches(
     torch.set_num_threads(1)
     pool = ThreadPoolExecutor(min(threads, max(1, _HOST_BYTES // 3 // bytes_each)))
     try:
-        return list(pool.map(work, (slice(k, min(k + size, count)) for k in range(0, count, size))))
+        batches = (slice(start, min(start + size, count)) for start in range(0, count, size))
+        return list(pool.map(with_current_priors(work), batches))
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)

@@ -11,7 +11,7 @@ from support import smooth
 import geoinv
 from geoinv import DirectSampling, Grid, InputError, member_keys
 from geoinv.analysis import geology
-from geoinv.priors.direct_sampling.prior import pyramids_as_first_released
+from geoinv.runtime.first_release import first_release_priors
 
 IMAGE = geoinv.training_image(shape=(1, 200, 200), width=4)
 
@@ -148,7 +148,7 @@ def test_a_run_of_the_first_release_resumes_with_its_own_pyramid(tmp_path, monke
         found = geoinv.invert(problem, geoinv.ESMDA(6, 2), **options)
         return torch.tensor(found.dataset["field"].to_numpy())
 
-    with monkeypatch.context() as patch, pyramids_as_first_released():
+    with monkeypatch.context() as patch, first_release_priors(True):
         patch.setattr("geoinv.run.inversion.as_it_began", nullcontext)
         whole = invert()
         invert(output=tmp_path, max_forward_runs=1)

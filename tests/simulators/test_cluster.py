@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import warnings
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+from first_release_runs import PRIORS, begin_in_first_release
 from pairings import problem
 from support import COARSE
 
@@ -96,6 +98,29 @@ def test_a_run_resumes_on_a_cluster_that_it_did_not_begin_with(cluster, batches_
     assert main(["resume", str(tmp_path), address, "max_forward_runs=null"]) == 0
     assert batches_done() > before
     assert json.loads((tmp_path / "summary.json").read_text())["finished"]
+
+
+@pytest.mark.parametrize("name", ["`gaussian`", "`ds`"])
+def test_the_workers_use_the_priors_that_a_run_began_with(cluster, sharing, tmp_path, name):
+    case = problem(name)
+    if name == "`ds`":  # Of facies, as RML needs. The first release had no coherence.
+        image = case.prior.reference().image
+        prior = geoinv.DirectSampling(image, case.prior.grid, coherence=7, device="cpu")
+    else:
+        prior = PRIORS["modes"]()
+    case = replace(case, prior=prior)
+    method = geoinv.RML(members=4, steps=2, stages=1, moves=1)
+    begin_in_first_release(case, method, tmp_path / "here")
+    shutil.copytree(tmp_path / "here", tmp_path / "there")
+    here = geoinv.invert(case, method, output=tmp_path / "here", resume=True)
+    new_here, before = geoinv.invert(case, method), batches_done(cluster)
+    with sharing():
+        there = geoinv.invert(case, method, output=tmp_path / "there", resume=True)
+        assert batches_done(cluster) > before
+        new_there = geoinv.invert(case, method)
+    np.testing.assert_allclose(there.dataset["field"], here.dataset["field"], rtol=1e-9)
+    np.testing.assert_allclose(new_there.dataset["field"], new_here.dataset["field"], rtol=1e-9)
+    assert not np.allclose(new_here.dataset["field"], here.dataset["field"])
 
 
 def test_what_goes_wrong_on_a_worker_is_named(sharing, monkeypatch):

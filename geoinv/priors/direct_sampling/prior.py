@@ -1,10 +1,8 @@
 """The Direct Sampling prior."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import partial
 from typing import Annotated, Any, Literal
-from weakref import WeakSet
 
 import numpy as np
 import torch
@@ -15,10 +13,11 @@ from geoinv.core.grid import Grid
 from geoinv.core.points import hard_values
 from geoinv.core.settings import Key, checked
 from geoinv.priors.direct_sampling.bank import TOP
-from geoinv.priors.direct_sampling.blocks import Realisations
+from geoinv.priors.direct_sampling.blocks import Blocks, Realisations
+from geoinv.priors.direct_sampling.latent import PyramidLatent
 from geoinv.priors.direct_sampling.layout import halvings_of, plan_levels
-from geoinv.priors.direct_sampling.recipe import Recipe
-from geoinv.priors.direct_sampling.simulator import Given
+from geoinv.priors.direct_sampling.recipe import Parts, Recipe
+from geoinv.priors.direct_sampling.simulator import Given, PyramidSimulator
 from geoinv.priors.direct_sampling.soft_data import facies_target
 from geoinv.priors.direct_sampling.variables import Coding, Variable
 from geoinv.priors.direct_sampling.zones import images_of_zones, zoned
@@ -26,9 +25,9 @@ from geoinv.priors.images import active_cells, facies_codes, named_arrays
 from geoinv.roles.prior import DeclaredPrior, Reference
 from geoinv.runtime.batches import in_batches
 from geoinv.runtime.devices import resolve_device
+from geoinv.runtime.first_release import uses_first_release_priors
 
 _COHERENCE = 7
-_every_prior: "WeakSet[DirectSampling]" = WeakSet()
 
 
 @checked
@@ -213,11 +212,32 @@ class DirectSampling(DeclaredPrior):
             facies_target(proportions, self.facies, parts, first, grid, active, *soft),
             histogram=proportions == "image" and not self.facies,
         )
-        self._simulator, self._latent, self._blocks = self._recipe.parts()
+        self._current_parts = self._recipe.parts()
+        self._first_release_parts: Parts | None = None
         varies = bool(parts.zones is not None or auxiliary or any(soft))
         shown = parts.images[first][0] if parts.zones is None else image[first]
         self._reference = Reference(shown, varies or isinstance(proportions, Mapping))
-        _every_prior.add(self)
+
+    def _parts(self) -> Parts:
+        """Return the current parts, or the first release's while one of its runs is resumed."""
+        if not uses_first_release_priors() or self._recipe.layout == self._recipe.first_layout:
+            return self._current_parts
+        # They are slow to build and seldom needed. Threads that race here build equal ones.
+        if self._first_release_parts is None:
+            self._first_release_parts = self._recipe.as_first_released().parts()
+        return self._first_release_parts
+
+    @property
+    def _simulator(self) -> PyramidSimulator:
+        return self._parts().simulator
+
+    @property
+    def _latent(self) -> PyramidLatent:
+        return self._parts().latent
+
+    @property
+    def _blocks(self) -> Blocks:
+        return self._parts().blocks
 
     def reference(self) -> Reference:
         return self._reference
@@ -337,17 +357,3 @@ class DirectSampling(DeclaredPrior):
         """Fields drawn toward the latent's values; stable as long as a member keeps its key."""
         self._require_pyramid()
         return self._simulate(keys, pull=self._latent.decode(latent))[:, 0]
-
-
-@contextmanager
-def pyramids_as_first_released() -> Iterator[None]:
-    """While this is open, every prior has the levels and the search of the first releases."""
-    changed = [own for own in _every_prior if own._recipe.layout != own._recipe.first_layout]
-    usual = [(own._simulator, own._latent, own._blocks) for own in changed]
-    try:
-        for own in changed:
-            own._simulator, own._latent, own._blocks = own._recipe.as_first_released().parts()
-        yield
-    finally:
-        for own, parts in zip(changed, usual, strict=True):
-            own._simulator, own._latent, own._blocks = parts

@@ -11,6 +11,7 @@ import torch
 
 from geoinv.core.exceptions import GeoinvWarning, InputError, RunError
 from geoinv.runtime.cache import source_digest
+from geoinv.runtime.first_release import with_current_priors
 from geoinv.simulators.running.parcels import Parcel, digest, packed, unpacked
 
 _CALLS_A_BLOCK_IS_KEPT, _MOST_KEPT = 8, 4
@@ -90,7 +91,7 @@ class DaskCluster:
 
     def map(self, work: Callable[..., Any], parts: Sequence[Any], *, keep: bool) -> list[Any]:
         try:
-            whole, own = packed(work), [packed(part) for part in parts]
+            whole, own = packed(with_current_priors(work)), [packed(part) for part in parts]
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(
                 f"The problem cannot be sent to the cluster: {error}. Run it without an executor."
