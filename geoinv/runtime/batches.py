@@ -1,4 +1,4 @@
-"""Members in batches that fit the memory, on several threads where that pays."""
+"""Splitting an ensemble's members into batches that fit the memory, on threads where that pays."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,33 +10,40 @@ import torch
 from geoinv.runtime.first_release import with_current_priors
 
 Result = TypeVar("Result")
-_SHARE_OF_A_GPU, _SHARE_OF_THE_HOST = 1 / 4, 1 / 8
+
+# The most that one batch may take of a GPU's memory, and of the computer's.
+_SHARE_OF_A_GPU = 1 / 4
+_SHARE_OF_THE_HOST = 1 / 8
 _HOST_BYTES = psutil.virtual_memory().total
 
 
 def total_memory(device: torch.device) -> int:
-    """In bytes."""
+    """Return the size of the device's memory in bytes, whether it is in use or free."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     return _HOST_BYTES
 
 
 def _room(device: torch.device, on_cpu: float) -> float:
+    """Return how many bytes one batch may take. `on_cpu` is a further limit for the CPU."""
     if device.type == "cuda":
         return _SHARE_OF_A_GPU * total_memory(device)
     return min(on_cpu, _SHARE_OF_THE_HOST * _HOST_BYTES)
 
 
 def batch_size(device: torch.device, bytes_each: int, *, on_cpu: float = 2**31) -> int:
-    """How many members to take at once; on the CPU, at most `on_cpu` bytes of them.
+    """Return how many members to take at once, if each needs `bytes_each` bytes.
 
-    It goes by all the memory and not by what is free, so that a run splits the same way each time.
+    On the CPU, a batch takes at most `on_cpu` bytes. The size goes by all the memory and not by
+    what is free, so that a run splits the same way each time.
     """
     return max(1, int(_room(device, on_cpu) // bytes_each))
 
 
-def _halving(work: Callable[[slice], Result], count: int, size: int) -> list[Result]:
-    results, start = [], 0
+def _run_in_sequence(work: Callable[[slice], Result], count: int, size: int) -> list[Result]:
+    """Run the batches one after another, and halve their size whenever the memory runs out."""
+    results = []
+    start = 0
     while start < count:
         stop = min(start + size, count)
         try:
@@ -52,17 +59,24 @@ def _halving(work: Callable[[slice], Result], count: int, size: int) -> list[Res
 def in_batches(
     work: Callable[[slice], Result], count: int, size: int, *, threaded: bool, bytes_each: int = 1
 ) -> list[Result]:
-    """`work` on consecutive slices of `range(count)`, on torch's count of threads if `threaded`.
+    """Call `work` on consecutive slices of `range(count)`, and return the results in order.
 
-    Fewer threads work if that many slices of `bytes_each` would crowd the memory.
     A slice that runs a GPU out of memory is tried again in halves, and so are those after it.
+
+    Args:
+        size: the most members in one slice.
+        threaded: whether slices may run side by side, on as many threads as PyTorch is set to
+            use. The threads get the caller's choice of priors, but not its open cluster.
+        bytes_each: the memory that one slice needs. Fewer threads work if that many slices would
+            take more than a third of the computer's memory.
     """
     threads = torch.get_num_threads()
     if not threaded or threads == 1 or count <= size:
-        return _halving(work, count, size)
+        return _run_in_sequence(work, count, size)
     # Each worker has a core to itself; torch's own threads would only fight them for it.
     torch.set_num_threads(1)
-    pool = ThreadPoolExecutor(min(threads, max(1, _HOST_BYTES // 3 // bytes_each)))
+    batches_that_fit = max(1, _HOST_BYTES // 3 // bytes_each)
+    pool = ThreadPoolExecutor(min(threads, batches_that_fit))
     try:
         batches = (slice(start, min(start + size, count)) for start in range(0, count, size))
         return list(pool.map(with_current_priors(work), batches))

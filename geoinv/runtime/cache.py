@@ -1,7 +1,8 @@
-"""Small results that are slow to find, kept between runs in the user's cache folder.
+"""Small results that are slow to compute, kept between runs in the user's cache folder.
 
-An entry is a Python literal after its checksum, so reading one can run no code. Its name is a
-digest of what it was found from, and of geoinv's own source. Nothing here imports PyTorch.
+An entry is a file that holds a checksum and then a Python literal, so reading one can run no code.
+Its name is a digest of its ingredients, meaning all that the result was computed from, and of
+geoinv's own source. Nothing here imports PyTorch.
 """
 
 import ast
@@ -16,64 +17,80 @@ from typing import Any, TypeVar
 
 from geoinv.core.shipped import shipped_folder
 
+# A value that `ast.literal_eval` can read back from its `repr`.
 Plain = TypeVar("Plain")
-_SUFFIX, _MOST_ENTRIES = ".geoinv", 500
+
+_SUFFIX = ".geoinv"
+_MOST_ENTRIES = 500
 
 
-def _folder() -> Path | None:
-    if (given := os.environ.get("GEOINV_CACHE_DIR")) is not None:
-        return Path(given).expanduser() if given else None
+def _cache_folder() -> Path | None:
+    """Return the cache's folder, or None if an empty GEOINV_CACHE_DIR turns the cache off."""
+    chosen_folder = os.environ.get("GEOINV_CACHE_DIR")
+    if chosen_folder is not None:
+        return Path(chosen_folder).expanduser() if chosen_folder else None
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "geoinv")
 
 
 @cache
 def source_digest() -> bytes:
-    """The number of a release would not change with a user's edit of the code or the settings."""
+    """Return a digest of geoinv's Python source and of its shipped settings.
+
+    The number of a release would not do, since a user's edit of either leaves it the same.
+    """
     files = [*Path(__file__).parents[1].rglob("*.py"), *shipped_folder("conf").rglob("*.yaml")]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).digest()
 
 
-def _name(ingredients: Sequence[Any]) -> str:
+def _entry_name(ingredients: Sequence[Any]) -> str:
+    """Return the name of the file for the result of these ingredients."""
     digest = hashlib.sha256(source_digest())
-    for each in ingredients:
-        is_array = hasattr(each, "tobytes")
-        digest.update(f"{(each.dtype, each.shape) if is_array else each!r}\n".encode())
-        digest.update(each.tobytes() if is_array else b"")
+    for ingredient in ingredients:
+        if hasattr(ingredient, "tobytes"):
+            digest.update(f"{(ingredient.dtype, ingredient.shape)!r}\n".encode())
+            digest.update(ingredient.tobytes())
+        else:
+            digest.update(f"{ingredient!r}\n".encode())
     return digest.hexdigest() + _SUFFIX
 
 
 def _checksum(path: Path, text: bytes) -> bytes:
+    """Return a checksum of an entry's text and of its name, so that a renamed file fails too."""
     return hashlib.sha256(path.name.encode() + text).hexdigest().encode()
 
 
-def _write(path: Path, text: bytes) -> None:
+def _write_entry(path: Path, text: bytes) -> None:
+    """Write an entry atomically, and delete the oldest fifth of a cache that is full."""
     path.parent.mkdir(0o700, parents=True, exist_ok=True)
-    handle, scratch = tempfile.mkstemp(_SUFFIX, dir=path.parent)
+    handle, temporary_name = tempfile.mkstemp(_SUFFIX, dir=path.parent)
     with os.fdopen(handle, "wb") as file:
         file.write(_checksum(path, text) + b"\n" + text)
-    Path(scratch).replace(path)
-    if len(entries := list(path.parent.glob(f"*{_SUFFIX}"))) > _MOST_ENTRIES:
-        for old in sorted(entries, key=os.path.getmtime)[: _MOST_ENTRIES // 5]:
-            old.unlink()
+    Path(temporary_name).replace(path)
+    entries = list(path.parent.glob(f"*{_SUFFIX}"))
+    if len(entries) > _MOST_ENTRIES:
+        for old_entry in sorted(entries, key=os.path.getmtime)[: _MOST_ENTRIES // 5]:
+            old_entry.unlink()
 
 
 def remembered(ingredients: Sequence[Any], find: Callable[[], Plain]) -> Plain:
-    """What `find` gives, or gave before. A cache that is damaged or read-only only costs time.
+    """Return the cached result for these ingredients, or call `find` and cache its result.
+
+    A cache that is damaged or read-only only costs time.
 
     Args:
         ingredients: all that the result depends on; arrays, and values that their `repr` tells
-            apart. An array must stand by itself, since its `repr` is cut short.
-        find: gives numbers, text, bytes, and containers of them.
+            apart. An array must be an ingredient by itself, since its `repr` is cut short.
+        find: computes the result, as numbers, text, bytes, and containers of them.
     """
     path = None
     with suppress(OSError, RuntimeError, ValueError, SyntaxError):
-        if folder := _folder():
-            path = folder / _name(ingredients)
+        if folder := _cache_folder():
+            path = folder / _entry_name(ingredients)
             checksum, _, text = path.read_bytes().partition(b"\n")
             if checksum == _checksum(path, text):
                 return ast.literal_eval(text.decode())
-    found = find()
+    result = find()
     if path:
         with suppress(OSError, ValueError):
-            _write(path, repr(found).encode())
-    return found
+            _write_entry(path, repr(result).encode())
+    return result

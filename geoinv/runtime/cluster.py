@@ -1,4 +1,8 @@
-"""Members shared out among the workers of a cluster, while one is open."""
+"""Sharing an ensemble's members among the workers of a cluster.
+
+A cluster is "open" inside a `working_on` block, and only for the thread that entered the block.
+A forward model takes part by putting `@shared_out` on its `__call__`.
+"""
 
 import functools
 import math
@@ -16,70 +20,100 @@ Call = TypeVar("Call", bound=Callable[..., Predictions])
 
 
 class Cluster(Protocol):
+    """A group of worker processes that can run a function on several inputs at once."""
+
     def workers(self) -> int:
-        """At least 1."""
+        """Return the number of workers, which is at least 1."""
 
     def map(self, work: Callable[..., Any], parts: Sequence[Any], *, keep: bool) -> list[Any]:
-        """`work` on each part, each on a copy in its own worker.
+        """Return `work(part)` for every part, each computed by a worker on its copy of `work`.
 
         With `keep`, a worker uses its copy again, and so keeps whatever that has cached.
         """
 
 
-_open: ContextVar[Cluster | None] = ContextVar("cluster", default=None)
+_current_cluster: ContextVar[Cluster | None] = ContextVar("cluster", default=None)
 
 
 def open_cluster() -> Cluster | None:
-    """That of this thread, so work on a worker or in a pool of threads stays where it is."""
-    return _open.get()
+    """Return the cluster that is open on this thread, or None.
+
+    A worker or a thread of a pool has none, so work that is already there stays where it is.
+    """
+    return _current_cluster.get()
 
 
 @contextmanager
 def working_on(cluster: Cluster) -> Iterator[None]:
-    token = _open.set(cluster)
+    """Make `cluster` the open one on this thread, until the block ends."""
+    token = _current_cluster.set(cluster)
     try:
         yield
     finally:
-        _open.reset(token)
+        _current_cluster.reset(token)
 
 
 def share_of(count: int, size: int = 1) -> int:
-    """How many members each worker gets, in whole batches of `size`."""
+    """Return how many of `count` members each worker gets, in whole batches of `size`."""
     cluster = open_cluster()
-    return size * math.ceil(count / size / (cluster.workers() if cluster else 1))
+    workers = cluster.workers() if cluster else 1
+    return size * math.ceil(count / size / workers)
 
 
-def _predicted(call: Any, model: Any, recording: bool, part: tuple[Any, ...]) -> Predictions:
-    with torch.set_grad_enabled(recording):
-        return call(model, *part)
+def _predict_on_worker(
+    call: Any, model: Any, grad_enabled: bool, batch: tuple[Any, ...]
+) -> Predictions:
+    """Run the model on one batch of fields and parameters, in the sender's autograd mode."""
+    with torch.set_grad_enabled(grad_enabled):
+        return call(model, *batch)
+
+
+def _split_inputs(
+    fields: torch.Tensor, parameters: dict[str, torch.Tensor], starts: range
+) -> list[tuple[Any, ...]]:
+    """Return the fields and the parameters (or None) of the batch that begins at each start."""
+
+    def cut(values: torch.Tensor, start: int) -> torch.Tensor:
+        # A parameter may have one value for all members.
+        is_per_member = values.shape[:1] == fields.shape[:1]
+        return values[start : start + starts.step] if is_per_member else values
+
+    batches = []
+    for start in starts:
+        batch_parameters = {name: cut(values, start) for name, values in parameters.items()}
+        batches.append((cut(fields, start), batch_parameters or None))
+    return batches
+
+
+def _join_predictions(predictions: list[Predictions], starts: range) -> Predictions:
+    """Join the batches' predictions, and number their failures by member of the ensemble."""
+    failures = {
+        start + row: reason
+        for start, batch in zip(starts, predictions, strict=True)
+        for row, reason in batch.failures.items()
+    }
+    return Predictions(torch.cat([batch.values for batch in predictions]), failures)
 
 
 def shared_out(call: Call) -> Call:
-    """For a model's `__call__`. One that autograd records stays on this machine."""
+    """Decorate a model's `__call__`, so that it shares its members among an open cluster.
+
+    A call that autograd records stays on this machine.
+    """
 
     @functools.wraps(call)
-    def calling(model: Any, fields: Any, parameters: Any = None) -> Predictions:
+    def shared_call(model: Any, fields: Any, parameters: Any = None) -> Predictions:
         cluster = open_cluster()
         if not cluster or not len(fields) or wants_gradient(fields, *(parameters or {}).values()):
             return call(model, fields, parameters)
-        fields, size = as_tensor(fields), share_of(len(fields))
-        given = {name: as_tensor(values) for name, values in (parameters or {}).items()}
-        starts = range(0, len(fields), size)
-
-        def cut(values: torch.Tensor, start: int) -> torch.Tensor:
-            """A parameter may have one value for all."""
-            return values[start : start + size] if values.shape[:1] == fields.shape[:1] else values
-
-        parts = [(cut(fields, k), {n: cut(v, k) for n, v in given.items()} or None) for k in starts]
-        work = functools.partial(_predicted, calling, model, torch.is_grad_enabled())
-        found = cluster.map(work, parts, keep=True)
-        if any(each.values.requires_grad for each in found):  # Its properties are being learnt.
+        fields = as_tensor(fields)
+        starts = range(0, len(fields), share_of(len(fields)))
+        tensors = {name: as_tensor(values) for name, values in (parameters or {}).items()}
+        work = functools.partial(_predict_on_worker, shared_call, model, torch.is_grad_enabled())
+        predictions = cluster.map(work, _split_inputs(fields, tensors, starts), keep=True)
+        if any(batch.values.requires_grad for batch in predictions):
+            # The model's properties are being learnt, and their graph cannot cross processes.
             return call(model, fields, parameters)
-        failures = {
-            start + row: reason
-            for start, each in zip(starts, found, strict=True)
-            for row, reason in each.failures.items()
-        }
-        return Predictions(torch.cat([each.values for each in found]), failures)
+        return _join_predictions(predictions, starts)
 
-    return calling  # type: ignore[return-value]
+    return shared_call  # type: ignore[return-value]

@@ -11,7 +11,7 @@ def test_a_card_without_kernels_is_passed_over_by_auto_and_refused_by_name(monke
     def no_kernel(*_, **__):
         raise RuntimeError("CUDA error: no kernel image is available\nCompile with more checks.")
 
-    for name in ("_fault", "_warn_of_fallback"):
+    for name in ("_gpu_fault", "_warn_of_fallback"):
         monkeypatch.setattr(devices, name, cache(getattr(devices, name).__wrapped__))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
