@@ -1,4 +1,8 @@
-"""From a prior's checked arguments to the parts that simulate."""
+"""Building the objects that do Direct Sampling's work, from the prior's checked arguments.
+
+The prior keeps its recipe, because it may have to build them a second time: a run that the first
+release began must be resumed with that release's pyramid.
+"""
 
 import copy
 from dataclasses import dataclass, replace
@@ -16,7 +20,15 @@ from geoinv.priors.direct_sampling.simulator import PyramidSimulator
 from geoinv.priors.direct_sampling.variables import Coding
 
 
-class Parts(NamedTuple):
+class SamplingParts(NamedTuple):
+    """The objects that do the work of a `DirectSampling` prior.
+
+    Attributes:
+        simulator: draws whole fields, from the pyramid's coarsest level to its finest.
+        latent: converts between the coarsest level and the vector that smoothers adjust.
+        blocks: draws one block of a field again, given the rest.
+    """
+
     simulator: PyramidSimulator
     latent: PyramidLatent
     blocks: Blocks
@@ -24,12 +36,19 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe:
-    """Most attributes are arguments of `PyramidSimulator`.
+    """All that is needed to build a prior's `SamplingParts`.
 
     Attributes:
-        target: what `facies_target` gives.
-        histogram: whether a continuous variable is stretched to the image's.
-        first_layout: what the first releases made of the same arguments.
+        simulated: the variables to simulate, the primary one first.
+        auxiliary: the variables known everywhere, each with its values on the grid.
+        hard: each simulated variable's hard data, `(1, 1, z, y, x)` with NaN elsewhere, or None.
+        active: bool `(z, y, x)`, the cells to simulate.
+        zones: `(z, y, x)`, which image each cell copies from, or None if there is only one.
+        layout: the pyramid's levels, and how each one searches.
+        first_release_layout: what the first release made of the same arguments.
+        neighbours, backend, latent_fraction: as for `DirectSampling`.
+        target_shares: of the facies: `(facies,)`, or `(facies, z, y, x)`. None leaves them free.
+        histogram: whether a continuous variable is stretched to the image's histogram.
     """
 
     simulated: list[Coding]
@@ -38,45 +57,53 @@ class Recipe:
     active: np.ndarray
     zones: np.ndarray | None
     layout: PyramidLayout
-    first_layout: PyramidLayout
+    first_release_layout: PyramidLayout
     neighbours: int
     backend: str
     latent_fraction: float
-    target: np.ndarray | None
+    target_shares: np.ndarray | None
     histogram: bool
 
     def as_first_released(self) -> "Recipe":
-        return replace(self, layout=self.first_layout, histogram=False)
+        """Return the recipe with the first release's pyramid, and no matching of the histogram."""
+        return replace(self, layout=self.first_release_layout, histogram=False)
 
-    def _ingredients(self) -> list[Any]:
-        codings = [*self.simulated, *(coding for coding, _ in self.auxiliary)]
-        tensors = [*(own.image for own in codings), *(values for _, values in self.auxiliary)]
+    def _cache_ingredients(self) -> list[Any]:
+        """Return all that pilot simulations depend on, to cache their results under."""
+        codings = self.simulated + [coding for coding, _ in self.auxiliary]
+        tensors = [coding.image for coding in codings] + [values for _, values in self.auxiliary]
         return [
-            *(own.cpu().numpy() for own in tensors),
+            *(tensor.cpu().numpy() for tensor in tensors),
             self.active,
             self.zones,
             self.layout,
-            [(own.codes, own.threshold, own.weight) for own in codings],
+            [(coding.codes, coding.threshold, coding.weight) for coding in codings],
             self.neighbours,
             torch.__version__,
             tensors[0].device.type,
         ]
 
-    def parts(self) -> Parts:
-        like = self.simulated[0].image
+    def build(self) -> SamplingParts:
+        """Build the parts, and tune the simulator to any target by pilot simulations."""
+        image = self.simulated[0].image
         simulator = PyramidSimulator(
-            [copy.copy(coding) for coding in self.simulated],
-            self.auxiliary,
-            torch.tensor(self.active, device=like.device),
-            None if self.zones is None else like.new_tensor(self.zones),
-            self.layout,
-            self.neighbours,
-            self.backend,
+            # Copies, since matching the histogram changes a coding.
+            simulated=[copy.copy(coding) for coding in self.simulated],
+            auxiliary=self.auxiliary,
+            active=torch.tensor(self.active, device=image.device),
+            zones=None if self.zones is None else image.new_tensor(self.zones),
+            layout=self.layout,
+            neighbours=self.neighbours,
+            backend=self.backend,
         )
         if self.histogram:
-            match_histogram(simulator, self._ingredients())
-        elif self.target is not None:
-            pilot = Pilot(simulator, self._ingredients())
-            (pilot.reach if self.target.ndim == 1 else pilot.follow)(like.new_tensor(self.target))
+            match_histogram(simulator, self._cache_ingredients())
+        elif self.target_shares is not None:
+            pilot = Pilot(simulator, self._cache_ingredients())
+            target = image.new_tensor(self.target_shares)
+            if target.ndim == 1:
+                pilot.match_proportions(target)
+            else:
+                pilot.match_probability_maps(target)
         latent = PyramidLatent(simulator, self.latent_fraction)
-        return Parts(simulator, latent, Blocks(simulator, self.hard))
+        return SamplingParts(simulator, latent, Blocks(simulator, self.hard))

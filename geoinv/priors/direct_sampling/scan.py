@@ -1,16 +1,21 @@
-"""What one level's simulation needs; `scan_torch` and `scan_cpu` both carry it out.
+"""The inputs of Direct Sampling's scan at one level; `scan_torch` and `scan_cpu` both carry it out.
+
+The scan visits the cells of the grid. For each, it tries candidates, which are cells of the
+training image, and copies the one whose surroundings best match what is known around the cell. The
+image is stored in a `Bank`, as rows of candidates; a candidate's place in its row is its lane.
 
 A cell takes the values of the candidate with the lowest cost, the first in its own random order
 on a tie. The cost is the candidate's bias plus, for each plane,
 
     gain * max(0, sum(weight * difference²) - threshold * sum(weight))
 
-over the plane's nearest known neighbours. A cost of zero ends the scan. Its candidates are those
-of its own zone. With coherence, it first tries the places that would continue what its nearest
-neighbours copied.
+over the plane's nearest known neighbours. A cost of zero ends the scan. A cell's candidates are
+those of its own zone's image. With coherence, it first tries the places that would continue what
+its nearest neighbours copied.
 
-The path visits one phase of a lattice at a time. The lattice is wider than the search radius, so
-the cells of such a wave cannot see each other, and simulating them together is exact.
+The path visits a regular lattice of cells at a time, called a wave, whose first cell is its phase.
+The lattice is wider than the search radius, so the cells of a wave cannot see each other, and
+simulating them together is exact.
 """
 
 from dataclasses import dataclass
@@ -31,6 +36,8 @@ class Plane:
         offsets: `(offset, 3)` places to look for neighbours, nearest first.
         weights: `(offset,)` whole numbers, as float32.
         neighbours: how many known ones to use at most.
+        threshold: the weighted mean of the squared differences that costs nothing.
+        gain: the factor on this plane's part of the cost.
     """
 
     layer: int
@@ -43,12 +50,15 @@ class Plane:
 
 
 class Tilt(NamedTuple):
-    """Adds `max(0, sum(penalty * share) - waiver)` to a candidate's bias.
+    """A further bias that varies over the grid, to steer the facies toward probability maps.
+
+    It adds `max(0, sum(penalty * share) - waiver)` to a candidate's bias, summing over the facies.
+    Penalties and shares have so few digits that float32 sums their products exactly.
 
     Attributes:
-        penalties: `(member, facies, cell)` and `shares` `(facies, row, lane)` have so few digits
-            that float32 sums them exactly.
-        waivers: `(row, lane)`.
+        penalties: `(member, facies, cell)`, the cost of each facies in each cell of the grid.
+        shares: `(facies, row, lane)`, how much of each facies a candidate holds.
+        waivers: `(row, lane)`, a fixed random amount that each candidate is let off.
     """
 
     penalties: Tensor
@@ -58,20 +68,23 @@ class Tilt(NamedTuple):
 
 @dataclass(frozen=True)
 class Scan:
-    """
+    """All that the simulation of one level reads and writes, for a batch of members.
+
     Attributes:
-        planes: the guides first, the simulated planes last.
+        bank: the training images at this level.
+        planes: first the guides, which are only compared, and last the simulated planes.
         values: uint8 `(member, plane, z, y, x)` with a halo; simulated in place.
         free: bool `(member, simulated plane, z, y, x)`, the values to simulate.
         sources: int32 `(member, z, y, x)` with a halo, the image index that each cell copies, or
             -1. It may hold first guesses, and is filled in place.
         coherence: how many neighbours' sources propose a candidate.
-        discount: the factor on the cost of the best of those.
-        trusted_from: int16 `(member, cell)`. From this wave on, if they all agree, the cell takes
-            that candidate untried.
-        slots: what `Bank.slots` gives, if there is coherence.
-        zones: uint8 `(member, cell)`.
-        halo: the search radius along `(z, y, x)`.
+        discount: the factor on the cost of the best of those proposals.
+        trusted_from: int16 `(member, cell)`. From this wave on, if the proposals all agree, the
+            cell takes that candidate untried.
+        slots: with coherence, each image index's place in the flattened `(row, lane)`, or -1.
+        zones: uint8 `(member, cell)`, whose image each cell copies from.
+        tilt: the bias that varies over the grid, if there is one.
+        halo: the search radius along `(z, y, x)`, and so the margin around `values` and `sources`.
         period: the lattice's spacing along `(z, y, x)`.
         bias: float32 `(row, lane)`, not negative; infinite where the image has no value.
         biased: if false, there is no tilt and every finite bias is zero.

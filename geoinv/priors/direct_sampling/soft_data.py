@@ -1,4 +1,8 @@
-"""The shares that the facies should have: overall, by zone, from maps or by elevation."""
+"""The shares that Direct Sampling's facies should have: overall, by zone, from maps or by height.
+
+Soft data say how likely each facies is, not which one a cell has. They come as probability maps,
+or as vertical proportion curves, which give a facies' share at each elevation.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,14 +11,19 @@ import numpy as np
 
 from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
-from geoinv.priors.direct_sampling.zones import Zoned
+from geoinv.priors.direct_sampling.zones import ZonedImages
 from geoinv.priors.images import target_shares
 
-_SLACK, _SCALINGS = 0.011, 30
+# How far from 1 the shares may sum, since users round them.
+_SUM_TOLERANCE = 0.011
+# The rounds of iterative proportional fitting that reconcile maps with curves.
+_FITTING_ROUNDS = 30
 
 
-def _by_elevation(grid: Grid, code: int, rows: Any) -> np.ndarray:
-    curve, levels = np.array(rows, float, ndmin=2), grid.coordinates()["z"]
+def _shares_by_layer(grid: Grid, code: int, rows: Any) -> np.ndarray:
+    """Interpolate one facies' curve, rows `[z, share]`, to the grid's layers: `(z, 1, 1)`."""
+    curve = np.array(rows, float, ndmin=2)
+    layer_centres = grid.coordinates()["z"]
     if curve.shape[1:] != (2,) or len(np.unique(curve[:, 0])) < len(curve):
         raise InputError(f"The curve of facies {code} needs rows [z, share], each with its own z.")
     z, shares = curve[curve[:, 0].argsort()].T
@@ -24,25 +33,35 @@ def _by_elevation(grid: Grid, code: int, rows: Any) -> np.ndarray:
             f"The curve of facies {code} runs from z = {z[0]:g} to {z[-1]:g}, but the grid has "
             f"{grid.nz} layer(s) from {bottom:g} to {top:g}. Give elevations, not depths."
         )
-    return np.interp(levels, z, shares)[:, None, None]
+    return np.interp(layer_centres, z, shares)[:, None, None]
 
 
-def _completed(
-    name: str, given: Mapping[int, np.ndarray], codes: tuple[int, ...], usual: np.ndarray
+def _complete_shares(
+    name: str, by_code: Mapping[int, np.ndarray], codes: tuple[int, ...], default: np.ndarray
 ) -> np.ndarray:
-    """What is left in a cell goes to the facies without a value there, as in `usual`."""
-    if strange := sorted(set(given) - set(codes)):
-        raise InputError(f"{name} has the facies {strange[0]}, but the image has only {codes}.")
-    stated = np.stack([np.broadcast_to(given.get(code, np.nan), usual.shape[1:]) for code in codes])
+    """Return shares `(facies, z, y, x)` that sum to 1, from those stated for some of the facies.
+
+    What is left in a cell goes to the facies without a value there, in the ratios of `default`.
+    `name` is the user's argument, for messages.
+    """
+    if unknown := sorted(set(by_code) - set(codes)):
+        raise InputError(f"{name} has the facies {unknown[0]}, but the image has only {codes}.")
+    grid_shape = default.shape[1:]
+    stated = np.stack([np.broadcast_to(by_code.get(code, np.nan), grid_shape) for code in codes])
     if ((stated < 0) | (stated > 1)).any():
         raise InputError(
             f"{name} runs from {np.nanmin(stated):g} to {np.nanmax(stated):g}. Give shares from 0 "
             "to 1, not percentages."
         )
-    rest, free = 1 - np.nansum(stated, 0), np.isnan(stated) * (usual + 1e-9)
-    if (wrong := (rest < -_SLACK) | ((rest > _SLACK) & ~free.any(0))).any():
-        raise InputError(f"{name} must sum to 1 in each cell, not to {1 - rest[wrong][0]:.3g}.")
-    shares = np.nan_to_num(stated) + rest.clip(0) * free / free.sum(0).clip(1e-30)
+    remainder = 1 - np.nansum(stated, 0)
+    unstated = np.isnan(stated) * (default + 1e-9)
+    too_much = remainder < -_SUM_TOLERANCE
+    too_little = (remainder > _SUM_TOLERANCE) & ~unstated.any(0)
+    wrong = too_much | too_little
+    if wrong.any():
+        total = 1 - remainder[wrong][0]
+        raise InputError(f"{name} must sum to 1 in each cell, not to {total:.3g}.")
+    shares = np.nan_to_num(stated) + remainder.clip(0) * unstated / unstated.sum(0).clip(1e-30)
     return shares / shares.sum(0)
 
 
@@ -50,31 +69,27 @@ def _probabilities(
     grid: Grid,
     active: np.ndarray,
     codes: tuple[int, ...],
-    usual: np.ndarray,
+    default: np.ndarray,
     maps: Mapping[int, Any],
     curves: Mapping[int, Any],
 ) -> np.ndarray:
-    """`(facies, z, y, x)`, like `usual`, which holds where nothing else is said.
+    """Return each facies' probability in each cell, `(facies, z, y, x)`.
 
-    With both, the maps are scaled in each layer until they have the curves' proportions.
+    `default` has that shape too, and holds where nothing else is said. With both maps and curves,
+    the maps are scaled in each layer until they have the curves' proportions.
     """
-    stated = {
-        code: grid.array(f"The probability of facies {code}", own) for code, own in maps.items()
-    }
-    shares = _completed(
-        "probabilities",
-        {c: np.where(active, own, np.nan) for c, own in stated.items()},
-        codes,
-        usual,
-    )
+    from_maps = {}
+    for code, values in maps.items():
+        probability = grid.array(f"The probability of facies {code}", values)
+        from_maps[code] = np.where(active, probability, np.nan)
+    shares = _complete_shares("probabilities", from_maps, codes, default)
     if curves:
-        stated = {code: _by_elevation(grid, code, rows) for code, rows in curves.items()}
-        wanted = (_completed("vertical_proportions", stated, codes, usual) * active).sum((2, 3))
-        for _ in range(_SCALINGS):
-            shares = (
-                shares * (wanted / (shares * active).sum((2, 3)).clip(1e-9))[..., None, None]
-                + 1e-12
-            )
+        from_curves = {code: _shares_by_layer(grid, code, rows) for code, rows in curves.items()}
+        curve_shares = _complete_shares("vertical_proportions", from_curves, codes, default)
+        wanted_cells = (curve_shares * active).sum((2, 3))  # `(facies, z)`
+        for _ in range(_FITTING_ROUNDS):
+            factors = wanted_cells / (shares * active).sum((2, 3)).clip(1e-9)
+            shares = shares * factors[..., None, None] + 1e-12
             shares /= shares.sum(0)
     return shares
 
@@ -82,26 +97,37 @@ def _probabilities(
 def facies_target(
     proportions: Any,
     codes: tuple[int, ...] | None,
-    parts: Zoned,
+    zoned: ZonedImages,
     name: str,
     grid: Grid,
     active: np.ndarray,
     maps: Mapping[int, Any],
     curves: Mapping[int, Any],
 ) -> np.ndarray | None:
-    """Of the variable `name`: `(facies,)`, or `(facies, z, y, x)` if they vary. None is free."""
-    if (maps or curves) and not codes:
+    """Return the target shares: `(facies,)`, `(facies, z, y, x)` if they vary, or None if free.
+
+    Args:
+        proportions: `image`, `free`, or a share for each facies code.
+        codes: the facies codes, or None if the variable is continuous.
+        zoned: the training image of each zone of the grid.
+        name: the variable of those images that holds the facies.
+        active: bool `(z, y, x)`, the cells to simulate.
+        maps, curves: by facies code, any probability map and any rows `[z, share]`.
+    """
+    has_soft_data = bool(maps or curves)
+    if has_soft_data and not codes:
         raise InputError(
             "Probabilities and vertical proportions apply to facies, and this image is continuous. "
             "Give a trend as an auxiliary variable."
         )
-    if not (maps or curves) and (proportions == "free" or (proportions == "image" and not codes)):
+    if not has_soft_data and (proportions == "free" or (proportions == "image" and not codes)):
         return None
-    words = "auto", "image", "free"
-    shares = np.array(
-        [target_shares(proportions, codes, own[name], words) for own in parts.originals]
+    keywords = "auto", "image", "free"
+    shares_by_zone = np.array(
+        [target_shares(proportions, codes, image[name], keywords) for image in zoned.originals]
     )
-    if not (maps or curves or np.ptp(shares, axis=0).any()):
-        return shares[0]
-    zones = np.zeros(grid.shape) if parts.zones is None else np.nan_to_num(parts.zones)
-    return _probabilities(grid, active, codes or (), shares.T[:, zones.astype(int)], maps, curves)
+    if not has_soft_data and not np.ptp(shares_by_zone, axis=0).any():
+        return shares_by_zone[0]
+    zones = np.zeros(grid.shape) if zoned.zones is None else np.nan_to_num(zoned.zones)
+    default = shares_by_zone.T[:, zones.astype(int)]
+    return _probabilities(grid, active, codes or (), default, maps, curves)

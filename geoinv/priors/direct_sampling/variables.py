@@ -1,4 +1,9 @@
-"""A training image's variables, and how their values become planes to compare."""
+"""A training image's variables, and how Direct Sampling encodes their values to compare them.
+
+Facies are encoded as the rank of their code, and continuous values on a scale from 0 to
+`FULL_SCALE`. Ranks cannot be averaged, so the pyramid's blurred levels hold facies as indicators.
+Each array that a variable becomes is called a plane.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -9,7 +14,7 @@ from torch import Tensor
 
 from geoinv.core.exceptions import InputError
 from geoinv.core.settings import Key, checked
-from geoinv.priors.direct_sampling.bank import TOP, UNKNOWN
+from geoinv.priors.direct_sampling.bank import FULL_SCALE, UNKNOWN
 from geoinv.priors.images import Categorical
 
 
@@ -34,11 +39,18 @@ class Variable:
 
 
 class Coding:
-    """One variable. Arrays are float32 `(member, plane, z, y, x)` with NaN for unknown.
+    """One variable's training image, with the means to encode its values.
+
+    Arrays are float32 `(member, plane, z, y, x)` with NaN for unknown.
 
     Attributes:
-        image: `(zone, 1, z, y, x)`.
-        copied: the same with the values that fields get, which may be stretched to a histogram.
+        codes: the sorted facies codes, or None if the variable is continuous.
+        categories: how many codes there are; zero if continuous.
+        image: `(zone, 1, z, y, x)`, the image that each zone of the grid copies from.
+        output_image: the same with the values that fields get, which may be stretched to restore
+            the image's histogram.
+        low, high: the range of the image's values.
+        threshold, weight: those of the `Variable`. The prior's threshold is the default.
     """
 
     def __init__(
@@ -46,7 +58,7 @@ class Coding:
         image: np.ndarray,
         codes: tuple[int, ...] | None,
         options: Variable,
-        threshold: float,
+        default_threshold: float,
         device: torch.device,
     ) -> None:
         self.codes = codes
@@ -55,28 +67,36 @@ class Coding:
                 f"The image has {len(self.codes)} facies and the limit is {UNKNOWN - 1}. "
                 "Merge some, or treat it as continuous."
             )
-        self.image = self.copied = torch.tensor(image, device=device)[:, None]
+        self.image = torch.tensor(image, device=device)[:, None]
+        self.output_image = self.image
         self.low, self.high = float(np.nanmin(image)), float(np.nanmax(image))
-        self.threshold = threshold if options.threshold is None else options.threshold
+        self.threshold = default_threshold if options.threshold is None else options.threshold
         self.weight = options.weight
         self.categories = len(self.codes or ())
 
     def encode(self, values: Tensor) -> Tensor:
-        """Facies as their rank, and continuous values on the scale 0..TOP."""
+        """Return facies as their rank, and continuous values on the scale 0 to `FULL_SCALE`."""
         if not self.codes:
-            return ((values - self.low) * (TOP / (self.high - self.low))).clamp(0, TOP)
+            scaled = (values - self.low) * (FULL_SCALE / (self.high - self.low))
+            return scaled.clamp(0, FULL_SCALE)
         codes = torch.tensor(self.codes, dtype=values.dtype, device=values.device)
-        rank = torch.bucketize(values.contiguous(), codes).to(values.dtype)
-        return torch.where(values.isnan(), values, rank)
+        ranks = torch.bucketize(values.contiguous(), codes).to(values.dtype)
+        return torch.where(values.isnan(), values, ranks)
 
-    def spread(self, encoded: Tensor) -> Tensor:
-        """Planes that can be averaged: an indicator for each facies, or just one for two."""
+    def indicators(self, encoded: Tensor) -> Tensor:
+        """Return planes that can be averaged: for each facies, `FULL_SCALE` inside it and else 0.
+
+        Two facies need only the second one's plane. Continuous values are returned as they are.
+        """
         if not self.codes:
             return encoded
-        ranks = torch.arange(self.categories == 2, self.categories, device=encoded.device)
-        return (encoded - ranks[:, None, None, None]).abs_().neg_().add_(1).clamp_min_(0).mul_(TOP)
+        first_rank = 1 if self.categories == 2 else 0
+        ranks = torch.arange(first_rank, self.categories, device=encoded.device)
+        # Unlike a test for equality, `max(0, 1 - |difference|)` keeps NaN.
+        differences = (encoded - ranks[:, None, None, None]).abs_()
+        return differences.neg_().add_(1).clamp_min_(0).mul_(FULL_SCALE)
 
     def shares(self, planes: Tensor) -> Tensor:
-        """Facies proportions `(..., facies)` of averaged indicators `(..., plane)`."""
-        shares = planes / TOP
+        """Return the facies proportions `(..., facies)` of averaged indicators `(..., plane)`."""
+        shares = planes / FULL_SCALE
         return torch.cat([1 - shares, shares], dim=-1) if self.categories == 2 else shares

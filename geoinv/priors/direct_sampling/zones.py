@@ -1,4 +1,9 @@
-"""Rotation, scale and zones, as an image of its own for each part of the grid."""
+"""Direct Sampling's rotation, scale and zones, as a training image for each part of the grid.
+
+The user may turn and stretch the geology by maps, and give zones their own images. The grid's cells
+are put into classes of like zone, angle and scale, and each class gets a copy of its image that is
+resampled to suit. To the rest of Direct Sampling, each such class is a zone.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,18 +16,32 @@ from geoinv.core.exceptions import InputError, naming, one_of
 from geoinv.core.grid import AXES, Grid
 from geoinv.priors.images import named_arrays
 
+# A training image: each variable's `(z, y, x)` array, by name.
 Image = dict[str, np.ndarray]
-_DEGREES, _RATIO, _FEW, _MOST = 10.0, 1.15, 12, 96  # Steps between classes, and their number.
-_ALL_CELLS, _FEWEST_CELLS = 2**23, 2**16
-_GAP, _WORTH_SMOOTHING, _MOST_SCALE = 0.15, 1.3, 50
+
+# The steps between classes, in degrees and as a ratio of scales.
+_ANGLE_STEP = 10.0
+_SCALE_STEP = 1.15
+# A map with at most this many distinct values is not rounded to those steps.
+_FEW_VALUES = 12
+_MOST_CLASSES = 96
+# The resampled images share a budget of cells, but each may have at least the second number.
+_CELLS_OF_ALL_IMAGES = 2**23
+_LEAST_CELL_BUDGET = 2**16
+# The gap between repeats of an image, as a share of its size.
+_GAP = 0.15
+# A continuous image that is enlarged by more than this factor is interpolated.
+_WORTH_SMOOTHING = 1.3
+_MOST_SCALE = 50
 
 
-class Zoned(NamedTuple):
-    """
+class ZonedImages(NamedTuple):
+    """The training images of all the zones, resampled to one shape.
+
     Attributes:
         images: each variable as `(zone, z, y, x)`.
-        zones: `(z, y, x)`, which of them each cell copies from. None if there is one.
-        originals: for each of them, the image as it was given.
+        zones: `(z, y, x)`, which zone's image each cell copies from. None if there is one.
+        originals: for each zone, the image as it was given.
     """
 
     images: Image
@@ -30,24 +49,33 @@ class Zoned(NamedTuple):
     originals: list[Image]
 
 
-def _map(grid: Grid, active: np.ndarray, name: str, given: Any) -> np.ndarray:
-    """The values in the active cells."""
-    values = grid.array(name, given)[active]
+def _shape_of(image: Image) -> tuple[int, ...]:
+    return next(iter(image.values())).shape
+
+
+def _active_values(grid: Grid, active: np.ndarray, name: str, number_or_map: Any) -> np.ndarray:
+    """Return an argument's value in each active cell, and refuse any that is missing."""
+    values = grid.array(name, number_or_map)[active]
     if not np.isfinite(values).all():
         raise InputError(f"{name} has no value in {np.isnan(values).sum():,} active cell(s).")
     return values
 
 
 def _scales(grid: Grid, active: np.ndarray, scale: Any, image_cell: Any) -> np.ndarray:
-    """`(cell, 3)`, the grid cells to a cell of the image along z, y and x."""
-    each = scale if isinstance(scale, Mapping) else dict.fromkeys(AXES, scale)
-    each = dict.fromkeys(AXES, 1) | {one_of("An axis of scale", a, AXES): each[a] for a in each}
-    scales = np.column_stack([_map(grid, active, "scale", own) for own in each.values()])
+    """Return how many grid cells one cell of the image covers along z, y and x: `(cell, 3)`."""
+    stated = scale if isinstance(scale, Mapping) else dict.fromkeys(AXES, scale)
+    by_axis = dict.fromkeys(AXES, 1)
+    for axis in stated:
+        by_axis[one_of("An axis of scale", axis, AXES)] = stated[axis]
+    scales = np.column_stack(
+        [_active_values(grid, active, "scale", factor) for factor in by_axis.values()]
+    )
     if image_cell is not None:
-        sizes = (
-            [*image_cell, grid.dz][2::-1] if np.ndim(image_cell) else [grid.dz, *[image_cell] * 2]
-        )
-        scales = scales * sizes / grid.spacing
+        if np.ndim(image_cell):
+            dx, dy, dz = [*image_cell, grid.dz][:3]
+        else:
+            dx, dy, dz = image_cell, image_cell, grid.dz
+        scales = scales * [dz, dy, dx] / grid.spacing
     if not ((scales >= 1 / _MOST_SCALE) & (scales <= _MOST_SCALE)).all():
         raise InputError(
             f"With this scale and image_cell, a cell of the image covers {scales.min():g} to "
@@ -56,80 +84,122 @@ def _scales(grid: Grid, active: np.ndarray, scale: Any, image_cell: Any) -> np.n
     return np.where(np.array(grid.shape) > 1, scales, 1)
 
 
-def _classes(zones: np.ndarray, angles: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Rows of a zone, an angle and three log scales; and each cell's row."""
-    columns = np.column_stack([zones, angles % 360, logs])
-    exact = [len(np.unique(own)) <= _FEW for own in columns.T]
-    steps = np.array([1, _DEGREES, *[math.log(_RATIO)] * 3])
+def _classify(
+    image_numbers: np.ndarray, angles: np.ndarray, log_scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Group the cells into classes, rounding more coarsely until those are few enough.
+
+    Returns:
+        The classes, as rows of an image's number, an angle and three log scales; and the number
+        of each cell's class.
+    """
+    columns = np.column_stack([image_numbers, angles % 360, log_scales])
+    keep_exact = [len(np.unique(column)) <= _FEW_VALUES for column in columns.T]
+    steps = np.array([1, _ANGLE_STEP, *[math.log(_SCALE_STEP)] * 3])
     while True:
-        rounded = np.where(exact, columns, (columns / steps).round() * steps)
+        rounded = np.where(keep_exact, columns, (columns / steps).round() * steps)
         rounded[:, 1] %= 360
-        rows, places = np.unique(rounded, axis=0, return_inverse=True)
-        if len(rows) <= _MOST:
-            return rows, places.ravel()
-        if steps[1] > 3 * _DEGREES:
+        classes, class_of_cell = np.unique(rounded, axis=0, return_inverse=True)
+        if len(classes) <= _MOST_CLASSES:
+            return classes, class_of_cell.ravel()
+        if steps[1] > 3 * _ANGLE_STEP:
             raise InputError(
-                f"These zones, rotations and scales need over {_MOST} images. Simplify the maps."
+                f"These zones, rotations and scales need over {_MOST_CLASSES} images. "
+                "Simplify the maps."
             )
-        exact, steps[1:] = [True, *[False] * 4], 1.2 * steps[1:]
+        keep_exact = [True, False, False, False, False]
+        steps[1:] = 1.2 * steps[1:]
 
 
-def _matrix(grid: Grid, angle: float, scales: np.ndarray) -> np.ndarray:
-    """From steps in the grid to steps in the image. A section turns in its own plane."""
-    up, right = [k for k in range(3) if grid.shape[k] > 1 or sum(np.array(grid.shape) > 1) < 2][-2:]
-    turn, (cos, sin) = np.eye(3), (math.cos(math.radians(angle)), math.sin(math.radians(angle)))
-    turn[np.ix_([up, right], [up, right])] = [[cos, -sin], [sin, cos]]
-    return (turn * grid.spacing / (scales * grid.spacing)[:, None]).round(12)
+def _grid_to_image(grid: Grid, angle: float, scales: np.ndarray) -> np.ndarray:
+    """Return the 3 × 3 matrix from steps in the grid to steps in the image.
+
+    `angle` is in degrees. A vertical section turns in its own plane, and any other grid in plan.
+    """
+    long_axes = [axis for axis in range(3) if grid.shape[axis] > 1]
+    up, right = long_axes[-2:] if len(long_axes) >= 2 else (1, 2)
+    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    rotation = np.eye(3)
+    rotation[np.ix_([up, right], [up, right])] = [[cos, -sin], [sin, cos]]
+    return (rotation * grid.spacing / (scales * grid.spacing)[:, None]).round(12)
 
 
-def _resampled(image: Image, matrix: np.ndarray, shape: tuple[int, ...], codes: Any) -> Image:
-    """Where `shape` is the larger, the image repeats, with a gap that no pattern matches."""
-    sizes = np.array(next(iter(image.values())).shape)[:, None]
-    steps = np.indices(shape).reshape(3, -1) - (np.array(shape)[:, None] - 1) // 2
-    places = (matrix @ steps + (sizes - 1) // 2 + 0.5) % np.ceil((1 + _GAP) * sizes) - 0.5
-    outside, found = (places >= sizes - 0.5).any(0), {}
-    enlarged = np.linalg.svd(matrix)[1].min() < 1 / _WORTH_SMOOTHING
+def _values_at(values: np.ndarray, positions: np.ndarray, *, linear: bool) -> np.ndarray:
+    """Return an array's values at `(3, point)` positions: interpolated, or the nearest ones."""
+    return ndimage.map_coordinates(
+        values.astype(np.float32), positions, order=int(linear), mode="nearest"
+    )
+
+
+def _resample(image: Image, matrix: np.ndarray, shape: tuple[int, ...], codes: Any) -> Image:
+    """Return the image turned and stretched about its centre by `matrix`, with the given shape.
+
+    Where that shape is the larger, the image repeats, with a gap of NaN that no pattern matches.
+    """
+    sizes = np.array(_shape_of(image))[:, None]
+    from_centre = np.indices(shape).reshape(3, -1) - (np.array(shape)[:, None] - 1) // 2
+    period = np.ceil((1 + _GAP) * sizes)
+    positions = (matrix @ from_centre + (sizes - 1) // 2 + 0.5) % period - 0.5
+    in_gap = (positions >= sizes - 0.5).any(0)
+    singular_values = np.linalg.svd(matrix)[1]
+    enlarged = singular_values.min() < 1 / _WORTH_SMOOTHING
+    resampled = {}
     for name, values in image.items():
         # Several variables must stay together, and a mean of values lacks their extremes.
         smooth = len(image) == 1 and bool(codes or enlarged) and not np.isnan(values).any()
-        planes = [values == code for code in codes] if smooth and codes else [values]
-        own = np.array(
-            [
-                ndimage.map_coordinates(
-                    plane.astype(np.float32), places, order=smooth, mode="nearest"
-                )
-                for plane in planes
-            ]
-        )
-        own = np.array(codes, np.float32)[own.argmax(0)] if smooth and codes else own[0]
-        found[name] = np.where(outside, np.nan, own).reshape(shape)
-    return found
+        if smooth and codes:
+            shares = [_values_at(values == code, positions, linear=True) for code in codes]
+            sampled = np.array(codes, np.float32)[np.argmax(shares, axis=0)]
+        else:
+            sampled = _values_at(values, positions, linear=smooth)
+        resampled[name] = np.where(in_gap, np.nan, sampled).reshape(shape)
+    return resampled
 
 
-def _common_shape(wanted: np.ndarray, count: int) -> tuple[int, ...]:
-    """Its longest axes are cut until all the images fit in memory."""
-    while wanted.prod() > max(_ALL_CELLS // count, _FEWEST_CELLS):
-        wanted = wanted.clip(max=int(0.95 * wanted.max()))
-    return tuple(wanted.tolist())
+def _common_shape(originals: list[Image], matrices: list[np.ndarray]) -> tuple[int, ...]:
+    """Return a shape to hold every resampled image, with its longest axes cut to fit the memory."""
+    bounding_boxes = [
+        np.abs(np.linalg.inv(matrix)) @ _shape_of(image)
+        for image, matrix in zip(originals, matrices, strict=True)
+    ]
+    shape = np.max(bounding_boxes, 0).round().astype(int).clip(1)
+    while shape.prod() > max(_CELLS_OF_ALL_IMAGES // len(originals), _LEAST_CELL_BUDGET):
+        shape = shape.clip(max=int(0.95 * shape.max()))
+    return tuple(shape.tolist())
 
 
-def images_of_zones(image: Image, given: Mapping[int, Any] | None) -> dict[int, Image]:
-    """By zone, with the variables of the main `image`."""
-    found = {}
-    for zone, own in (given or {}).items():
+def read_zone_images(image: Image, zone_images: Mapping[int, Any] | None) -> dict[int, Image]:
+    """Return the user's images by zone, each with the variables of the main `image`."""
+    images = {}
+    for zone, zone_image in (zone_images or {}).items():
         with naming(f"The image of zone {zone}"):
-            named = named_arrays(own)
-            if len(named) == len(image) == 1:
-                named = dict(zip(image, named.values(), strict=True))
-            if set(named) != set(image):
+            arrays = named_arrays(zone_image)
+            if len(arrays) == len(image) == 1:  # A single variable may have any name.
+                arrays = dict(zip(image, arrays.values(), strict=True))
+            if set(arrays) != set(image):
                 raise InputError(f"it must have the variables {', '.join(image)}.")
-        found[int(zone)] = {name: named[name] for name in image}
-    return found
+        images[int(zone)] = {name: arrays[name] for name in image}
+    return images
 
 
-def zoned(
+def _image_numbers(
+    grid: Grid, active: np.ndarray, zones: Any, zone_images: Mapping[int, Image]
+) -> np.ndarray:
+    """Return each active cell's image: 0 for the main one, and from 1 on the zones' in order."""
+    image_numbers = np.zeros(active.sum())
+    if not zone_images:
+        return image_numbers
+    zone_of_cell = _active_values(grid, active, "zones", zones)
+    if missing := sorted(set(zone_images) - set(zone_of_cell.tolist())):
+        raise InputError(f"No active cell is in zone {missing[0]}, which has an image.")
+    for number, zone in enumerate(zone_images, 1):
+        image_numbers[zone_of_cell == zone] = number
+    return image_numbers
+
+
+def resample_by_zone(
     image: Image,
-    others: Mapping[int, Image],
+    zone_images: Mapping[int, Image],
     codes: tuple[int, ...] | None,
     grid: Grid,
     active: np.ndarray,
@@ -138,31 +208,36 @@ def zoned(
     rotation: Any,
     scale: Any,
     image_cell: Any,
-) -> Zoned:
-    """`codes` are those of the first variable, in all the images."""
-    if (zones is None) != (not others):
+) -> ZonedImages:
+    """Return an image for each class of cells that share a zone, a rotation and a scale.
+
+    Args:
+        image: the main training image, for cells whose zone has none in `zone_images`.
+        codes: the facies codes of the first variable in all the images, or None if continuous.
+        active: bool `(z, y, x)`, the cells to simulate.
+        zones, rotation, scale, image_cell: as for `DirectSampling`.
+    """
+    if (zones is not None) != bool(zone_images):
         raise InputError("zones and zone_images go together: give both or neither.")
-    plain = all(np.isscalar(own) and own == usual for own, usual in ((rotation, 0), (scale, 1)))
-    if plain and not others and image_cell is None:
-        return Zoned({name: values[None] for name, values in image.items()}, None, [image])
-    numbers = _map(grid, active, "zones", zones) if others else np.zeros(active.sum())
-    if missing := sorted(set(others) - set(numbers.tolist())):
-        raise InputError(f"No active cell is in zone {missing[0]}, which has an image.")
-    which = sum((numbers == zone) * k for k, zone in enumerate(others, 1)) + 0 * numbers
-    angles, scales = (
-        _map(grid, active, "rotation", rotation),
-        _scales(grid, active, scale, image_cell),
-    )
-    rows, places = _classes(which, angles, np.log(scales))
-    originals = [[image, *others.values()][int(row[0])] for row in rows]
-    matrices = [_matrix(grid, row[1], np.exp(row[2:])) for row in rows]
-    boxes = [
-        np.abs(np.linalg.inv(matrix)) @ next(iter(own.values())).shape
-        for own, matrix in zip(originals, matrices, strict=True)
+    unrotated = np.isscalar(rotation) and rotation == 0
+    unscaled = np.isscalar(scale) and scale == 1 and image_cell is None
+    if unrotated and unscaled and not zone_images:
+        return ZonedImages({name: values[None] for name, values in image.items()}, None, [image])
+
+    image_numbers = _image_numbers(grid, active, zones, zone_images)
+    angles = _active_values(grid, active, "rotation", rotation)
+    scales = _scales(grid, active, scale, image_cell)
+    classes, class_of_cell = _classify(image_numbers, angles, np.log(scales))
+
+    all_images = [image, *zone_images.values()]
+    originals = [all_images[int(row[0])] for row in classes]
+    matrices = [_grid_to_image(grid, angle=row[1], scales=np.exp(row[2:])) for row in classes]
+    shape = _common_shape(originals, matrices)
+    resampled = [
+        _resample(original, matrix, shape, codes)
+        for original, matrix in zip(originals, matrices, strict=True)
     ]
-    shape = _common_shape(np.max(boxes, 0).round().astype(int).clip(1), len(rows))
-    images = [_resampled(*pair, shape, codes) for pair in zip(originals, matrices, strict=True)]
-    cells = np.full(grid.shape, np.nan)
-    cells[active] = places
-    stacked = {name: np.stack([own[name] for own in images]) for name in image}
-    return Zoned(stacked, cells if len(rows) > 1 else None, originals)
+    stacked = {name: np.stack([arrays[name] for arrays in resampled]) for name in image}
+    class_map = np.full(grid.shape, np.nan)
+    class_map[active] = class_of_cell
+    return ZonedImages(stacked, class_map if len(classes) > 1 else None, originals)
