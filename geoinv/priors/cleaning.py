@@ -1,4 +1,8 @@
-"""Removing noise from facies and steering their proportions, in the manner of TRANSCAT."""
+"""Removing noise from facies and steering their proportions, in the manner of TRANSCAT.
+
+Every cell takes the facies that gets the most votes from the cells around it. To reach target
+proportions, each facies gets a bias that is added to its votes everywhere.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,30 +16,53 @@ from geoinv.priors.images import facies_codes, target_shares
 from geoinv.runtime.batches import batch_size, in_batches
 from geoinv.runtime.devices import as_tensor
 
-_HARD_VOTE, _WIDE_VOTE, _ROUNDS, _BYTES_PER_VOTE = 5.0, 0.3, 60, 32
+# The weight of a hard datum's vote, against 1 for any other cell's.
+_HARD_VOTE = 5.0
+# The weight of the wider surroundings, against 1 for the nearest cells.
+_WIDE_VOTE = 0.3
+# Added to a hard datum's vote for itself. No other vote or bias can outweigh it.
+_UNBEATABLE_VOTE = 9
+_BIAS_ROUNDS = 60
+_BYTES_PER_VOTE = 32
 
 
-def _cleaned(fields: Tensor, codes: Tensor, kept: Tensor, target: Tensor | None) -> Tensor:
-    own = (fields[:, None] == codes.view(-1, 1, 1, 1)).float()
-    near = blur(own * torch.where(kept, _HARD_VOTE, 1.0), (-3, -2, -1), 1)
+def _votes(fields: Tensor, codes: Tensor, is_hard: Tensor) -> Tensor:
+    """Return each facies' share of the votes around each cell, `(member, cell, facies)`."""
+    indicators = (fields[:, None] == codes.view(-1, 1, 1, 1)).float()
+    near = blur(indicators * torch.where(is_hard, _HARD_VOTE, 1.0), (-3, -2, -1), passes=1)
     # The wider vote breaks ties, so that a facies grows or shrinks at its edges.
-    votes = near + _WIDE_VOTE * blur(near, (-3, -2, -1), 4)
-    votes = (
-        (votes / votes.sum(1, keepdim=True).clamp_min(1e-9) + 9 * own * kept)
-        .movedim(1, -1)
-        .flatten(1, 3)
-        .contiguous()
-    )
-    active, bias = (~fields.isnan()).flatten(1).float(), votes.new_zeros(len(fields), 1, len(codes))
-    step, previous = torch.full_like(bias, 0.1), torch.zeros_like(bias)
-    for _ in range(_ROUNDS):
-        if target is None:
-            break
+    votes = near + _WIDE_VOTE * blur(near, (-3, -2, -1), passes=4)
+    votes = votes / votes.sum(1, keepdim=True).clamp_min(1e-9)
+    votes = votes + _UNBEATABLE_VOTE * indicators * is_hard
+    return votes.movedim(1, -1).flatten(1, 3).contiguous()
+
+
+def _bias_toward(target: Tensor, votes: Tensor, active: Tensor) -> Tensor:
+    """Return the biases `(member, 1, facies)` that bring each member near to the target shares.
+
+    `active` is `(member, cell)`: 1 where a cell counts, and 0 where it is masked.
+    """
+    bias = votes.new_zeros(len(votes), 1, votes.shape[2])
+    step = torch.full_like(bias, 0.1)
+    previous_direction = torch.zeros_like(bias)
+    for _ in range(_BIAS_ROUNDS):
         counts = torch.zeros_like(bias[:, 0]).scatter_add_(1, (votes + bias).argmax(2), active)
-        lack = (target - counts / active.sum(1, keepdim=True)).sign()[:, None]
-        step = (step * torch.where(lack * previous < 0, 0.5, 1.1)).clamp_max(0.1)
-        bias, previous = (bias + step * lack).clamp(-2, 2), lack
-    return codes[(votes + bias).argmax(2)].view_as(fields) + 0 * fields
+        direction = (target - counts / active.sum(1, keepdim=True)).sign()[:, None]
+        # A step halves after overshooting, and otherwise grows again.
+        step = (step * torch.where(direction * previous_direction < 0, 0.5, 1.1)).clamp_max(0.1)
+        bias = (bias + step * direction).clamp(-2, 2)
+        previous_direction = direction
+    return bias
+
+
+def _clean_once(fields: Tensor, codes: Tensor, is_hard: Tensor, target: Tensor | None) -> Tensor:
+    """Return the fields after one round of voting."""
+    votes = _votes(fields, codes, is_hard)
+    if target is not None:
+        active = (~fields.isnan()).flatten(1).float()
+        votes = votes + _bias_toward(target, votes, active)
+    # Adding `0 * fields` keeps masked cells NaN.
+    return codes[votes.argmax(2)].view_as(fields) + 0 * fields
 
 
 def clean_facies(
@@ -45,35 +72,34 @@ def clean_facies(
     keep: Any = None,
     passes: int = 1,
 ) -> Tensor:
-    """Each cell of `(member, z, y, x)` takes the facies that its surroundings vote for.
+    """Give each cell of `(member, z, y, x)` the facies that its surroundings vote for.
 
     Args:
         proportions: by facies code; the votes are biased until every member has these shares.
         keep: `(z, y, x)`, true at hard data. They stay, and count five times.
+        passes: how often to vote. More passes smooth more.
     """
     fields = as_tensor(fields).float()
     values = fields.cpu().numpy()
     if fields.ndim != 4:
         raise InputError(f"fields must be (member, z, y, x), not {(*fields.shape,)}.")
-    facies = tuple(sorted({*(facies_codes(values, True) or ()), *(proportions or ())}))
-    target = (
-        None
-        if proportions is None
-        else fields.new_tensor(target_shares(proportions, facies, values, ()))
-    )
-    kept = (
-        torch.zeros_like(fields[0]).bool()
-        if keep is None
-        else as_tensor(keep, fields.device).bool()
-    )
-    if kept.shape != fields.shape[1:]:
-        raise InputError(f"keep has shape {(*kept.shape,)}, not {(*fields.shape[1:],)}.")
+    present_codes = facies_codes(values, categorical=True) or ()
+    codes = tuple(sorted({*present_codes, *(proportions or ())}))
+    target = None
+    if proportions is not None:
+        target = fields.new_tensor(target_shares(proportions, codes, values, keywords=()))
+    if keep is None:
+        is_hard = torch.zeros_like(fields[0]).bool()
+    else:
+        is_hard = as_tensor(keep, fields.device).bool()
+    if is_hard.shape != fields.shape[1:]:
+        raise InputError(f"keep has shape {(*is_hard.shape,)}, not {(*fields.shape[1:],)}.")
 
-    def work(part: slice) -> Tensor:
-        own = fields[part]
+    def work(batch: slice) -> Tensor:
+        cleaned = fields[batch]
         for _ in range(whole_number("passes", passes)):
-            own = _cleaned(own, fields.new_tensor(facies), kept, target)
-        return own
+            cleaned = _clean_once(cleaned, fields.new_tensor(codes), is_hard, target)
+        return cleaned
 
-    size = batch_size(fields.device, _BYTES_PER_VOTE * len(facies) * kept.numel(), on_cpu=2**27)
+    size = batch_size(fields.device, _BYTES_PER_VOTE * len(codes) * is_hard.numel(), on_cpu=2**27)
     return torch.cat(in_batches(work, len(fields), size, threaded=False))

@@ -39,7 +39,7 @@ def test_every_cell_is_visited_once_and_tiles_visited_together_never_touch(templ
     for ny, nx in np.random.default_rng(template).integers(2, 90, (8, 2)).tolist():
         for path in paster._path(member_keys(0, 3), *paster.blocks((1, ny, nx))).unbind(1):
             assert all((pdist(visit, "chebyshev") >= template).all() for visit in path)
-            y, x = (path.view(-1, 1, 3) + paster.offsets[paster._inner]).view(-1, 3).T[1:]
+            y, x = (path.view(-1, 1, 3) + paster.offsets[paster._in_patch]).view(-1, 3).T[1:]
             cells = (y * nx + x)[(y >= 0) & (y < ny) & (x >= 0) & (x < nx)]
             assert sorted(cells.tolist()) == list(range(ny * nx))
 

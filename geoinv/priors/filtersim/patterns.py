@@ -1,4 +1,10 @@
-"""The training patterns of one grid level: filter scores, classes and prototypes."""
+"""FILTERSIM's training patterns at one grid level: their filter scores, classes and prototypes.
+
+A pattern is what the training image holds under a template, a window of cells. A few linear
+filters reduce each pattern to scores, and patterns with like scores form a class. A class's
+prototype is the mean of its patterns. The simulation compares with prototypes first, and so need
+not look at every pattern.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,96 +17,142 @@ from geoinv.core.exceptions import InputError
 from geoinv.geostatistics.clustering import clusters
 from geoinv.priors.direct_sampling.bank import lattice
 
-_MOST_PATTERNS, _MOST_SCORES, _BINS, _PLACE_SCORE = 30_000, 12, 3, 6.0
-_PATTERNS_PER_BLOCK, _PATTERNS_TO_CLUSTER = 2048, 8000
+_MOST_PATTERNS = 30_000
+_MOST_PRINCIPAL_COMPONENTS = 12
+# A cross partition cuts each principal component into this many bins, of equal counts.
+_BINS = 3
+# The weight of a pattern's position among its scores, whose total variance is 1.
+_POSITION_WEIGHT = 6.0
+_PATTERNS_AT_ONCE = 2048
+# K-means finds its centres from this many patterns, and the rest join the nearest.
+_PATTERNS_TO_CLUSTER = 8000
 
 
 def filters(offsets: Tensor) -> Tensor:
-    """Along each axis that has room: an average, a gradient and a curvature, `(filter, offset)`."""
+    """Return weights `(filter, offset)`: an average, a gradient and a curvature along each axis.
+
+    `offsets` are the template's, `(offset, 3)`. An axis along which it has one cell gets none.
+    """
     reach = offsets.amax(0)
-    along = (offsets / reach.clamp_min(1)).T[reach > 0]
-    return torch.cat([1 - along.abs(), along, 2 * along.abs() - 1])
+    relative = (offsets / reach.clamp_min(1)).T[reach > 0]
+    return torch.cat([1 - relative.abs(), relative, 2 * relative.abs() - 1])
 
 
 def as_planes(values: Tensor, categories: int) -> Tensor:
-    """`(..., offset)` to `(..., plane, offset)`: an indicator for each facies, or the values."""
+    """Turn `(..., offset)` into `(..., plane, offset)`, with an indicator plane for each facies.
+
+    Continuous values, for which `categories` is zero, are their own single plane.
+    """
     if not categories:
         return values[..., None, :]
     return (values[..., None, :] == torch.arange(categories, device=values.device)[:, None]).float()
 
 
-def _classes(scores: Tensor, count: int, method: str) -> Tensor:
-    """From the scores' leading principal components."""
-    scores = scores - scores.mean(0)
-    scores = scores @ torch.linalg.eigh(scores.T @ scores).eigenvectors.flip(1)[:, :_MOST_SCORES]
+def _classify(scores: Tensor, class_count: int, method: str) -> Tensor:
+    """Return each pattern's class, numbered from 0, by its scores' leading principal components.
+
+    `scores` is `(pattern, score)`, and `method` is `kmeans` or `cross`.
+    """
+    centred = scores - scores.mean(0)
+    directions = torch.linalg.eigh(centred.T @ centred).eigenvectors.flip(1)
+    components = centred @ directions[:, :_MOST_PRINCIPAL_COMPONENTS]
     if method == "kmeans":
-        sample = scores[:_PATTERNS_TO_CLUSTER]
-        centres = clusters(sample, min(count, len(sample)), 0, tries=1)[1]
-        labels = torch.cat([torch.cdist(part, centres).argmin(1) for part in scores.split(4096)])
+        sample = components[:_PATTERNS_TO_CLUSTER]
+        centres = clusters(sample, min(class_count, len(sample)), 0, tries=1)[1]
+        labels = torch.cat(
+            [torch.cdist(batch, centres).argmin(1) for batch in components.split(4096)]
+        )
     else:
-        scores = scores[:, : max(1, round(math.log(count, _BINS)))]
-        edges = scores.quantile(scores.new_tensor(range(1, _BINS)) / _BINS, dim=0)
-        digits = _BINS ** torch.arange(scores.shape[1], device=scores.device)
-        labels = ((scores > edges[:, None]).sum(0) * digits).sum(1)
+        # A pattern's bin along each component is one digit of its label.
+        components = components[:, : max(1, round(math.log(class_count, _BINS)))]
+        edges = components.quantile(components.new_tensor(range(1, _BINS)) / _BINS, dim=0)
+        digit_values = _BINS ** torch.arange(components.shape[1], device=components.device)
+        labels = ((components > edges[:, None]).sum(0) * digit_values).sum(1)
     return labels.unique(return_inverse=True)[1]
+
+
+def _cut_patterns(image: Tensor, offsets: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+    """Cut patterns without gaps from random places, and return their values and their positions.
+
+    `offsets` are the template's, in cells of the image.
+    """
+    shape = offsets.new_tensor(image.shape)
+    # Along an anchored axis the edges need patterns too; their cells repeat beyond the image.
+    margin = offsets.amax(0) * (anchor == 0)
+    centres = lattice(tuple((shape - 2 * margin).tolist()), image.device) + margin
+    order = random.permutation(random.member_keys(0, 1, image.device)[0], len(centres))
+    centres = centres[order[:_MOST_PATTERNS]]
+    windows = []
+    for batch in centres.split(_PATTERNS_AT_ONCE):
+        z, y, x = (batch[:, None] + offsets).clamp_min(0).minimum(shape - 1).unbind(2)
+        windows.append(image[z, y, x])
+    values = torch.cat(windows)
+    complete = ~values.isnan().any(1)
+    if complete.sum() < 2:
+        raise InputError("The training image has too many gaps for this template. Shrink it.")
+    return values[complete], anchor * centres[complete] / (shape - 1).clamp_min(1)
 
 
 @dataclass(frozen=True)
 class Patterns:
-    """Patterns are sorted by class.
+    """The training patterns of one grid level, sorted by class.
 
     Attributes:
         values: `(pattern, offset)` facies ranks, or standardised values.
-        places: `(pattern, 3)`, from 0 to 1 across the image, times the `anchor`.
-        starts, sizes: `(class,)`, where each class lies among the patterns.
-        prototypes, class_places: their means, `(class, plane, offset)` and `(class, 3)`.
+        positions: `(pattern, 3)`, from 0 to 1 across the image, times the `anchor`.
+        class_starts, class_sizes: `(class,)`, where each class lies among the patterns.
+        prototypes: `(class, plane, offset)`, the mean of each class's patterns.
+        class_positions: `(class, 3)`, the mean of their positions.
     """
 
     values: Tensor
-    places: Tensor
-    starts: Tensor
-    sizes: Tensor
+    positions: Tensor
+    class_starts: Tensor
+    class_sizes: Tensor
     prototypes: Tensor
-    class_places: Tensor
+    class_positions: Tensor
 
     @classmethod
-    def of(
+    def from_image(
         cls,
         image: Tensor,
         categories: int,
         offsets: Tensor,
         strides: tuple[int, ...],
-        classes: int,
+        class_count: int,
         method: str,
         anchor: Tensor,
     ) -> "Patterns":
-        """`strides` spread the template over the `(z, y, x)` image.
+        """Cut patterns from an encoded `(z, y, x)` image, and sort them into classes.
 
-        `anchor` says, along each axis, how much a pattern's place in the image counts.
+        Args:
+            categories: how many facies there are; zero for continuous values.
+            offsets: `(offset, 3)`, the template's cells as steps from its centre.
+            strides: along z, y and x, the cells of the image to one step of the template.
+            class_count, method: about how many classes to form, by `kmeans` or `cross`.
+            anchor: `(3,)`, how much a pattern's position in the image counts along each axis.
         """
-        spread, shape = offsets * offsets.new_tensor(strides), offsets.new_tensor(image.shape)
-        # Along an anchored axis the edges need patterns too; their cells repeat beyond the image.
-        margin = spread.amax(0) * (anchor == 0)
-        centres = lattice(tuple((shape - 2 * margin).tolist()), image.device) + margin
-        order = random.permutation(random.member_keys(0, 1, image.device)[0], len(centres))
-        centres, windows = centres[order[:_MOST_PATTERNS]], []
-        for block in centres.split(_PATTERNS_PER_BLOCK):
-            windows.append(
-                image[tuple((block[:, None] + spread).clamp_min(0).minimum(shape - 1).unbind(2))]
-            )
-        values = torch.cat(windows)
-        whole = ~values.isnan().any(1)
-        if whole.sum() < 2:
-            raise InputError("The training image has too many gaps for this template. Shrink it.")
-        values, places = values[whole], anchor * centres[whole] / (shape - 1).clamp_min(1)
-        bank, blocks = filters(offsets), values.split(_PATTERNS_PER_BLOCK)
-        scores = torch.cat([(as_planes(block, categories) @ bank.T).flatten(1) for block in blocks])
+        values, positions = _cut_patterns(image, offsets * offsets.new_tensor(strides), anchor)
+        weights = filters(offsets)
+        batches = values.split(_PATTERNS_AT_ONCE)
+        scores = torch.cat(
+            [(as_planes(batch, categories) @ weights.T).flatten(1) for batch in batches]
+        )
         scores = scores / scores.var(0).sum().sqrt().clamp_min(1e-9)
-        labels = _classes(torch.cat([scores, _PLACE_SCORE * places], dim=1), classes, method)
-        sizes, order = labels.bincount(), labels.argsort(stable=True)
-        totals = values.new_zeros(len(sizes), max(categories, 1), len(offsets))
-        for own, block in zip(labels.split(_PATTERNS_PER_BLOCK), blocks, strict=True):
-            totals.index_add_(0, own, as_planes(block, categories))
-        summed = values.new_zeros(len(sizes), 3).index_add_(0, labels, places)
-        means = totals / sizes[:, None, None], summed / sizes[:, None]
-        return cls(values[order], places[order], sizes.cumsum(0) - sizes, sizes, *means)
+        scores = torch.cat([scores, _POSITION_WEIGHT * positions], dim=1)
+        labels = _classify(scores, class_count, method)
+
+        sizes = labels.bincount()
+        plane_sums = values.new_zeros(len(sizes), max(categories, 1), len(offsets))
+        for batch_labels, batch in zip(labels.split(_PATTERNS_AT_ONCE), batches, strict=True):
+            plane_sums.index_add_(0, batch_labels, as_planes(batch, categories))
+        position_sums = values.new_zeros(len(sizes), 3).index_add_(0, labels, positions)
+        by_class = labels.argsort(stable=True)
+        return cls(
+            values=values[by_class],
+            positions=positions[by_class],
+            class_starts=sizes.cumsum(0) - sizes,
+            class_sizes=sizes,
+            prototypes=plane_sums / sizes[:, None, None],
+            class_positions=position_sums / sizes[:, None],
+        )

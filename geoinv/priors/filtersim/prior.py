@@ -1,4 +1,10 @@
-"""The FILTERSIM prior."""
+"""The FILTERSIM prior, which builds fields by pasting whole patterns from a training image.
+
+A pattern is what the image holds under the template, a window of cells. Its inner part, the patch,
+stays once it is pasted. A field is simulated on several grids from coarse to fine, each with the
+same template spread over more or fewer cells. Level 0 is the finest. Axes z, y and x are also
+counted from the end, as -3, -2 and -1.
+"""
 
 import math
 from collections.abc import Mapping
@@ -29,28 +35,90 @@ from geoinv.roles.prior import DeclaredPrior, Reference
 from geoinv.runtime.batches import batch_size, in_batches
 from geoinv.runtime.devices import resolve_device
 
-_BYTES_PER_CELL, _BYTES_PER_BLOCK = 128, 2**18
+# A member's working memory: for each cell, and for each block of tiles that is pasted at once.
+_BYTES_PER_CELL = 128
+_BYTES_PER_BLOCK = 2**18
+# The pilot ensemble that measures the histogram has about this many cells in all.
 _PILOT_CELLS = 2**18
-_ANCHORS = {"elevation": (1.0, 0.0, 0.0), "units": (1.0, 0.5, 0.5)}
+_MOST_PILOT_MEMBERS = 64
+# For each `layering`: how much a pattern's position in the image counts, along z, y and x.
+_ANCHORS = {None: (0.0, 0.0, 0.0), "elevation": (1.0, 0.0, 0.0), "units": (1.0, 0.5, 0.5)}
 
 
-def _odd_sizes(name: str, given: Any) -> list[int]:
-    """In `(z, y, x)` order."""
-    sizes = np.broadcast_to(given, 3).tolist()
+def _odd_sizes(name: str, size_or_xyz: Any) -> list[int]:
+    """Return the sizes in `(z, y, x)` order, from one odd number or three for x, y and z."""
+    sizes = np.broadcast_to(size_or_xyz, 3).tolist()
     if any(size % 2 == 0 for size in sizes):
-        raise InputError(f"{name} must be one odd number, or three for x, y and z; not {given!r}.")
+        raise InputError(
+            f"{name} must be one odd number, or three for x, y and z; not {size_or_xyz!r}."
+        )
     return sizes[::-1]
 
 
-def _mapped(values: Tensor, old: Tensor, new: Tensor) -> Tensor:
-    """By two sorted tables; NaN stays."""
-    places = torch.searchsorted(old, values.nan_to_num(0.0).contiguous()).clamp_max(len(old) - 1)
-    return new[places] + 0 * values
+def _fit_template(
+    template: Any, patch: Any, image_shape: tuple[int, ...], grid_shape: tuple[int, ...]
+) -> tuple[list[int], list[int]]:
+    """Return the template's reach from its centre, and the patch's size, along z, y and x."""
+    is_flat = 1 in grid_shape
+    if template is None:
+        template = 11 if is_flat else 7
+    if patch is None:
+        patch = 5 if is_flat else 3
+    template_sizes = _odd_sizes("template", template)
+    patch_sizes = _odd_sizes("patch", patch)
+    reach = [0, 0, 0]
+    for axis in range(3):
+        if grid_shape[axis] > 1:
+            # A template must leave room to slide in the image.
+            reach[axis] = min(template_sizes[axis] // 2, (image_shape[axis] - 1) // 3)
+        patch_sizes[axis] = min(patch_sizes[axis], max(1, 2 * reach[axis] - 1))
+    return reach, patch_sizes
+
+
+def _coarsening(axes: pyramid.Axes) -> list[int]:
+    """Return a factor for z, y and x: 2 along the halved `axes`, and 1 along the others."""
+    return [2 if axis in axes else 1 for axis in (-3, -2, -1)]
+
+
+def _plan_grids(
+    grids: int, reach: list[int], image_shape: tuple[int, ...], grid_shape: tuple[int, ...]
+) -> tuple[list[pyramid.Axes], list[tuple[int, ...]]]:
+    """Return the axes that each step to a coarser grid halves, and every grid's strides.
+
+    A stride is how many cells of the finest grid one cell spans. An axis is halved while the spread
+    template has room in the image, and the grid has more than two cells along it.
+    """
+    halved_axes = []
+    strides: list[tuple[int, ...]] = [(1, 1, 1)]
+    for _ in range(grids - 1):
+        stride = strides[-1]
+        axes = tuple(
+            axis
+            for axis in (-3, -2, -1)
+            if reach[axis]
+            and 6 * stride[axis] * reach[axis] <= image_shape[axis]
+            and grid_shape[axis] > 2 * stride[axis]
+        )
+        if not axes:
+            break
+        halved_axes.append(axes)
+        factors = _coarsening(axes)
+        strides.append(tuple(stride[axis] * factors[axis] for axis in range(3)))
+    return halved_axes, strides
+
+
+def _map_quantiles(values: Tensor, *, old: Tensor, new: Tensor) -> Tensor:
+    """Replace each value by the entry of `new` that has its rank in `old`. Both are sorted."""
+    ranks = torch.searchsorted(old, values.nan_to_num(0.0).contiguous()).clamp_max(len(old) - 1)
+    return new[ranks] + 0 * values  # The last term keeps NaN.
 
 
 @checked
 class Filtersim(DeclaredPrior):
-    """Pastes whole patterns of an image, from the class whose prototype best fits what is known.
+    """A prior that pastes whole patterns of a training image.
+
+    The patterns are sorted into classes. Each comes from a class whose prototype, the mean of its
+    patterns, fits what is known so far.
 
     Fields are float32 `(member, z, y, x)`. Other arguments are as for `DirectSampling`.
     """
@@ -120,148 +188,146 @@ class Filtersim(DeclaredPrior):
         ] = None,
         device: torch.device | str = "auto",
     ) -> None:
-        self.grid, self.device = grid, resolve_device(device)
-        (name, image), *others = named_arrays(training_image).items()
-        if others:
+        self.grid = grid
+        self.device = resolve_device(device)
+        (name, image), *further_variables = named_arrays(training_image).items()
+        if further_variables:
             raise InputError("FILTERSIM takes an image of one variable. For several, use prior=ds.")
         check_image_size(image.shape, grid.shape)
         self.facies = facies_codes(image, categorical)
-        self.value_range, self._level = (
-            (float(np.nanmin(image)), float(np.nanmax(image))),
-            float(np.nanmean(image)),
-        )
+        self.value_range = float(np.nanmin(image)), float(np.nanmax(image))
+        self._image_mean = float(np.nanmean(image))
+        self._image_std = float(np.nanstd(image))
+        self._reference = Reference(image, layering is not None)
         grid.require_even("FILTERSIM")
-        self._spread, active = float(np.nanstd(image)), active_cells(grid, mask)
+        active = active_cells(grid, mask)
         hard = self._honour(hard_data, grid, name, active)
         self._hard = torch.tensor(hard, dtype=torch.float32, device=self.device)
-        self._masked, flat = torch.tensor(~active, device=self.device), 1 in grid.shape
-        sizes = _odd_sizes("template", (11 if flat else 7) if template is None else template)
-        # A template must leave room to slide in the image.
-        reach = [
-            min(s // 2, (n - 1) // 3) * (g > 1)
-            for s, n, g in zip(sizes, image.shape, grid.shape, strict=True)
-        ]
-        inner = _odd_sizes("patch", (5 if flat else 3) if patch is None else patch)
-        inner = [min(p, max(1, 2 * r - 1)) for p, r in zip(inner, reach, strict=True)]
-        offsets = (
-            lattice(tuple(2 * r + 1 for r in reach), self.device)
-            - self._hard.new_tensor(reach).long()
-        )
-        target = self._hard.new_zeros(len(self.facies or (0,)))
-        if proportions != "free" and (self.facies or proportions != "image"):
-            target = self._hard.new_tensor(
-                target_shares(proportions, self.facies, image, ("image", "free"))
+        self._masked = torch.tensor(~active, device=self.device)
+
+        reach, patch_sizes = _fit_template(template, patch, image.shape, grid.shape)
+        template_cells = lattice(tuple(2 * cells + 1 for cells in reach), self.device)
+        offsets = template_cells - self._hard.new_tensor(reach).long()
+        target = self._servo_target(proportions, image)
+        servo = 0.0 if proportions == "free" else float(servo)
+        anchor = self._hard.new_tensor(_ANCHORS[layering])
+        self._position_step = anchor / (anchor.new_tensor(grid.shape) - 1).clamp_min(1)
+
+        encoded = self._encode(torch.tensor(image, device=self.device))
+        categories = len(self.facies or ())
+        self._halved_axes, strides_by_level = _plan_grids(grids, reach, image.shape, grid.shape)
+        self._pasters = []
+        for strides in strides_by_level:
+            patterns = Patterns.from_image(
+                encoded, categories, offsets, strides, int(classes), classifier, anchor
             )
-        pulls = (0.0, 0.0, 0.0) if layering is None else _ANCHORS[layering]
-        anchor = self._hard.new_tensor(pulls)
-        self._pace = anchor / (anchor.new_tensor(grid.shape) - 1).clamp_min(1)
-        servo = float(servo) * (proportions != "free")
-        encoded, categories = (
-            self._encoded(torch.tensor(image, device=self.device)),
-            len(self.facies or ()),
-        )
-        self._halved, self._pasters, strides = list[tuple[int, ...]](), [], [1, 1, 1]
-        for level in range(grids):
-            axes = tuple(
-                k - 3
-                for k in range(3)
-                if reach[k]
-                and 6 * strides[k] * reach[k] <= image.shape[k]
-                and grid.shape[k] > 2 * strides[k]
+            self._pasters.append(
+                Paster(patterns, categories, offsets, tuple(patch_sizes), target, servo)
             )
-            if level and not axes:
-                break
-            if level:
-                self._halved.append(axes)
-                strides = [stride * (1 + (k - 3 in axes)) for k, stride in enumerate(strides)]
-            patterns = Patterns.of(
-                encoded,
-                categories,
-                offsets,
-                tuple(strides),
-                int(classes),
-                classifier,
-                anchor,
-            )
-            self._pasters.append(Paster(patterns, categories, offsets, tuple(inner), target, servo))
-        self._reference = Reference(image, layering is not None)
-        self._stretch: tuple[Tensor, ...] | None = None
+
+        # The image's sorted values, and what each becomes so that fields have its histogram.
+        self._stretch: tuple[Tensor, Tensor] | None = None
         if proportions == "image" and not self.facies:
-            own, nothing = self._hard.new_tensor(image), torch.full_like(self._hard, torch.nan)
-            keys = random.member_keys(0, min(_PILOT_CELLS // grid.size + 1, 64), self.device)
-            settings = grid.shape, reach, inner, grids, classes, classifier, servo, layering
-            stretched = stretched_image(
-                own,
-                lambda: self._simulate(random.derive(keys, "pilot"), nothing[None]),
-                [image, active, *settings, torch.__version__, self.device.type],
-            )
-            self._stretch = tuple(each[~own.isnan()].sort().values for each in (own, stretched))
+            settings = grid.shape, reach, patch_sizes, grids, classes, classifier, servo, layering
+            ingredients = [image, active, *settings, torch.__version__, self.device.type]
+            self._stretch = self._find_stretch(image, ingredients)
+
+    def _servo_target(self, proportions: Any, image: np.ndarray) -> Tensor:
+        """Return the servo's target: the facies' shares, or a standardised mean of 0."""
+        if proportions == "free" or (proportions == "image" and not self.facies):
+            return self._hard.new_zeros(len(self.facies) if self.facies else 1)
+        shares = target_shares(proportions, self.facies, image, keywords=("image", "free"))
+        return self._hard.new_tensor(shares)
+
+    def _find_stretch(self, image: np.ndarray, ingredients: list[Any]) -> tuple[Tensor, Tensor]:
+        """Return the image's sorted values, and those stretched to restore its histogram.
+
+        It takes a pilot ensemble, whose result is cached under the `ingredients`.
+        """
+        values = self._hard.new_tensor(image)
+        no_data = torch.full_like(self._hard, torch.nan)[None]
+        members = min(_PILOT_CELLS // self.grid.size + 1, _MOST_PILOT_MEMBERS)
+        keys = random.derive(random.member_keys(0, members, self.device), "pilot")
+        stretched = stretched_image(values, lambda: self._simulate(keys, no_data), ingredients)
+        known = ~values.isnan()
+        return values[known].sort().values, stretched[known].sort().values
 
     def reference(self) -> Reference:
+        """Return the image that the fields should resemble, and whether they follow its layers."""
         return self._reference
 
-    def _encoded(self, values: Tensor) -> Tensor:
+    def _encode(self, values: Tensor) -> Tensor:
+        """Return facies as their rank, and continuous values standardised. NaN stays."""
         if not self.facies:
-            return (values - self._level) / self._spread
+            return (values - self._image_mean) / self._image_std
         return torch.bucketize(values.contiguous(), values.new_tensor(self.facies)) + 0 * values
 
+    def _paste_levels(self, keys: Tensor, known: Tensor) -> Tensor:
+        """Simulate every grid from coarse to fine. `known` and the result are encoded."""
+        known_by_level = [known]
+        position_steps = [self._position_step]
+        for axes in self._halved_axes:
+            known_by_level.append(pyramid.thin(known_by_level[-1], axes, depth=1))
+            position_steps.append(position_steps[-1] * known.new_tensor(_coarsening(axes)))
+        fields = None
+        for level in reversed(range(len(known_by_level))):
+            hard = known_by_level[level].expand(len(keys), -1, -1, -1)
+            values = torch.zeros_like(hard)
+            status = torch.zeros_like(hard, dtype=torch.long)
+            if fields is not None:
+                # The coarser grid's cells guide this one, and may be pasted over.
+                nodes = [slice(None, None, step) for step in _coarsening(self._halved_axes[level])]
+                values[:, *nodes] = fields
+                status[:, *nodes] = PASTED
+            values = torch.where(hard.isnan(), values, hard)
+            status = status.masked_fill(~hard.isnan(), HARD)
+            fields = self._pasters[level].simulate(
+                random.derive(keys, "level", level), values, status, position_steps[level]
+            )
+        assert fields is not None
+        return fields
+
     def _simulate(self, keys: Tensor, known: Tensor) -> Tensor:
-        plain = known if self._stretch is None else _mapped(known, *self._stretch[::-1])
-        data, paces = [self._encoded(plain)], [self._pace]
-        for axes in self._halved:
-            data.append(pyramid.thin(data[-1], axes, 1))
-            paces.append(
-                paces[-1] * known.new_tensor([1 + (axis in axes) for axis in (-3, -2, -1)])
-            )
-        coarse = None
-        for level in reversed(range(len(data))):
-            hard = data[level].expand(len(keys), -1, -1, -1)
-            values, status = torch.zeros_like(hard), torch.zeros_like(hard, dtype=torch.long)
-            if coarse is not None:
-                nodes = [
-                    slice(None, None, 1 + (axis in self._halved[level])) for axis in (-3, -2, -1)
-                ]
-                values[:, *nodes], status[:, *nodes] = coarse, PASTED
-            values, status = (
-                torch.where(hard.isnan(), values, hard),
-                status.masked_fill(~hard.isnan(), HARD),
-            )
-            coarse = self._pasters[level].simulate(
-                random.derive(keys, "level", level), values, status, paces[level]
-            )
-        assert coarse is not None
-        fields = (
-            known.new_tensor(self.facies)[coarse.long()]
-            if self.facies
-            else coarse * self._spread + self._level
-        )
-        fields = fields if self._stretch is None else _mapped(fields, *self._stretch)
+        """Return one batch of fields that honour `known`, `(member or 1, z, y, x)`."""
+        unstretched = known
+        if self._stretch is not None:
+            unstretched = _map_quantiles(known, old=self._stretch[1], new=self._stretch[0])
+        encoded = self._paste_levels(keys, self._encode(unstretched))
+        if self.facies:
+            fields = known.new_tensor(self.facies)[encoded.long()]
+        else:
+            fields = encoded * self._image_std + self._image_mean
+        if self._stretch is not None:
+            fields = _map_quantiles(fields, old=self._stretch[0], new=self._stretch[1])
         return torch.where(known.isnan(), fields, known).masked_fill(self._masked, torch.nan)
 
     def sample_given(self, keys: Tensor, known: Tensor) -> Tensor:
-        """Fields that also honour `known`, `(member, z, y, x)` with NaN where unknown."""
-        keys, known = keys.to(self.device), known.to(self._hard).expand(len(keys), -1, -1, -1)
+        """Return fields that also honour `known`, `(member, z, y, x)` with NaN where unknown."""
+        keys = keys.to(self.device)
+        known = known.to(self._hard).expand(len(keys), -1, -1, -1)
 
-        def work(part: slice) -> Tensor:
-            return self._simulate(
-                keys[part], torch.where(self._hard.isnan(), known[part], self._hard)
-            )
+        def work(batch: slice) -> Tensor:
+            with_hard_data = torch.where(self._hard.isnan(), known[batch], self._hard)
+            return self._simulate(keys[batch], with_hard_data)
 
-        blocks = math.prod(self._pasters[0].blocks(self.grid.shape)[0])
-        each = _BYTES_PER_CELL * self.grid.size + _BYTES_PER_BLOCK * blocks
-        size = batch_size(self.device, each, on_cpu=2**27)
+        block_counts, _ = self._pasters[0].blocks(self.grid.shape)
+        member_bytes = _BYTES_PER_CELL * self.grid.size + _BYTES_PER_BLOCK * math.prod(block_counts)
+        size = batch_size(self.device, member_bytes, on_cpu=2**27)
         return torch.cat(in_batches(work, len(keys), size, threaded=self.device.type == "cpu"))
 
     def sample(self, keys: Tensor) -> Tensor:
+        """Return one field for each random key, `(member, z, y, x)`."""
         return self.sample_given(keys, self._hard[None])
 
     def sample_state(self, keys: Tensor) -> dict[str, Tensor]:
+        """Return the fields of `sample` under `field`, which is all that `resimulate` needs."""
         return {"field": self.sample(keys)}
 
     def resimulate(
         self, state: dict[str, Tensor], keys: Tensor, low: Tensor, high: Tensor
     ) -> dict[str, Tensor]:
         """Draw the cells from `low` up to `high`, `(member, 3)` in `(z, y, x)`, given the rest."""
+        fields = state["field"]
         cells = lattice(self.grid.shape, self.device)
-        block = ((cells >= low[:, None]) & (cells < high[:, None])).all(2).view_as(state["field"])
-        return {"field": self.sample_given(keys, state["field"].masked_fill(block, torch.nan))}
+        in_block = ((cells >= low[:, None]) & (cells < high[:, None])).all(2).view_as(fields)
+        return {"field": self.sample_given(keys, fields.masked_fill(in_block, torch.nan))}

@@ -1,4 +1,4 @@
-"""A generator together with what turns its output into geology."""
+"""A GAN's generator, together with what turns its output into geology."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -14,18 +14,27 @@ from geoinv.priors.gan.networks import Architecture, Generator
 
 @dataclass(frozen=True)
 class GeologyModel:
+    """A trained generator, which makes a field of any fitting grid from a random vector.
+
+    Attributes:
+        network: turns that vector, the latent, into an image of values between -1 and 1.
+        codec: turns such an image into facies codes or continuous values on the grid.
+    """
+
     network: Generator
     codec: Codec
 
     def latent_size(self, shape: tuple[int, ...]) -> int:
-        """Of one member's latent, for a `(z, y, x)` grid; refuses a grid that does not fit."""
-        architecture, codec = self.network.architecture, self.codec
+        """Return a latent's length for a `(z, y, x)` grid, and refuse a grid that does not fit."""
+        architecture = self.network.architecture
+        codec = self.codec
         for axis, size in enumerate(shape):
             if size > 1 and axis not in codec.axes:
                 raise InputError(
                     f"The generator was trained on an image with no extent along {AXES[axis]}, but "
                     f"the grid has {size} cells along it. Train one on an image that fits."
                 )
+        # A generator that is not spatial starts from 4 pixels a side, and doubles them.
         limit = 2 ** (architecture.doublings + 2) * codec.coarsening
         if not architecture.spatial and max(shape) > limit:
             raise InputError(
@@ -35,11 +44,12 @@ class GeologyModel:
         return self.network.latent_size(codec.pixels(shape))
 
     def refined(self, latent: Tensor, shape: tuple[int, ...]) -> Tensor:
-        """Latents `(member, latent)` to channels `(member, channel, z, y, x)`."""
+        """Turn latents `(member, latent)` into images on the grid, `(member, channel, z, y, x)`."""
         images = self.network(latent, self.codec.pixels(shape))
         return self.codec.refine(images, shape)
 
     def state(self) -> dict[str, Any]:
+        """Return the model as plain values and tensors, as a generator's file stores it."""
         return {
             "architecture": asdict(self.network.architecture),
             "codec": asdict(self.codec),
@@ -48,7 +58,9 @@ class GeologyModel:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "GeologyModel":
+        """Rebuild a model from what `state` gave, with its weights frozen for sampling."""
         try:
+            # On the meta device, no weights are allocated or drawn only to be replaced.
             with torch.device("meta"):
                 network = Generator(Architecture(**state["architecture"]))
             network.load_state_dict(state["weights"], assign=True)

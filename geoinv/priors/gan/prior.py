@@ -1,4 +1,10 @@
-"""The GAN prior."""
+"""The GAN prior, which draws fields from the trained generator of an adversarial network.
+
+The generator turns a latent, a vector of standard normal numbers, into an image. Interpolated onto
+the grid's cells, that image is called refined; a codec then turns it into facies codes or values.
+Hard data are honoured by moving the latent. With soft edges, a cell on a facies' boundary takes a
+value between two codes, which gives the field a gradient.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -18,13 +24,17 @@ from geoinv.roles.prior import DeclaredPrior
 from geoinv.runtime.batches import batch_size, in_batches
 from geoinv.runtime.devices import resolve_device
 
+# The network's working memory for each cell of a member.
 _BYTES_PER_CELL = 2**10
-_ROUNDS, _RESTARTS = 3, 40
+# Conditioning makes this many rounds of descent from a start, and this many fresh starts.
+_ROUNDS = 3
+_RESTARTS = 40
+# The share of the hard data that may stay violated without a warning.
 _WORTH_A_WARNING = 0.01
 
 
 class GAN(DeclaredPrior):
-    """Fields from a trained generator: float32 `(member, z, y, x)`, NaN where masked.
+    """A prior of fields from a trained generator: float32 `(member, z, y, x)`, NaN where masked.
 
     Args:
         generator: from `read_generator`. One cell of its training image is one grid cell.
@@ -44,14 +54,16 @@ class GAN(DeclaredPrior):
         mask: Any = None,
         device: torch.device | str = "auto",
     ) -> None:
-        self.grid, self.device = grid, resolve_device(device)
+        self.grid = grid
+        self.device = resolve_device(device)
         self._model = GeologyModel.from_state(generator)
         self._model.network.to(self.device)
-        self._codec = codec = self._model.codec
-        self.facies, self.value_range = codec.facies, (codec.low, codec.high)
+        self._codec = self._model.codec
+        self.facies = self._codec.facies
+        self.value_range = self._codec.low, self._codec.high
         self.latent_size = self._model.latent_size(grid.shape)
-        fitting = batch_size(self.device, _BYTES_PER_CELL * grid.size, on_cpu=2**28)
-        self._batch = min(fitting, 16 if self.device.type == "cpu" else 256)
+        members_that_fit = batch_size(self.device, _BYTES_PER_CELL * grid.size, on_cpu=2**28)
+        self._batch_size = min(members_that_fit, 16 if self.device.type == "cpu" else 256)
         grid.require_even("A generator")
         active = active_cells(grid, mask)
         self._masked = torch.tensor(~active, device=self.device)
@@ -60,81 +72,100 @@ class GAN(DeclaredPrior):
 
     @property
     def latent_positions(self) -> Tensor | None:  # type: ignore[override]
-        """`(latent, 3)` in `(z, y, x)`, NaN along a long latent; None for a vector generator."""
-        architecture, grid = self._model.network.architecture, self.grid
+        """The coordinates of the latent's entries, `(latent, 3)` in `(z, y, x)`, in metres.
+
+        The entries that shape long bodies have NaN along their axis. A generator with a single
+        latent vector has no positions, and gives None.
+        """
+        architecture = self._model.network.architecture
         if not architecture.spatial:
             return None
-        blocks = self._model.network.latent_blocks(self._codec.pixels(grid.shape))
-        stride, positions = 2**architecture.doublings, []
-        for is_long, (channels, *counts) in enumerate(blocks):
-            cells = [np.array([0.5])] * 3
-            for axis, count in zip(self._codec.axes, counts, strict=True):
-                cells[axis] = ((np.arange(count) - 2.0) * stride + 1) * self._codec.coarsening
-            if is_long:
-                cells[self._codec.axes[architecture.long_axis]] *= np.nan
-            nodes = np.stack(np.meshgrid(*cells, indexing="ij"), axis=-1).reshape(-1, 3)
-            positions += [grid.origin + nodes * grid.spacing] * channels
+        blocks = self._model.network.latent_blocks(self._codec.pixels(self.grid.shape))
+        pixels_per_node = 2**architecture.doublings
+        positions = []
+        for block_number, (channels, *node_counts) in enumerate(blocks):
+            # In cells from the origin. Along an axis that the image lacks, it is mid-cell.
+            coordinates = [np.array([0.5])] * 3
+            for axis, count in zip(self._codec.axes, node_counts, strict=True):
+                pixels = (np.arange(count) - 2.0) * pixels_per_node + 1
+                coordinates[axis] = pixels * self._codec.coarsening
+            if block_number > 0:  # The long latents.
+                coordinates[self._codec.axes[architecture.long_axis]] *= np.nan
+            nodes = np.stack(np.meshgrid(*coordinates, indexing="ij"), axis=-1).reshape(-1, 3)
+            positions += [self.grid.origin + nodes * self.grid.spacing] * channels
         return torch.tensor(np.concatenate(positions), device=self.device)
 
-    def _batched(self, work: Callable[[Tensor], Tensor], latent: Tensor) -> Tensor:
-        def padded(part: slice) -> Tensor:
+    def _in_full_batches(self, work: Callable[[Tensor], Tensor], latent: Tensor) -> Tensor:
+        """Apply `work` to the latents in batches of one size, and halve it if memory runs out."""
+
+        def padded_work(batch: slice) -> Tensor:
             # Convolutions round differently at other batch sizes, and a member must not change.
-            count = part.stop - part.start
-            spare = (0, 0, 0, self._batch - count)
-            return work(torch.nn.functional.pad(latent[part], spare))[:count]
+            count = batch.stop - batch.start
+            padding = (0, 0, 0, self._batch_size - count)
+            return work(torch.nn.functional.pad(latent[batch], padding))[:count]
 
         on_cpu = self.device.type == "cpu"
         while True:
             try:
-                return torch.cat(in_batches(padded, len(latent), self._batch, threaded=on_cpu))
+                results = in_batches(padded_work, len(latent), self._batch_size, threaded=on_cpu)
+                return torch.cat(results)
             except torch.OutOfMemoryError:
-                if self._batch == 1:
+                if self._batch_size == 1:
                     raise
-                self._batch //= 2
+                self._batch_size //= 2
 
     def _refined(self, latent: Tensor) -> Tensor:
-        # Worker threads do not inherit `no_grad`.
-        latent = latent if torch.is_grad_enabled() else latent.detach()
-        return self._batched(lambda part: self._model.refined(part, self.grid.shape), latent)
+        """Return the generator's images on the grid, `(member, channel, z, y, x)`."""
+        if not torch.is_grad_enabled():
+            latent = latent.detach()  # Worker threads do not inherit `no_grad`.
+        shape = self.grid.shape
+        return self._in_full_batches(lambda batch: self._model.refined(batch, shape), latent)
 
     def _fields(self, refined: Tensor, *, soft: bool) -> Tensor:
+        """Turn refined images into masked fields, with soft edges or with whole codes."""
         return self._codec.fields(refined, soft=soft).masked_fill_(self._masked, torch.nan)
 
-    def _conditioned(self, latent: Tensor, hard: HardData) -> tuple[Tensor, Tensor]:
-        """The best latents found from these starts, and how many data each still violates."""
-        best, current = latent.clone(), latent.clone()
-        fewest = hard.violations(self._refined(latent))
+    def _condition(self, latent: Tensor, hard: HardData) -> tuple[Tensor, Tensor]:
+        """Return the best latents found from these starts, and how many data each violates."""
+        best = latent.clone()
+        current = latent.clone()
+        fewest_violations = hard.violations(self._refined(latent))
         for _ in range(_ROUNDS):
-            waiting = fewest.nonzero()[:, 0]
-            if not len(waiting):
+            unfinished = fewest_violations.nonzero()[:, 0]
+            if not len(unfinished):
                 break
-            current[waiting] = self._batched(hard.improve, current[waiting])
-            left = hard.violations(self._refined(current[waiting]))
-            better = left < fewest[waiting]
-            best[waiting[better]], fewest[waiting[better]] = current[waiting[better]], left[better]
-        return best, fewest
+            current[unfinished] = self._in_full_batches(hard.improve, current[unfinished])
+            violations = hard.violations(self._refined(current[unfinished]))
+            better = violations < fewest_violations[unfinished]
+            improved = unfinished[better]
+            best[improved] = current[improved]
+            fewest_violations[improved] = violations[better]
+        return best, fewest_violations
 
     def sample_latent(self, keys: Tensor) -> Tensor:
-        """Standard normal `(member, latent)`, moved to honour any hard data."""
+        """Return standard normal latents `(member, latent)`, moved to honour any hard data."""
         keys = keys.to(self.device)
         latent = random.normal(random.derive(keys, "latent", 0), self.latent_size)
         if self._hard is None:
             return latent
-        latent, fewest = self._conditioned(latent, self._hard)
+        latent, violations = self._condition(latent, self._hard)
         for attempt in range(1, _RESTARTS + 1):
-            waiting = fewest.nonzero()[:, 0]
-            if not len(waiting):
+            unfinished = violations.nonzero()[:, 0]
+            if not len(unfinished):
                 break
             # Draw afresh only where the member is stuck, and keep what it already honours.
-            fresh = random.normal(random.derive(keys[waiting], "latent", attempt), self.latent_size)
-            stuck = self._batched(self._hard.culprits, latent[waiting])
-            start = torch.where(stuck, fresh, latent[waiting])
-            trial, left = self._conditioned(start, self._hard)
-            better = left <= fewest[waiting]
-            latent[waiting[better]], fewest[waiting[better]] = trial[better], left[better]
-        if (missed := float(fewest.double().mean()) / len(self._hard.cells)) > _WORTH_A_WARNING:
+            fresh_keys = random.derive(keys[unfinished], "latent", attempt)
+            fresh = random.normal(fresh_keys, self.latent_size)
+            stuck = self._in_full_batches(self._hard.influential_entries, latent[unfinished])
+            start = torch.where(stuck, fresh, latent[unfinished])
+            trial, trial_violations = self._condition(start, self._hard)
+            no_worse = trial_violations <= violations[unfinished]
+            latent[unfinished[no_worse]] = trial[no_worse]
+            violations[unfinished[no_worse]] = trial_violations[no_worse]
+        violated_share = float(violations.double().mean()) / len(self._hard.cells)
+        if violated_share > _WORTH_A_WARNING:
             warnings.warn(
-                f"The generator misses {missed:.1%} of the hard data. They may not fit its "
+                f"The generator misses {violated_share:.1%} of the hard data. They may not fit its "
                 "geology; Direct Sampling (prior=ds) always honours them.",
                 GeoinvWarning,
                 stacklevel=2,
@@ -142,25 +173,30 @@ class GAN(DeclaredPrior):
         return latent
 
     def sample(self, keys: Tensor) -> Tensor:
+        """Return one field for each random key, `(member, z, y, x)`."""
         return self._fields(self._refined(self.sample_latent(keys)), soft=False)
 
     def decode(self, latent: Tensor, keys: Tensor) -> Tensor:
-        """Facies codes or continuous values, after moving the latent to honour any hard data.
+        """Return facies codes or continuous values, after moving the latent to honour hard data.
 
         Gradients pass straight through that move, and whole codes carry those of the soft edges.
         """
+        # In both steps, `x - x.detach()` is zero, and adds only the gradient of `x`.
         if self._hard is not None:
-            fixed = latent.detach()
-            latent = self._conditioned(fixed, self._hard)[0] + (latent - fixed)
+            detached = latent.detach()
+            conditioned, _ = self._condition(detached, self._hard)
+            latent = conditioned + (latent - detached)
         refined = self._refined(latent)
         if not (self.facies and refined.requires_grad):
             return self._fields(refined, soft=False)
-        soft = self._fields(refined, soft=True)
-        return self._fields(refined.detach(), soft=False) + (soft - soft.detach())
+        soft_fields = self._fields(refined, soft=True)
+        return self._fields(refined.detach(), soft=False) + (soft_fields - soft_fields.detach())
 
     def decode_relaxed(self, latent: Tensor) -> tuple[Tensor, Tensor]:
-        """Fields with soft facies edges, and how many hard data each violates, `(member,)`."""
+        """Return fields with soft facies edges, and how many hard data each one violates."""
         refined = self._refined(latent)
-        none = torch.zeros(len(latent), dtype=torch.long, device=self.device)
-        violations = self._hard.violations(refined) if self._hard else none
+        if self._hard is None:
+            violations = torch.zeros(len(latent), dtype=torch.long, device=self.device)
+        else:
+            violations = self._hard.violations(refined)
         return self._fields(refined, soft=True), violations
