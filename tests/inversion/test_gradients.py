@@ -7,7 +7,7 @@ from support import WhiteNoise, linear_problem
 
 import geoinv
 from geoinv.core.exceptions import PairingError
-from geoinv.inversion.gradients import likelihood_slope, require_derivatives, why_no_derivatives
+from geoinv.inversion.gradients import likelihood_gradient, require_derivatives, why_no_derivatives
 from geoinv.roles.problem import Evaluator
 
 KEYS, DATA = geoinv.member_keys(0, 6), geoinv.Observations([0.5], 0.1)
@@ -36,7 +36,7 @@ def test_a_model_that_autograd_passes_through_needs_nothing_declared(model):
     latent = geoinv.normal(KEYS, 1)
     with torch.no_grad():
         assert why_no_derivatives(with_model(model), latent=True) is None
-        slope = likelihood_slope(Evaluator(with_model(model)), latent, KEYS)
+        slope = likelihood_gradient(Evaluator(with_model(model)), latent, KEYS)
     np.testing.assert_allclose(slope.gradient, 200 * (0.5 - 2 * latent), rtol=1e-5)
 
 
@@ -84,7 +84,7 @@ def test_the_gradient_with_correlated_errors(device):
     problem, mean, covariance = linear_problem(4, 7, correlated=True, device=device)
     evaluator, keys = Evaluator(problem), KEYS.to(device)
     latent = geoinv.normal(keys, 4)
-    whole = (likelihood_slope(evaluator, latent, keys).gradient - latent).cpu()
+    whole = (likelihood_gradient(evaluator, latent, keys).gradient - latent).cpu()
     np.testing.assert_allclose(whole, (mean - latent.cpu().numpy()) @ np.linalg.inv(covariance))
     assert evaluator.tally["runs"] == len(keys)
 
@@ -95,9 +95,9 @@ def test_the_gradient_with_correlated_errors(device):
 def test_failed_members_leave_the_others_alone_and_trials_do_not_stop_the_run(root):
     latent, problem = torch.tensor([[4.0], [-1], [-2], [1], [-3], [-4]]).double(), with_model(root)
     evaluator = Evaluator(problem)
-    slope = likelihood_slope(evaluator, latent, KEYS, tentative=True)
+    slope = likelihood_gradient(evaluator, latent, KEYS, tentative=True)
     assert slope.gradient[:, 0].tolist() == pytest.approx([-37.5, 0, 0, -25, 0, 0])
     assert (slope.fit == -torch.inf).tolist() == (latent[:, 0] < 0).tolist()
     assert evaluator.tally == {"runs": 6, "failed": 0, "failures": []}
     with pytest.raises(geoinv.RunError, match="4 of 6"):
-        likelihood_slope(Evaluator(replace(problem, max_failed_share=0.6)), latent, KEYS)
+        likelihood_gradient(Evaluator(replace(problem, max_failed_share=0.6)), latent, KEYS)

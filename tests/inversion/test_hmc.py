@@ -10,8 +10,8 @@ from support import WhiteNoise, linear_problem, members
 import geoinv
 from geoinv import HMC, Observations, Problem, invert
 from geoinv.core.exceptions import PairingError
-from geoinv.inversion.gradients import likelihood_slope
-from geoinv.inversion.sampling.hamiltonian import Mass, fly
+from geoinv.inversion.gradients import likelihood_gradient
+from geoinv.inversion.sampling.hamiltonian import Mass, integrate_trajectory
 from geoinv.roles.problem import Evaluator
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
@@ -98,22 +98,26 @@ def test_walls_truncate_the_posterior(wall):
 def test_trajectories_are_reversible_and_of_second_order(monkeypatch):
     problem, keys = linear_problem(3, 3)[0], geoinv.member_keys(0, 8)
     evaluator = Evaluator(replace(problem, forward=lambda f: problem.forward(f).tanh()))
-    mass, latent = Mass.of(geoinv.normal(keys[:2], 3), 2), geoinv.normal(keys, 3)
+    mass, latent = Mass.from_rows(geoinv.normal(keys[:2], 3), 2), geoinv.normal(keys, 3)
 
     def slope(values, rows):
-        return likelihood_slope(evaluator, values, keys[rows])
+        return likelihood_gradient(evaluator, values, keys[rows])
 
     def flown(start, step, steps):
-        return fly(slope, start, keys, mass, torch.full((8, 1), step).double(), steps)
+        return integrate_trajectory(
+            slope, start, keys, mass, torch.full((8, 1), step).double(), steps
+        )
 
     start = slope(latent, slice(None))._asdict() | {"latent": latent}
     coarse, fine = flown(start, 1 / 32, 16), flown(start, 1 / 64, 32)
-    assert float(coarse.error.norm() / fine.error.norm()) == pytest.approx(4, rel=0.05)
+    assert float(coarse.energy_error.norm() / fine.energy_error.norm()) == pytest.approx(
+        4, rel=0.05
+    )
     monkeypatch.setattr("geoinv.core.random.normal", lambda *_: -coarse.momentum)
     back = flown(coarse.end, 1 / 32, 16)
     assert (coarse.end["latent"] - latent).norm(dim=1).min() > 0.1
     np.testing.assert_allclose(back.end["latent"], latent, atol=1e-10)
-    np.testing.assert_allclose(back.error, -coarse.error, atol=1e-10)
+    np.testing.assert_allclose(back.energy_error, -coarse.energy_error, atol=1e-10)
 
 
 def test_a_cliff_gives_divergences():

@@ -2,7 +2,12 @@ import numpy as np
 import pytest
 import torch
 
-from geoinv.inversion.sampling.weights import effective_size, largest_power, systematic, thin
+from geoinv.inversion.sampling.weights import (
+    effective_size,
+    largest_power,
+    systematic_resample,
+    thin,
+)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -12,7 +17,9 @@ def test_resampling_is_unbiased(seed):
     weights /= weights.sum()
     offsets = (torch.arange(400, dtype=torch.float64) + 0.5) / 400
     copies = (
-        systematic(weights.log().expand(400, -1), offsets[:, None]).flatten().bincount(None, 30)
+        systematic_resample(weights.log().expand(400, -1), offsets[:, None])
+        .flatten()
+        .bincount(None, 30)
     )
     np.testing.assert_allclose(copies / 400, 30 * weights, atol=1 / 400)
     total = torch.zeros_like(weights)

@@ -1,10 +1,16 @@
 """Hamiltonian Monte Carlo on a standard normal latent, with batched chains that tune together.
 
-The warm-up descends to the data, then alternates trajectories with renewals of the mass.
+The latent is the vector of random numbers from which the prior builds a field. Each iteration
+gives every chain a random momentum, follows the gradient of the log posterior for a number of
+steps, and accepts or rejects the end of that *trajectory*. Each step costs one forward run.
+
+The warm-up first descends to the data. It then alternates trajectories, which tune the step size,
+with *retunings* of the mass matrix, which scales the motion to the posterior's width in each
+direction. A prior of facies is sampled with soft edges, so that it has a gradient.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar
 
@@ -15,44 +21,58 @@ from geoinv.core import random
 from geoinv.core.exceptions import PairingError, RunError, whole_number
 from geoinv.core.settings import Key, checked
 from geoinv.inversion.gradients import (
-    Slope,
-    likelihood_slope,
+    LikelihoodGradient,
+    has_randomness_beyond_latent,
+    likelihood_gradient,
     methods_without_derivatives,
     require_derivatives,
     smooth_decode,
-    uses_keys,
 )
-from geoinv.inversion.sampling import hmc_tuning as tuner
+from geoinv.inversion.sampling import hmc_tuning
 from geoinv.inversion.sampling.descent import descend
-from geoinv.inversion.sampling.hamiltonian import Mass, Points, chosen, fly
+from geoinv.inversion.sampling.hamiltonian import (
+    ChainPoints,
+    GradientFunction,
+    Mass,
+    integrate_trajectory,
+    where_accepted,
+)
 from geoinv.inversion.sampling.hmc_checks import CHAIN_SCORES, judge_chains
 from geoinv.roles.method import Diagnostics, Method
 from geoinv.roles.problem import DeclaredProblem, Ensemble, Evaluator, Outcome
 from geoinv.roles.states import EnsembleState
 
-_PRIOR_MEMBERS, _BATCH, _STAGES = 128, 64, 200
-_KEPT = "latent", "keys", "fit", "predicted"
-_DESCENT, _MOST_DESCENT_STEPS = 0.15, 300  # The first is a share of the warm-up.
-_RETUNINGS = 0.0, 0.25, 0.45, 0.75  # When in the warm-up the mass is renewed.
-_SETTLING = 4  # Trajectories that chains are given to catch up, for each chance of a restart.
+_PRIOR_MEMBERS = 128  # The prior draws among which the chains' starts are chosen.
+_RESULT_BATCH = 64  # The stored draws that are decoded or run at once.
+_STAGES = 200  # One call of `step` spends about one part in so many of the budget.
+_TRACED_ENTRIES = "latent", "keys", "fit", "predicted"  # What is kept of a chain's past points.
+_DESCENT_SHARE = 0.15  # The share of the warm-up that the first descent may cost.
+_MAX_DESCENT_STEPS = 300
+_RETUNING_TIMES = 0.0, 0.25, 0.45, 0.75  # As shares of the warm-up.
+_SETTLING_TRAJECTORIES = 4  # What chains are given to catch up, for each chance of a restart.
 _TUNING_TRAJECTORIES = 40  # A short warm-up shortens its trajectories, to have about so many.
-_PROBING = 0.06  # The share of the warm-up that each renewal may cost.
-_RERUNS = 0.05  # The most of the budget that goes to running the stored members as whole facies.
+_RETUNING_SHARE = 0.06  # The share of the warm-up that each estimate of the mass may cost.
+_RERUN_SHARE = 0.05  # The most of the budget that goes to running stored draws as whole facies.
 _LEAST_RUNS_PER_CHAIN = 20
 
 
 @dataclass(frozen=True, kw_only=True)
 class HMCState(EnsembleState):
-    """
+    """The chains, their tuning and their draws so far.
+
     Attributes:
-        spent, end: the runs charged so far, and those at which sampling ends.
+        iteration: the number of trajectories that each chain has made.
+        spent: the forward runs charged so far.
+        end: the number of runs at which sampling ends.
         draws: how many of each chain's points will be kept.
-        keys: `(chain,)`, for the moves.
+        keys: `(chain,)`, the random seeds of the moves.
         keyed: whether the prior has randomness beyond its latent, which needs moves of its own.
-        points: where the chains are, with their own `keys`, and how many hard data each is
-            `allowed` to violate.
-        retunings: how often the mass has been renewed.
-        visited, trace: the points since the last renewal, and those kept after the warm-up.
+        points: where the chains are. Besides the latent and its likelihood, it has the `keys`
+            that decode each latent, and how many hard data each chain is `allowed` to violate.
+        tuning: the mass matrix, the step size and the length of a trajectory.
+        retunings: how often the mass has been estimated.
+        visited: the warm-up's points since the last retuning.
+        trace: the points kept after the warm-up.
         outcomes: `(4,)`, trajectories after the warm-up: made, accepted, diverged and failed.
     """
 
@@ -62,12 +82,34 @@ class HMCState(EnsembleState):
     draws: int
     keys: Tensor
     keyed: bool
-    points: Points
-    tuning: tuner.Tuning
+    points: ChainPoints
+    tuning: hmc_tuning.Tuning
     retunings: int
-    visited: list[Points]
-    trace: list[Points]
+    visited: list[ChainPoints]
+    trace: list[ChainPoints]
     outcomes: Tensor
+
+
+def _gradient_function(evaluator: Evaluator, decode_keys: Tensor) -> GradientFunction:
+    """Return the function that evaluates the chains' trial latents, which are free to fail."""
+
+    def gradient_at(latent: Tensor, chains: Tensor) -> LikelihoodGradient:
+        return likelihood_gradient(evaluator, latent, decode_keys[chains], tentative=True)
+
+    return gradient_at
+
+
+def _restart_sources(log_likelihood: Tensor, mass_rank: int) -> Tensor:
+    """Return the chain that each one continues from: itself, or a better one if it trails badly.
+
+    It has to trail by far more than chance allows in `mass_rank` informed directions. The better
+    half always stays, or R-hat would have no distinct starts to compare.
+    """
+    chains = torch.arange(len(log_likelihood), device=log_likelihood.device)
+    best_first = log_likelihood.argsort(descending=True)
+    threshold = log_likelihood.max() - 10 - 5 * math.sqrt(mass_rank)
+    stays = log_likelihood >= threshold.minimum(log_likelihood.quantile(0.5))
+    return torch.where(stays, chains, best_first[chains % stays.sum()])
 
 
 @checked
@@ -132,6 +174,7 @@ class HMC(Method):
         whole_number("runs", self.runs, _LEAST_RUNS_PER_CHAIN * self.chains)
 
     def check(self, problem: DeclaredProblem) -> None:
+        """Refuse a prior without a standard normal latent, and a problem without derivatives."""
         prior = problem.prior
         if not prior.has_independent_latent:
             raise PairingError(
@@ -141,184 +184,231 @@ class HMC(Method):
             )
         require_derivatives(problem, "HMC", latent=True)
 
-    @staticmethod
-    def _slope(evaluator: Evaluator, keys: Tensor) -> Callable[[Tensor, Tensor], Slope]:
-        return lambda latent, rows: likelihood_slope(evaluator, latent, keys[rows], tentative=True)
-
     @torch.no_grad()
     def start(self, evaluator: Evaluator, seed: int) -> tuple[HMCState, Diagnostics]:
+        """Run a sample of the prior, start the chains at its best draws, and plan the budget."""
         prior = evaluator.problem.prior
-        count = max(self.chains, min(_PRIOR_MEMBERS, self.runs // _LEAST_RUNS_PER_CHAIN))
-        keys = random.member_keys(seed, count, evaluator.problem.device)
+        prior_count = max(self.chains, min(_PRIOR_MEMBERS, self.runs // _LEAST_RUNS_PER_CHAIN))
+        keys = random.member_keys(seed, prior_count, evaluator.problem.device)
         latent = prior.sample_latent(keys).double()
         fields = prior.decode(latent, keys)
         predicted = evaluator.predict(fields)
-        ran = ~predicted[:, 0].isnan()
-        if ran.sum() < self.chains:
+        succeeded = ~predicted[:, 0].isnan()
+        if succeeded.sum() < self.chains:
             raise RunError("Too few prior models ran to start every chain from one.")
+
         # Chains start from the draws that honour the hard data and, among those, fit best.
-        violations = smooth_decode(prior, latent, keys)[1]
-        order = evaluator.errors.misfit(predicted).nan_to_num(torch.inf).argsort(stable=True)
-        order = order[violations.masked_fill(~ran, 2**62)[order].argsort(stable=True)]
-        order = order[: self.chains]
-        found = likelihood_slope(evaluator, latent[order], keys[order])
-        if not found.fit.isfinite().all():
+        violations = smooth_decode(prior, latent, keys)[1].masked_fill(~succeeded, 2**62)
+        by_misfit = evaluator.errors.misfit(predicted).nan_to_num(torch.inf).argsort(stable=True)
+        starts = by_misfit[violations[by_misfit].argsort(stable=True)][: self.chains]
+        likelihood = likelihood_gradient(evaluator, latent[starts], keys[starts])
+        if not likelihood.fit.isfinite().all():
             raise RunError("A prior model ran with whole facies, but not with soft edges.")
-        points = {n: found._asdict()[n] for n in ("fit", "gradient", "predicted", "violations")}
-        points |= {"latent": latent[order], "keys": keys[order], "allowed": found.violations}
-        numbers = self.chains * max(each[0].numel() for each in (latent, fields, predicted))
-        draws = min(self.draws, max(4, tuner.MOST_NUMBERS // numbers))
-        if soft := prior.has_relaxed_decode:
-            draws = min(draws, int(_RERUNS * self.runs / self.chains))
+        points = {
+            "fit": likelihood.fit,
+            "gradient": likelihood.gradient,
+            "predicted": likelihood.predicted,
+            "violations": likelihood.violations,
+            "latent": latent[starts],
+            "keys": keys[starts],
+            "allowed": likelihood.violations,
+        }
+
+        largest_array = max(array[0].numel() for array in (latent, fields, predicted))
+        draws = min(self.draws, max(4, hmc_tuning.MOST_NUMBERS // (self.chains * largest_array)))
+        reruns = 0
+        if prior.has_relaxed_decode:  # `result` runs every stored draw again, as whole facies.
+            draws = min(draws, int(_RERUN_SHARE * self.runs / self.chains))
+            reruns = self.chains * draws
         state = HMCState(
             iteration=0,
-            spent=count + self.chains,
-            end=self.runs - soft * self.chains * draws,
+            spent=prior_count + self.chains,
+            end=self.runs - reruns,
             draws=draws,
             keys=keys[: self.chains],
-            keyed=uses_keys(prior, latent[:2], keys[:2]),
+            keyed=has_randomness_beyond_latent(prior, latent[:2], keys[:2]),
             points=points,
-            tuning=tuner.first_tuning(latent),
+            tuning=hmc_tuning.first_tuning(latent),
             retunings=0,
             visited=[],
             trace=[],
             outcomes=latent.new_zeros(4),
-            prior_fields=fields[ran],
-            prior_predicted=predicted[ran],
+            prior_fields=fields[succeeded],
+            prior_predicted=predicted[succeeded],
         )
         return state, self._diagnostics(evaluator, state)
 
     def _diagnostics(self, evaluator: Evaluator, state: HMCState) -> dict[str, float]:
-        typical = -float(state.points["fit"].median())
-        return {"misfit": math.sqrt(2 * typical / len(evaluator.problem.observations))}
+        """Return the median chain's misfit: its root mean square residual, in errors."""
+        half_sum_of_squares = -float(state.points["fit"].median())
+        return {"misfit": math.sqrt(2 * half_sum_of_squares / len(evaluator.problem.observations))}
 
-    def _affordable(self, state: HMCState, share: float) -> int:
+    def _warm_up_runs(self, state: HMCState, share: float) -> int:
+        """Return the number of forward runs in a share of the warm-up."""
         return int(share * self.warm_up * state.end)
 
-    def _retuned(self, evaluator: Evaluator, state: HMCState) -> HMCState:
-        points, spent, tuning = state.points, state.spent, state.tuning
+    def _retune(self, evaluator: Evaluator, state: HMCState) -> HMCState:
+        """Estimate the mass and the trajectories' length anew, and restart chains that trail.
+
+        The first retuning begins with a descent to the data.
+        """
+        points = state.points
+        spent = state.spent
+        tuning = state.tuning
         if not state.retunings:
-            most = min(_MOST_DESCENT_STEPS, self._affordable(state, _DESCENT) // self.chains)
-            slope = self._slope(evaluator, points["keys"])
-            points, made = descend(slope, points, points["allowed"], most)
-            spent += made * self.chains
+            affordable_steps = self._warm_up_runs(state, _DESCENT_SHARE) // self.chains
+            points, descent_steps = descend(
+                _gradient_function(evaluator, points["keys"]),
+                points,
+                allowed_violations=points["allowed"],
+                max_runs=min(_MAX_DESCENT_STEPS, affordable_steps),
+            )
+            spent += descent_steps * self.chains
+
+        sources = torch.arange(self.chains, device=points["latent"].device)
+        if 0 < _SETTLING_TRAJECTORIES * state.retunings <= state.iteration:
+            sources = _restart_sources(points["fit"], len(tuning.strengths))
         # The first half of a window is still on its way to the posterior.
         recent = [*state.visited[len(state.visited) // 2 :], points]
-        visited, own_keys = (torch.cat([each[n] for each in recent]) for n in ("latent", "keys"))
-        sources = torch.arange(self.chains, device=visited.device)
-        if 0 < _SETTLING * state.retunings <= state.iteration:
-            sources = _sources(points["fit"], len(tuning.strengths))
-        rows = torch.arange(len(visited), device=sources.device).view(-1, self.chains)[:, sources]
-        visited, own_keys = visited[rows.flatten()], own_keys[rows.flatten()]
-        if count := tuner.probe_count(visited.shape[1], self._affordable(state, _PROBING)):
-            keys = random.stream(random.derive(state.keys[0], "mass", state.retunings), count)
-            tuning = tuner.with_new_mass(tuning, evaluator, visited, own_keys, keys)
+        # A restarted chain takes over the past of its source too.
+        latents = torch.cat([past["latent"][sources] for past in recent])
+        decode_keys = torch.cat([past["keys"][sources] for past in recent])
+
+        probes = hmc_tuning.probe_count(
+            latent_size=latents.shape[1], affordable=self._warm_up_runs(state, _RETUNING_SHARE)
+        )
+        if probes:
+            probe_keys = random.stream(
+                random.derive(state.keys[0], "mass", state.retunings), probes
+            )
+            tuning = hmc_tuning.with_new_mass(tuning, evaluator, latents, decode_keys, probe_keys)
         return replace(
             state,
             points={name: values[sources] for name, values in points.items()},
-            tuning=tuner.with_new_length(tuning, visited),
-            spent=spent + count,
+            tuning=hmc_tuning.with_new_length(tuning, latents),
+            spent=spent + probes,
             retunings=state.retunings + 1,
             visited=[],
         )
 
-    def _rekeyed(self, evaluator: Evaluator, points: Points, keys: Tensor) -> Points:
-        """A Metropolis move of the prior's randomness beyond its latent."""
-        keys = random.derive(keys, "renew")
-        found = likelihood_slope(evaluator, points["latent"], keys, tentative=True)
-        chance = random.uniform(random.derive(keys, "accept"), 1)[:, 0]
-        accepted = chance.log() < found.fit - points["fit"]
-        return chosen(accepted, found._asdict() | {"keys": keys}, points)
+    def _move_decode_keys(
+        self, evaluator: Evaluator, points: ChainPoints, keys: Tensor
+    ) -> ChainPoints:
+        """Make a Metropolis move of the prior's randomness beyond its latent, by redrawing it."""
+        new_keys = random.derive(keys, "renew")
+        proposal = likelihood_gradient(evaluator, points["latent"], new_keys, tentative=True)
+        uniform = random.uniform(random.derive(new_keys, "accept"), 1)[:, 0]
+        accepted = uniform.log() < proposal.fit - points["fit"]
+        return where_accepted(accepted, proposal._asdict() | {"keys": new_keys}, points)
 
     def _iterate(self, evaluator: Evaluator, state: HMCState) -> tuple[HMCState, Tensor]:
-        """One trajectory of every chain."""
-        points, tuning, spent = state.points, state.tuning, state.spent
+        """Make one trajectory of every chain. Return the new state, and which were accepted."""
+        points = state.points
+        tuning = state.tuning
+        spent = state.spent
         keys = random.derive(state.keys, "trajectory", state.iteration)
-        room = (state.end - spent) // self.chains
-        if state.keyed and room > 1:
-            points = self._rekeyed(evaluator, points, keys)
-            spent, room = spent + self.chains, room - 1
-        if state.spent < (warm := self._affordable(state, 1)):
-            room = min(room, max(1, warm // (_TUNING_TRAJECTORIES * self.chains)))
-        step, steps = tuner.plan(tuning, keys, min(self.max_steps, room))
+        affordable_steps = (state.end - spent) // self.chains
+        if state.keyed and affordable_steps > 1:
+            points = self._move_decode_keys(evaluator, points, keys)
+            spent += self.chains
+            affordable_steps -= 1
+        warm_up_end = self._warm_up_runs(state, 1)
+        warming_up = state.spent < warm_up_end
+        if warming_up:
+            tuning_steps = max(1, warm_up_end // (_TUNING_TRAJECTORIES * self.chains))
+            affordable_steps = min(affordable_steps, tuning_steps)
+
+        step_size, step_count = hmc_tuning.plan_trajectory(
+            tuning, keys, min(self.max_steps, affordable_steps)
+        )
+        gradient_at = _gradient_function(evaluator, points["keys"])
         mass = Mass(tuning.directions, tuning.strengths)
-        flight = fly(self._slope(evaluator, points["keys"]), points, keys, mass, step, steps)
+        trajectory = integrate_trajectory(gradient_at, points, keys, mass, step_size, step_count)
         # Hard data truncate the prior.
-        blocked = flight.failed | (flight.end["violations"] > points["allowed"])
-        accepted = flight.accepted(keys) & ~blocked
-        points = chosen(accepted, flight.end, points)
+        blocked = trajectory.failed | (trajectory.end["violations"] > points["allowed"])
+        accepted = trajectory.accepted(keys) & ~blocked
+        points = where_accepted(accepted, trajectory.end, points)
         # Trajectories that stop early are charged in full, or which draws are kept would depend
         # on where the chains are.
-        spent += steps * self.chains
-        moved = replace(state, iteration=state.iteration + 1, spent=spent, points=points)
-        kept = {name: points[name] for name in _KEPT}
-        if state.spent < warm:
-            most = max(2, min(64, tuner.MOST_NUMBERS // 4 // points["latent"].numel()))
-            tuning = tuner.with_new_step(tuning, flight, blocked, self.acceptance)
-            return replace(moved, visited=[*state.visited, kept][-most:], tuning=tuning), accepted
-        if len(state.trace) < state.draws * (spent - warm) / (state.end - warm):
-            moved = replace(moved, trace=[*state.trace, kept])
-        flags = [torch.ones_like(accepted), accepted, flight.diverged, flight.failed]
-        return replace(moved, outcomes=state.outcomes + torch.stack(flags).sum(1)), accepted
+        spent += step_count * self.chains
+        state = replace(state, iteration=state.iteration + 1, spent=spent, points=points)
+
+        draw = {name: points[name] for name in _TRACED_ENTRIES}
+        if warming_up:
+            window = max(2, min(64, hmc_tuning.MOST_NUMBERS // 4 // points["latent"].numel()))
+            tuning = hmc_tuning.with_new_step(tuning, trajectory, blocked, self.acceptance)
+            return replace(state, visited=[*state.visited, draw][-window:], tuning=tuning), accepted
+        # The draws are spread evenly over the runs after the warm-up.
+        draws_due = state.draws * (spent - warm_up_end) / (state.end - warm_up_end)
+        if len(state.trace) < draws_due:
+            state = replace(state, trace=[*state.trace, draw])
+        flags = [torch.ones_like(accepted), accepted, trajectory.diverged, trajectory.failed]
+        return replace(state, outcomes=state.outcomes + torch.stack(flags).sum(1)), accepted
 
     @torch.no_grad()
     def step(self, evaluator: Evaluator, state: HMCState) -> tuple[HMCState, Diagnostics]:
-        """A renewal of the mass, or the trajectories of a small share of the budget."""
-        due, own = [self._affordable(state, share) for share in _RETUNINGS], {}
-        if state.retunings < sum(state.spent >= each for each in due):
-            state = self._retuned(evaluator, state)
+        """Retune if that is due, or else spend a small share of the budget on trajectories."""
+        retunings_due = sum(
+            state.spent >= self._warm_up_runs(state, share) for share in _RETUNING_TIMES
+        )
+        move_diagnostics = {}
+        if state.retunings < retunings_due:
+            state = self._retune(evaluator, state)
         else:
-            until, acceptances = state.spent + self.runs / _STAGES, []
-            while state.spent < until and self.progress(state) < 1:
+            stage_end = state.spent + self.runs / _STAGES
+            acceptances = []
+            while state.spent < stage_end and self.progress(state) < 1:
                 state, accepted = self._iterate(evaluator, state)
                 acceptances.append(accepted)
-            own = {"acceptance": float(torch.cat(acceptances).double().mean())}
-        if state.trace:
+            move_diagnostics["acceptance"] = float(torch.cat(acceptances).double().mean())
+        if state.trace:  # The warm-up is over.
             state = replace(state, visited=[])
-        own["step_size"] = state.tuning.step
-        return state, self._diagnostics(evaluator, state) | own
+        move_diagnostics["step_size"] = state.tuning.step
+        return state, self._diagnostics(evaluator, state) | move_diagnostics
 
     def held_members(self) -> int:
+        """Return how many fields are surely in memory at once."""
         return self.chains
 
     def planned_runs(self) -> int:
         return self.runs
 
     def progress(self, state: HMCState) -> float:
+        """Return the share of the budget spent, or 1 once it cannot pay for another step."""
         done = state.spent + self.chains > state.end
         return 1.0 if done else state.spent / state.end
 
     @torch.no_grad()
     def result(self, evaluator: Evaluator, state: HMCState) -> Outcome:
+        """Return the fields of the kept draws, with the chains' traces and convergence scores."""
         prior = evaluator.problem.prior
         draws = state.trace or [state.points]
-        trace, keys, fits, predicted = (torch.stack([d[n] for d in draws], dim=1) for n in _KEPT)
+        # Each of these is `(chain, draw, ...)`.
+        latents, decode_keys, log_likelihoods, predicted = (
+            torch.stack([draw[name] for draw in draws], dim=1) for name in _TRACED_ENTRIES
+        )
         # In a long latent, no single entry shows much of what the data inform.
-        watched = trace, predicted, fits[..., None]
-        scores, notes = judge_chains(watched, *state.outcomes.tolist())
-        batches = zip(trace.flatten(0, 1).split(_BATCH), keys.flatten().split(_BATCH), strict=True)
-        fields, predicted = torch.cat([prior.decode(*b) for b in batches]), predicted.flatten(0, 1)
+        monitored = latents, predicted, log_likelihoods[..., None]
+        scores, warnings = judge_chains(monitored, *state.outcomes.tolist())
+
+        latent_batches = latents.flatten(0, 1).split(_RESULT_BATCH)
+        key_batches = decode_keys.flatten().split(_RESULT_BATCH)
+        batches = zip(latent_batches, key_batches, strict=True)
+        fields = torch.cat([prior.decode(latent, keys) for latent, keys in batches])
+        predicted = predicted.flatten(0, 1)
         if prior.has_relaxed_decode:
             # Sampling saw soft edges; the stored predictions are those of the stored fields.
-            predicted = torch.cat([evaluator.predict(part) for part in fields.split(_BATCH)])
-        ran = ~predicted[:, 0].isnan()
+            predicted = torch.cat(
+                [evaluator.predict(batch) for batch in fields.split(_RESULT_BATCH)]
+            )
+        succeeded = ~predicted[:, 0].isnan()
         return Outcome(
             state.prior,
-            Ensemble(fields[ran], predicted[ran]),
+            Ensemble(fields[succeeded], predicted[succeeded]),
             scores=scores,
-            warnings=notes,
+            warnings=warnings,
             variables={
-                "latent_trace": (("chain", "draw", "latent"), trace.float()),
-                "log_likelihood_trace": (("chain", "draw"), fits),
+                "latent_trace": (("chain", "draw", "latent"), latents.float()),
+                "log_likelihood_trace": (("chain", "draw"), log_likelihoods),
             },
         )
-
-
-def _sources(fit: Tensor, rank: int) -> Tensor:
-    """For each chain itself or, if it trails by far more than chance allows, a better one.
-
-    The better half always stays, or R-hat would have no distinct starts to compare.
-    """
-    chains, order = torch.arange(len(fit), device=fit.device), fit.argsort(descending=True)
-    sound = fit >= (fit.max() - 10 - 5 * math.sqrt(rank)).minimum(fit.quantile(0.5))
-    return torch.where(sound, chains, order[chains % sound.sum()])

@@ -1,8 +1,12 @@
-"""SMC's moves where there are gradients: short Hamiltonian trajectories.
+"""The moves of sequential Monte Carlo where there are gradients: short Hamiltonian trajectories.
 
-Temperatures take turns at two sites, each with its own step. One has a mass learnt from the
-population, which suits a narrow posterior. The other has the prior's, which suits particles that
-lie in different places.
+Each particle is a latent, the standard normal vector from which the prior builds a field. Its
+likelihood is raised to a power, the temperature, which grows from step to step.
+
+The steps take turns at two kinds of move, or *sites*, each with its own step size. Site 1 has a
+mass matrix learnt from the population, which suits a narrow posterior. Site 0 has the prior's, the
+identity, which suits particles that lie in different places. Each half of the population gets its
+mass from the other half, since a move tuned on the particle that it moves would be biased.
 """
 
 import math
@@ -12,100 +16,153 @@ import torch
 from torch import Tensor
 
 from geoinv.core import random
-from geoinv.inversion.gradients import Slope, likelihood_slope, uses_keys, why_no_derivatives
-from geoinv.inversion.sampling.hamiltonian import Mass, chosen, fly
+from geoinv.inversion.gradients import (
+    LikelihoodGradient,
+    has_randomness_beyond_latent,
+    likelihood_gradient,
+    why_no_derivatives,
+)
+from geoinv.inversion.sampling.hamiltonian import Mass, integrate_trajectory, where_accepted
 from geoinv.inversion.sampling.prior_moves import Particles
 from geoinv.inversion.sampling.smc_moves import select
 from geoinv.inversion.sampling.smc_population import halves
 from geoinv.inversion.sampling.smc_state import SMCState
 from geoinv.roles.problem import Evaluator
 
-_WANTED_ACCEPTANCE, _ADAPTATION_RATE = 0.7, 1.5
-_LONGEST = 2.0  # Of a trajectory; a cycle is 2π.
-_MEMORY = 0.7  # The share of a mass that is kept from one temperature to the next.
-_MOST_DIRECTIONS, _MOST_NUMBERS = 256, 2**22
+_WANTED_ACCEPTANCE = 0.7
+_ADAPTATION_RATE = 1.5  # The change in a log step size, per unit of acceptance beyond that.
+_LONGEST_TRAJECTORY = 2.0  # In time; a cycle is 2π.
+_MASS_MEMORY = 0.7  # The share of a mass that is kept from one temperature to the next.
+_MAX_MASS_RANK = 256
+_MAX_MASS_NUMBERS = 2**22  # Its rank times the latent's length.
 
 
-def gradients_serve(evaluator: Evaluator, particles: Particles) -> bool:
-    """Not for whole facies, which change in jumps, nor with randomness beyond the latent."""
+def can_use_gradients(evaluator: Evaluator, particles: Particles) -> bool:
+    """Return whether the particles can move by Hamiltonian trajectories.
+
+    That needs derivatives. It is not done for whole facies, which change in jumps, nor for a prior
+    with randomness beyond its latent.
+    """
     prior = evaluator.problem.prior
     return not (
         prior.has_relaxed_decode
-        or uses_keys(prior, particles["latent"][:2], particles["keys"][:2])
+        or has_randomness_beyond_latent(prior, particles["latent"][:2], particles["keys"][:2])
         or why_no_derivatives(evaluator.given, latent=True)
     )
 
 
 def with_gradients(evaluator: Evaluator, particles: Particles) -> tuple[Particles, list[Mass]]:
-    """With `predicted`, `fit` and its `gradient`; and each half's first mass."""
-    found = likelihood_slope(evaluator, particles["latent"], particles["keys"])
-    own = {name: found._asdict()[name] for name in ("predicted", "fit", "gradient")}
-    return particles | own, [Mass.identity(found.gradient)] * 2
+    """Run the particles, and add `predicted`, the log likelihood as `fit`, and its `gradient`.
+
+    Also return the first mass of each half of the population, which is the identity.
+    """
+    likelihood = likelihood_gradient(evaluator, particles["latent"], particles["keys"])
+    particles = particles | {
+        "predicted": likelihood.predicted,
+        "fit": likelihood.fit,
+        "gradient": likelihood.gradient,
+    }
+    return particles, [Mass.identity(likelihood.gradient)] * 2
 
 
-def _learnt(mass: Mass, gradients: Tensor) -> Mass:
-    """Under a posterior, the covariance of the gradient is the mean curvature."""
-    # A few particles in steep places would otherwise slow all the others.
+def _updated_mass(mass: Mass, gradients: Tensor) -> Mass:
+    """Return the mass, blended with the covariance of `gradients` `(particle, latent)`.
+
+    Under a posterior, the covariance of the gradient is the mean curvature.
+    """
+    # No gradient counts as longer than the median, or a few steep places would slow all particles.
     lengths = gradients.norm(dim=1, keepdim=True)
     gradients = gradients * (lengths.median() / lengths.clamp_min(1e-300)).clamp_max(1)
-    new = math.sqrt((1 - _MEMORY) / len(gradients)) * (gradients - gradients.mean(0))
-    old = (_MEMORY * mass.strengths[:, None]).sqrt() * mass.directions
-    most = max(1, min(_MOST_DIRECTIONS, _MOST_NUMBERS // new.shape[1]))
-    return Mass.of(torch.cat([old, new]), most)
+    new_rows = math.sqrt((1 - _MASS_MEMORY) / len(gradients)) * (gradients - gradients.mean(0))
+    old_rows = (_MASS_MEMORY * mass.strengths[:, None]).sqrt() * mass.directions
+    max_rank = max(1, min(_MAX_MASS_RANK, _MAX_MASS_NUMBERS // new_rows.shape[1]))
+    return Mass.from_rows(torch.cat([old_rows, new_rows]), max_rank)
 
 
-def _flown(
+def _run_trajectories(
     evaluator: Evaluator,
     particles: Particles,
     keys: Tensor,
     mass: Mass,
-    size: float,
-    moves: int,
+    step_size: float,
+    total_steps: int,
     temperature: float,
 ) -> tuple[Particles, Tensor]:
-    """After `moves` steps in all, and which trajectories were accepted."""
+    """Move each particle by `total_steps` steps, in as few trajectories as their length allows.
 
-    def slope(latent: Tensor, rows: Tensor) -> Slope:
-        return likelihood_slope(evaluator, latent, particles["keys"][rows], tentative=True)
+    Return the moved particles, and whether each trajectory of each particle was accepted.
+    """
 
-    points, outcomes, most = dict(particles), [], math.ceil(_LONGEST / size)
-    points["fields"] = points.pop("field")
-    for made in range(0, moves, most):
-        own = random.derive(keys, "trajectory", made)
-        step = size * (0.5 + random.uniform(random.derive(own, "jitter"), 1))
-        flight = fly(slope, points, own, mass, step, min(most, moves - made), temperature)
-        outcomes.append(flight.accepted(own))
-        points = chosen(outcomes[-1], flight.end, points)
+    def gradient_at(latent: Tensor, rows: Tensor) -> LikelihoodGradient:
+        return likelihood_gradient(evaluator, latent, particles["keys"][rows], tentative=True)
+
+    points = dict(particles)
+    points["fields"] = points.pop("field")  # As `LikelihoodGradient` names it.
+    steps_per_trajectory = math.ceil(_LONGEST_TRAJECTORY / step_size)
+    acceptances = []
+    for steps_made in range(0, total_steps, steps_per_trajectory):
+        trajectory_keys = random.derive(keys, "trajectory", steps_made)
+        jitter = 0.5 + random.uniform(random.derive(trajectory_keys, "jitter"), 1)
+        trajectory = integrate_trajectory(
+            gradient_at,
+            points,
+            trajectory_keys,
+            mass,
+            step_size=step_size * jitter,
+            step_count=min(steps_per_trajectory, total_steps - steps_made),
+            power=temperature,
+        )
+        accepted = trajectory.accepted(trajectory_keys)
+        acceptances.append(accepted)
+        points = where_accepted(accepted, trajectory.end, points)
     points["field"] = points.pop("fields")
-    return points, torch.cat(outcomes)
+    return points, torch.cat(acceptances)
 
 
 def hamiltonian_moves(
-    evaluator: Evaluator, state: SMCState, earlier: list[Mass], moves: int
+    evaluator: Evaluator, state: SMCState, old_masses: list[Mass], total_steps: int
 ) -> tuple[SMCState, float]:
-    """From the `earlier` masses of the halves. Also gives the share of trajectories accepted."""
-    particles, temperature = state.particles, state.temperatures[-1]
-    keys, before = random.derive(state.keys, "move", state.step), evaluator.tally["runs"]
+    """Move all particles at the current temperature, and adapt the masses and the step size.
+
+    Args:
+        old_masses: of the two halves of the population, from the step before.
+        total_steps: the steps that each particle takes, at one forward run each.
+
+    Returns:
+        The new state, and the share of the trajectories that were accepted.
+    """
+    particles = state.particles
+    temperature = state.temperatures[-1]
+    keys = random.derive(state.keys, "move", state.step)
+    runs_before = evaluator.tally["runs"]
     # Without the learnt mass, a further draw in a narrow posterior would repeat the last.
     site = 1 if state.draws else state.step % 2
-    sizes, parts = state.sizes.clone(), halves(keys)
-    masses, moved, outcomes = [], [], []
-    for rows, others, old in zip(parts, parts[::-1], earlier, strict=True):
-        learnt = _learnt(old, temperature * particles["gradient"][others])
-        mass, own = learnt if site else Mass.identity(learnt.directions), select(particles, rows)
-        own, taken = _flown(
-            evaluator, own, keys[rows], mass, float(sizes[site]), moves, temperature
+    step_sizes = state.sizes.clone()
+    half_rows = halves(keys)
+    masses, moved_halves, acceptances = [], [], []
+    for rows, opposite_rows, old_mass in zip(half_rows, half_rows[::-1], old_masses, strict=True):
+        learnt_mass = _updated_mass(old_mass, temperature * particles["gradient"][opposite_rows])
+        moved, accepted = _run_trajectories(
+            evaluator,
+            select(particles, rows),
+            keys[rows],
+            mass=learnt_mass if site else Mass.identity(learnt_mass.directions),
+            step_size=float(step_sizes[site]),
+            total_steps=total_steps,
+            temperature=temperature,
         )
-        masses.append(learnt)
-        moved.append(own)
-        outcomes.append(taken)
-    acceptance, runs = float(torch.cat(outcomes).double().mean()), evaluator.tally["runs"] - before
-    sizes[site] *= math.exp(_ADAPTATION_RATE * (acceptance - _WANTED_ACCEPTANCE))
-    return replace(
+        masses.append(learnt_mass)
+        moved_halves.append(moved)
+        acceptances.append(accepted)
+    acceptance = float(torch.cat(acceptances).double().mean())
+    runs = evaluator.tally["runs"] - runs_before
+    step_sizes[site] *= math.exp(_ADAPTATION_RATE * (acceptance - _WANTED_ACCEPTANCE))
+    state = replace(
         state,
-        particles={name: torch.cat([own[name] for own in moved]) for name in particles},
+        particles={name: torch.cat([half[name] for half in moved_halves]) for name in particles},
         masses=masses,
-        sizes=sizes.clamp(1e-8, 1),
+        sizes=step_sizes.clamp(1e-8, 1),
         runs=state.runs + runs,
         step_runs=runs,
-    ), acceptance
+    )
+    return state, acceptance
