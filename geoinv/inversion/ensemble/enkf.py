@@ -1,4 +1,9 @@
-"""The normal-score ensemble Kalman filter, with the model rerun from the start at each step."""
+"""The normal-score ensemble Kalman filter, with the model rerun from the start at each step.
+
+The base class, `NormalScoreFilter`, takes the observations one time after another, and replaces
+each cell's values by normal scores: standard normal values of the same rank among the members.
+This file supplies the Kalman update of those scores.
+"""
 
 from dataclasses import dataclass
 
@@ -8,7 +13,7 @@ from torch import Tensor
 from geoinv.core import random
 from geoinv.core.settings import checked
 from geoinv.data.error_model import ErrorModel
-from geoinv.inversion.ensemble.filtering import Nodes, NormalScoreFilter
+from geoinv.inversion.ensemble.filtering import LocatedValues, NormalScoreFilter
 from geoinv.inversion.ensemble.kalman_update import DistanceTaper, update
 
 
@@ -20,19 +25,25 @@ class EnKF(NormalScoreFilter):
     Moves each member's normal scores by the Kalman gain. The settings are those of `ISS`.
     """
 
-    _draws_afresh = False
+    _redraws_ensemble = False
 
-    def _updated(self, cells: Nodes, residuals: Nodes, keys: Tensor, path_key: Tensor) -> Tensor:
-        count, unit = len(residuals.values), torch.ones_like(residuals.values[:, 0])
-        reach = self._reach(cells, residuals)
-        taper = DistanceTaper(cells.places, residuals.places, reach) if reach else None
+    def _update_scores(
+        self, cells: LocatedValues, residuals: LocatedValues, keys: Tensor, path_key: Tensor
+    ) -> Tensor:
+        """Return the scores `(cell, member)` after one Kalman update with perturbed data."""
+        observation_count = len(residuals.values)
+        # The residuals are whitened already, so their errors are independent with a std of 1.
+        ones = torch.ones_like(residuals.values[:, 0])
+        unit_errors = ErrorModel(0 * ones, ones, [])
+        radius = self._localisation_radius(cells, residuals)
+        taper = DistanceTaper(cells.positions, residuals.positions, radius) if radius else None
         return update(
-            cells.values.T,
-            residuals.values.T,
-            random.normal(keys, count),
-            1.0,
-            ErrorModel(0 * unit, unit, []),
-            rank=count,
+            parameters=cells.values.T,
+            residuals=residuals.values.T,
+            noise=random.normal(keys, observation_count),
+            inflation=1.0,
+            errors=unit_errors,
+            rank=observation_count,
             adaptive=False,
             taper=taper,
         ).T

@@ -1,4 +1,12 @@
-"""What iSS and the ensemble Kalman filter share: normal scores, updated one time after another."""
+"""The base of the ensemble Kalman filter and of inverse sequential simulation (iSS).
+
+Both take the observations one time after another. At each step every cell's values are replaced by
+normal scores, the standard normal values of the same rank among the members. A subclass updates
+the scores, which are then transformed back, and the forward model is run again from the start.
+A cell therefore keeps to the range of values that it had in the prior's members.
+
+Residuals are *whitened*: transformed so that their errors are independent and standard normal.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,37 +34,58 @@ from geoinv.roles.problem import DeclaredProblem, Ensemble, Evaluator, Outcome
 from geoinv.roles.states import EnsembleState
 from geoinv.runtime.devices import as_tensor
 
-_FEWEST_MEMBERS, _EARLY_SHARE, _USUAL_REACH = 8, 0.2, 0.6
-_FILL_STD, _FILL_LENGTH = 0.1, 8  # In log10 units, and in cells.
+_FEWEST_MEMBERS = 8
+_EARLY_SHARE = 0.2  # After this share of the updates, the mean and std are kept for the result.
+_AUTO_RADIUS_SHARE = 0.6  # Of the grid's longest side.
+_FILL_STD = 0.1  # Of the variation within a facies, in log10 conductivity.
+_FILL_LENGTH = 8  # The correlation length of that variation, in cells.
 
 
-class Nodes(NamedTuple):
-    """Values `(node, member)`, and places `(node, 3)` in `(z, y, x)` that are NaN if unknown."""
+class LocatedValues(NamedTuple):
+    """The ensemble's values at a set of nodes, which are cells or observations.
+
+    Attributes:
+        values: `(node, member)`.
+        positions: `(node, 3)` in `(z, y, x)`; NaN where unknown.
+    """
 
     values: Tensor
-    places: Tensor
+    positions: Tensor
 
 
-def _batches_of_rows(problem: DeclaredProblem, most: int) -> list[np.ndarray]:
-    """The observations of each time in order; neighbouring times share a step if they must."""
-    _, when = np.unique(np.nan_to_num(problem.observations.time), return_inverse=True)
-    step = when * min(most, when.max() + 1) // (when.max() + 1)
-    return [np.flatnonzero(step == k) for k in range(step.max() + 1)]
+def _observation_rows_by_step(problem: DeclaredProblem, max_steps: int) -> list[np.ndarray]:
+    """Return the indices of the observations that each step assimilates, in order of time.
+
+    With more times than `max_steps`, neighbouring times share a step.
+    """
+    _, time_index = np.unique(np.nan_to_num(problem.observations.time), return_inverse=True)
+    time_count = time_index.max() + 1
+    step_of_row = time_index * min(max_steps, time_count) // time_count
+    return [np.flatnonzero(step_of_row == step) for step in range(step_of_row.max() + 1)]
 
 
-def _cell_places(prior: DeclaredPrior, fields: Tensor) -> Tensor:
-    """Without a grid, a cell's indices are its place. Uncertain parameters have none."""
-    grid = prior.grid
-    axes = grid.coordinates().values() if grid else map(range, (1, 1, *fields.shape[1:])[-3:])
-    places = torch.cartesian_prod(*(fields.new_tensor(a, dtype=torch.float64) for a in axes))
-    return torch.cat([places, places.new_full((fields[0].numel() - len(places), 3), torch.nan)])
+def _shape_in_3d(fields: Tensor) -> tuple[int, ...]:
+    """Return one member's shape as `(z, y, x)`, with 1 for each leading axis that it lacks."""
+    return (1, 1, *fields.shape[1:])[-3:]
+
+
+def _cell_positions(prior: DeclaredPrior, fields: Tensor) -> Tensor:
+    """Return the position of each of a member's values, `(value, 3)` in `(z, y, x)`.
+
+    Without a grid, a cell's indices are its position. Uncertain parameters, which follow the
+    cells, get NaN.
+    """
+    axes = prior.grid.coordinates().values() if prior.grid else map(range, _shape_in_3d(fields))
+    centres = torch.cartesian_prod(*(fields.new_tensor(axis, dtype=torch.float64) for axis in axes))
+    parameter_count = fields[0].numel() - len(centres)
+    return torch.cat([centres, centres.new_full((parameter_count, 3), torch.nan)])
 
 
 def _diffuse(fields: Tensor, variance: float) -> None:
     """Blur `(member, z, y, x)` in place, by a `variance` in cells². Nothing crosses a NaN."""
     passes = math.ceil(3 * variance)
     for axis in (1, 2, 3) * passes:
-        before, after = sides(fields, axis)
+        before, after = sides(fields, axis)  # Views of the cells on either side of each face.
         flux = (after - before).nan_to_num_(0.0).mul_(variance / passes / 2)
         before += flux
         after -= flux
@@ -64,12 +93,16 @@ def _diffuse(fields: Tensor, variance: float) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class FilterState(EnsembleState):
-    """
+    """The ensemble of a filter between two updates.
+
     Attributes:
-        step, steps: the updates made, and how many there will be.
-        keys: `(member,)`; of every first member, if each update draws a new ensemble.
-        fields, predicted: `(member, z, y, x)` and `(member, observation)`.
-        early_mean, early_std: of the fields after a fifth of the updates, `(z, y, x)`.
+        step: the number of updates made.
+        steps: the number of updates that there will be.
+        keys: `(member,)`, the members' random seeds. A filter that draws a new ensemble at each
+            update also keeps those of members that failed.
+        fields: `(member, z, y, x)`.
+        predicted: `(member, observation)`.
+        early_mean, early_std: `(z, y, x)`, of the fields after a fifth of the updates.
     """
 
     step: int
@@ -83,7 +116,7 @@ class FilterState(EnsembleState):
 
 @dataclass(frozen=True)
 class NormalScoreFilter(Method):
-    """A subclass says how the scores are updated."""
+    """An ensemble filter on normal scores. A subclass supplies `_update_scores`."""
 
     members: Annotated[int, Key("The size of the ensemble.", least=_FEWEST_MEMBERS)] = 600
     steps: Annotated[
@@ -125,137 +158,190 @@ class NormalScoreFilter(Method):
         ),
     ] = None
 
-    _draws_afresh: ClassVar[bool]
+    # Whether an update draws new members, and does not move the ones that there are.
+    _redraws_ensemble: ClassVar[bool]
 
     state_type = FilterState
 
     def recast(self, problem: DeclaredProblem) -> DeclaredProblem:
-        """Facies become log10 conductivity, with a slight smooth variation that ranks them."""
-        source = problem.prior
-        if not source.facies:
+        """Return a problem of facies as one of log10 conductivity, and any other as it is.
+
+        Each facies gets a slight smooth variation, so that members of equal facies can be ranked.
+        """
+        facies_prior = problem.prior
+        if not facies_prior.facies:
             return problem
         problem = on_log_scale(
             problem,
             f"{type(self).__name__} needs continuous fields. Use prior=gaussian, or give the "
             "facies a fill under experiment.fill.",
         )
-        scaled: Any = problem.prior
-        lengths = [_FILL_LENGTH * size for size in reversed(scaled.grid.spacing)]
+        log_prior: Any = problem.prior
+        grid = log_prior.grid
+        lengths = [_FILL_LENGTH * cell_size for cell_size in reversed(grid.spacing)]
         variation = Covariance("spherical", _FILL_STD**2, lengths)
-        means = scaled.convert(torch.tensor(source.facies, device="cpu")).tolist()
-        fills = [
-            Gaussian(scaled.grid, variation, mean=m, scale=scaled.scale, device=scaled.device)
-            for m in means
-        ]
-        filled = FilledFacies(source, dict(zip(source.facies, fills, strict=True)))
-        return replace(problem, prior=filled)
+        facies_means = log_prior.convert(torch.tensor(facies_prior.facies, device="cpu")).tolist()
+        fills = {
+            code: Gaussian(
+                grid, variation, mean=mean, scale=log_prior.scale, device=log_prior.device
+            )
+            for code, mean in zip(facies_prior.facies, facies_means, strict=True)
+        }
+        return replace(problem, prior=FilledFacies(facies_prior, fills))
 
     def check(self, problem: DeclaredProblem) -> None:
+        """Refuse a stated radius if no observation has a position."""
         if self.radius not in (None, "auto") and np.isnan(problem.observations.x).all():
             raise InputError("radius needs observations that have positions. Set it to null.")
 
-    def _reach(self, cells: Nodes, residuals: Nodes) -> float | None:
+    def _localisation_radius(self, cells: LocatedValues, residuals: LocatedValues) -> float | None:
+        """Return `radius` in the grid's unit with `auto` worked out, or None for no limit."""
         if self.radius != "auto":
             return self.radius
-        places = cells.places[~cells.places.isnan().any(1)]
-        if residuals.places.isnan().all() or not len(places):
+        positions = cells.positions[~cells.positions.isnan().any(1)]
+        if residuals.positions.isnan().all() or not len(positions):
             return None
-        return _USUAL_REACH * float((places.amax(0) - places.amin(0)).max())
+        return _AUTO_RADIUS_SHARE * float((positions.amax(0) - positions.amin(0)).max())
 
-    def _updated(self, cells: Nodes, residuals: Nodes, keys: Tensor, path_key: Tensor) -> Tensor:
-        """New scores `(cell, key)`, given that `residuals` plus standard normal errors are 0."""
+    def _update_scores(
+        self, cells: LocatedValues, residuals: LocatedValues, keys: Tensor, path_key: Tensor
+    ) -> Tensor:
+        """Return new normal scores `(cell, member)`, with one member for each of the `keys`.
+
+        They are conditioned on the `residuals` plus standard normal errors being 0.
+
+        Args:
+            cells: the current normal scores.
+            residuals: whitened predictions minus observations.
+            path_key: the random seed for the order of the cells, which all members share.
+        """
         raise NotImplementedError
 
-    def _residuals(self, problem: DeclaredProblem, white: Tensor, step: int) -> Nodes:
-        data, batches = problem.observations, _batches_of_rows(problem, self.steps)
-        places = white.new_tensor(np.column_stack([data.z, data.y, data.x]))
+    def _residuals_of_step(
+        self, problem: DeclaredProblem, white_residuals: Tensor, step: int
+    ) -> LocatedValues:
+        """Return the residuals that a step assimilates, out of all `(member, observation)`.
+
+        They are the step's readings or, with `patterns`, means over spans of each series so far.
+        """
+        observations = problem.observations
+        rows_by_step = _observation_rows_by_step(problem, self.steps)
+        positions = white_residuals.new_tensor(
+            np.column_stack([observations.z, observations.y, observations.x])
+        )
         if self.patterns is None:
-            return Nodes(tame_outliers(white[:, batches[step]]).T, places[batches[step]])
-        seen = np.isin(np.arange(len(data)), np.concatenate(batches[: step + 1]))
-        white, values, wells = tame_outliers(white), [], []
-        for rows in data.series():
-            count = int(seen[rows].sum())
-            ends = np.unique(np.geomspace(1, max(count, 1), self.patterns).round().astype(int))
-            for first, last in pairwise([0, *ends[:-1], count] if count else []):
-                values.append(white[:, rows[first:last]].mean(1))
-                wells.append(rows[0])
-        return Nodes(torch.stack(values), places[wells])
+            rows = rows_by_step[step]
+            return LocatedValues(tame_outliers(white_residuals[:, rows]).T, positions[rows])
+
+        seen = np.isin(np.arange(len(observations)), np.concatenate(rows_by_step[: step + 1]))
+        white_residuals = tame_outliers(white_residuals)
+        span_means = []
+        well_rows = []
+        for rows in observations.series():
+            seen_count = int(seen[rows].sum())
+            if not seen_count:
+                continue
+            span_ends = np.unique(np.geomspace(1, seen_count, self.patterns).round().astype(int))
+            for start, stop in pairwise([0, *span_ends[:-1], seen_count]):
+                span_means.append(white_residuals[:, rows[start:stop]].mean(1))
+                well_rows.append(rows[0])
+        return LocatedValues(torch.stack(span_means), positions[well_rows])
 
     def _blurred(self, problem: DeclaredProblem, fields: Tensor) -> Tensor:
-        """`(member, cell)`. The rank of a blurred value says how near another facies is."""
-        values, grid = fields.flatten(1).clone(), problem.prior.grid
-        shape = grid.shape if grid else (1, 1, *fields.shape[1:])[-3:]
+        """Return the fields blurred by `smoothing`, as `(member, cell)`.
+
+        The rank of a blurred value says how near another facies is.
+        """
+        values = fields.flatten(1).clone()
+        grid = problem.prior.grid
+        shape = grid.shape if grid else _shape_in_3d(fields)
         _diffuse(values[:, : math.prod(shape)].unflatten(1, shape), self.smoothing**2)
         return values
 
-    def _recorded(
+    def _finish_step(
         self, evaluator: Evaluator, state: FilterState
     ) -> tuple[FilterState, Diagnostics]:
+        """Return the state, with the early mean and std if they are due, and its diagnostics."""
         if len(state.fields) < _FEWEST_MEMBERS:
             raise RunError(f"Only {len(state.fields)} members are left; the other runs failed.")
-        problem, fields = evaluator.problem, state.fields
-        variance, mean = torch.var_mean(problem.prior.fields_of(fields).double(), dim=0)
-        figures = {
+        problem = evaluator.problem
+        variance, mean = torch.var_mean(problem.prior.fields_of(state.fields).double(), dim=0)
+        diagnostics = {
             "misfit": float(evaluator.errors.misfit(state.predicted).median()),
             "spread": float(variance.nanmean().sqrt()),
         }
         if problem.truth is not None:
             truth = as_tensor(problem.truth, mean.device)
-            figures["rmse"] = float((mean - truth).square().nanmean().sqrt())
+            diagnostics["rmse"] = float((mean - truth).square().nanmean().sqrt())
         if state.step == int(_EARLY_SHARE * state.steps):
             state = replace(state, early_mean=mean, early_std=variance.sqrt())
-        return state, figures
+        return state, diagnostics
 
     def start(self, evaluator: Evaluator, seed: int) -> tuple[FilterState, Diagnostics]:
+        """Draw the first ensemble from the prior, run it, and leave out members that fail."""
         problem = evaluator.problem
         keys = random.member_keys(seed, self.members, problem.device)
         fields = problem.prior.sample(keys)
         predicted = evaluator.predict(fields)
-        ran = ~predicted[:, 0].isnan()
-        fields, predicted = fields[ran], predicted[ran]
+        succeeded = ~predicted[:, 0].isnan()
+        fields = fields[succeeded]
+        predicted = predicted[succeeded]
         state = FilterState(
             step=0,
-            steps=len(_batches_of_rows(problem, self.steps)),
-            keys=keys if self._draws_afresh else keys[ran],
+            steps=len(_observation_rows_by_step(problem, self.steps)),
+            keys=keys if self._redraws_ensemble else keys[succeeded],
             fields=fields,
             predicted=predicted,
             prior_fields=fields,
             prior_predicted=predicted,
         )
-        return self._recorded(evaluator, state)
+        return self._finish_step(evaluator, state)
+
+    def _update_fields(
+        self, problem: DeclaredProblem, state: FilterState, residuals: LocatedValues
+    ) -> Tensor:
+        """Return the next fields: transform to normal scores, update them, and transform back."""
+        fields = state.fields
+        values = fields.flatten(1)
+        keys = random.derive(state.keys, "step", state.step)
+        # Cells that are masked, or the same in all members as at hard data, stay as they are.
+        varying = (values.amax(0) > values.amin(0)).nonzero()[:, 0]
+        if not len(varying):
+            raise RunError("All members are the same. Use more members, a radius or inflation.")
+        scores, sorted_values = to_scores(values.T[varying])
+        if self.smoothing and not state.step:
+            scores = to_scores(self._blurred(problem, fields).T[varying])[0]
+        cells = LocatedValues(scores, _cell_positions(problem.prior, fields)[varying])
+        new_scores = self._update_scores(cells, residuals, keys, random.derive(keys[0], "path"))
+        if self.inflation:
+            # The scores had a std of 1 before the update.
+            std, mean = torch.std_mean(new_scores, dim=1, keepdim=True)
+            stretch = 1 + self.inflation * (1 / std.clamp_min(1e-9) - 1)
+            new_scores = mean + (new_scores - mean) * stretch
+        new_values = values[:1].repeat(len(keys), 1)
+        new_values[:, varying] = from_scores(new_scores, sorted_values, between=True).T
+        return new_values.view(-1, *fields.shape[1:])
 
     def step(self, evaluator: Evaluator, state: FilterState) -> tuple[FilterState, Diagnostics]:
-        problem, errors, fields = evaluator.problem, evaluator.errors, state.fields
+        """Assimilate the observations of the next time, and run the updated members."""
+        errors = evaluator.errors
         # Whitening the whole record makes errors that correlate in time independent.
-        white = errors.whiten(state.predicted - errors.value)
-        residuals = self._residuals(problem, white, state.step)
-        values, keys = fields.flatten(1), random.derive(state.keys, "step", state.step)
-        free = (values.amax(0) > values.amin(0)).nonzero()[:, 0]
-        if not len(free):
-            raise RunError("All members are the same. Use more members, a radius or inflation.")
-        scores, table = to_scores(values.T[free])
-        if self.smoothing and not state.step:
-            scores = to_scores(self._blurred(problem, fields).T[free])[0]
-        cells = Nodes(scores, _cell_places(problem.prior, fields)[free])
-        updated = self._updated(cells, residuals, keys, random.derive(keys[0], "path"))
-        if self.inflation:
-            spread, mean = torch.std_mean(updated, dim=1, keepdim=True)
-            updated = mean + (updated - mean) * (
-                1 + self.inflation * (1 / spread.clamp_min(1e-9) - 1)
-            )
-        moved = values[:1].repeat(len(keys), 1)
-        moved[:, free] = from_scores(updated, table, between=True).T
-        moved = moved.view(-1, *fields.shape[1:])
-        predicted = evaluator.predict(moved)
+        white_residuals = errors.whiten(state.predicted - errors.value)
+        residuals = self._residuals_of_step(evaluator.problem, white_residuals, state.step)
+        fields = self._update_fields(evaluator.problem, state, residuals)
+        predicted = evaluator.predict(fields)
         failed = predicted[:, 0].isnan()
-        if self._draws_afresh:
-            moved, predicted = moved[~failed], predicted[~failed]
-        else:
-            moved[failed], predicted[failed] = fields[failed], state.predicted[failed]
-        state = replace(state, step=state.step + 1, fields=moved, predicted=predicted)
-        return self._recorded(evaluator, state)
+        if self._redraws_ensemble:  # The next update draws the full number again.
+            fields = fields[~failed]
+            predicted = predicted[~failed]
+        else:  # A member that fails goes back to what it was.
+            fields[failed] = state.fields[failed]
+            predicted[failed] = state.predicted[failed]
+        state = replace(state, step=state.step + 1, fields=fields, predicted=predicted)
+        return self._finish_step(evaluator, state)
 
     def held_members(self) -> int:
+        """Return how many fields are in memory at once: the prior's and the current ones."""
         return 2 * self.members
 
     def planned_runs(self) -> int:
@@ -265,9 +351,14 @@ class NormalScoreFilter(Method):
         return (state.step + 1) / (state.steps + 1)
 
     def result(self, evaluator: Evaluator, state: FilterState) -> Outcome:
-        early = {"early_mean": state.early_mean, "early_std": state.early_std}
+        """Return the current ensemble, with the early mean and std if they are maps."""
+        early_maps = {"early_mean": state.early_mean, "early_std": state.early_std}
         return Outcome(
             state.prior,
             Ensemble(state.fields, state.predicted),
-            variables={n: (AXES, v) for n, v in early.items() if v is not None and v.ndim == 3},
+            variables={
+                name: (AXES, values)
+                for name, values in early_maps.items()
+                if values is not None and values.ndim == 3
+            },
         )
