@@ -1,4 +1,9 @@
-"""The sections that the comparison model method adds to a report."""
+"""Draw the sections that the comparison model method (CMM) adds to a report.
+
+CMM corrects conductivity until the modelled heads match a *reference* map of heads, interpolated
+from the observations. Its *hybrid* then simulates geology to suit that estimate, from a training
+image. The *criteria* are measures of the channels, such as their proportion and connectivity.
+"""
 
 from collections.abc import Iterator
 
@@ -8,6 +13,7 @@ from matplotlib.figure import Figure
 
 from geoinv.roles.drawing import DATA, POSTERIOR, MapDrawer, Section
 
+# The hybrid's variables in the result, and the titles of their maps.
 _HYBRID_MAPS = {
     "image": "Training image",
     "image_estimate": "Its CMM estimate",
@@ -17,53 +23,61 @@ _HYBRID_MAPS = {
 
 
 def _heads_figure(maps: MapDrawer) -> Figure:
+    """Return maps of the reference heads, the modelled heads and their difference."""
     figure, (row,) = maps.panels(1, 3)
-    reference, modelled = maps.plane("reference_head"), maps.plane("mean_head")
+    reference = maps.plane("reference_head")
+    modelled = maps.plane("mean_head")
     limits = {"vmin": np.nanmin(reference), "vmax": np.nanmax(reference)}
     maps.draw(row[0], reference, "Reference heads", **limits)
-    figure.colorbar(maps.draw(row[1], modelled, "Modelled heads", **limits), ax=row[:2], shrink=0.8)
-    most = np.nanmax(np.abs(reference - modelled))
-    image = maps.draw(
-        row[2], reference - modelled, "Difference", cmap="RdBu", vmin=-most, vmax=most
+    heads_image = maps.draw(row[1], modelled, "Modelled heads", **limits)
+    figure.colorbar(heads_image, ax=row[:2], shrink=0.8)
+
+    difference = reference - modelled
+    largest = np.nanmax(np.abs(difference))
+    difference_image = maps.draw(
+        row[2], difference, "Difference", cmap="RdBu", vmin=-largest, vmax=largest
     )
-    figure.colorbar(image, ax=row[2], shrink=0.8)
+    figure.colorbar(difference_image, ax=row[2], shrink=0.8)
     return figure
 
 
 def _hybrid_figure(maps: MapDrawer) -> Figure:
-    figure, rows = maps.panels(2, 2)
-    for axes, (name, title) in zip(rows.flat, _HYBRID_MAPS.items(), strict=True):
-        figure.colorbar(
-            maps.draw(axes, maps.plane(name), title, cmap="cividis"), ax=axes, shrink=0.8
-        )
+    """Return the hybrid's four maps of log10 conductivity."""
+    figure, panels = maps.panels(2, 2)
+    for axes, (name, title) in zip(panels.flat, _HYBRID_MAPS.items(), strict=True):
+        image = maps.draw(axes, maps.plane(name), title, cmap="cividis")
+        figure.colorbar(image, ax=axes, shrink=0.8)
     return figure
 
 
 def _criteria_figure(posterior: xr.Dataset) -> Figure:
+    """Return one panel for each criterion, with box plots for the prior and each iteration."""
     names = posterior["criterion"].to_numpy()
-    columns = len(names) // (1 + (len(names) > 5))
+    tables = posterior[[variable for variable in posterior if str(variable).endswith("criteria")]]
+    # The first four describe a field alone. Any others compare it with a known truth.
+    field_criteria = names[:4]
+    columns = len(names) // 2 if len(names) > 5 else len(names)
     figure = Figure((12, 2.5 * len(names) / columns + 0.6), layout="constrained")
-    grid = figure.subplots(len(names) // columns, columns)
-    for axes, name in zip(grid.flat, names, strict=True):
+    panels = figure.subplots(len(names) // columns, columns)
+    for axes, name in zip(panels.flat, names, strict=True):
         for domain, colour, shift in (("full", POSTERIOR, -0.17), ("inner", DATA, 0.17)):
-            own = posterior[[n for n in posterior if str(n).endswith("criteria")]].sel(
-                criterion=name, domain=domain
-            )
-            groups = [own["prior_criteria"].to_numpy(), *own["criteria"].to_numpy()[1:]]
-            style = {
+            values = tables.sel(criterion=name, domain=domain)
+            # The prior's members take the place of iteration 0, which is a uniform model.
+            boxes = [values["prior_criteria"].to_numpy(), *values["criteria"].to_numpy()[1:]]
+            line_styles = {
                 f"{part}props": {"color": colour} for part in ("box", "whisker", "cap", "median")
             }
             axes.boxplot(
-                groups,
-                positions=np.arange(len(groups)) + shift,
+                boxes,
+                positions=np.arange(len(boxes)) + shift,
                 widths=0.28,
                 manage_ticks=False,
                 flierprops={"markeredgecolor": colour, "markersize": 3},
-                **style,
+                **line_styles,
             )
-            if "true_criteria" in own and name in names[:4]:
-                axes.axhline(float(own["true_criteria"]), color=colour, ls="--", lw=1)
-        axes.set_xticks(range(len(groups)), ["prior", *map(str, range(1, len(groups)))])
+            if "true_criteria" in values and name in field_criteria:
+                axes.axhline(float(values["true_criteria"]), color=colour, ls="--", lw=1)
+        axes.set_xticks(range(len(boxes)), ["prior", *map(str, range(1, len(boxes)))])
         axes.set_title(name.replace("_", " "), fontsize=10)
     figure.supxlabel("iteration", fontsize=10)
     return figure
@@ -72,6 +86,7 @@ def _criteria_figure(posterior: xr.Dataset) -> Figure:
 def head_map_sections(
     posterior: xr.Dataset, maps: MapDrawer, *, hybrid: bool = False
 ) -> Iterator[Section]:
+    """Yield the title, caption and figure of each section, with one more for the `hybrid`."""
     text = "The map made of the observations, and the mean heads of the result."
     yield "Heads", text + maps.caption, _heads_figure(maps)
     if hybrid:

@@ -1,4 +1,13 @@
-"""The comparison model method joined with Direct Sampling (Comunian and Giudici 2018)."""
+"""The comparison model method joined with Direct Sampling (Comunian and Giudici 2018).
+
+The comparison model method (CMM) multiplies conductivity by the ratio of the modelled head gradient
+to that of a *reference* map, which is interpolated from the observed heads. Its *estimate* is a
+blurred picture of the aquifer. This hybrid turns the estimate into geology.
+
+A few models of the prior serve as training images. Their heads are read at the site's wells, and
+CMM is applied to them too, so each image is paired with an estimate. Direct Sampling then copies
+geology from places in the images whose estimate resembles the site's.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -23,48 +32,71 @@ from geoinv.roles.problem import DeclaredProblem, Evaluator, Outcome
 
 
 def _side_by_side(fields: Tensor) -> np.ndarray:
-    """One image `(z, y, x)` of several, so that each keeps its distances to the boundary."""
+    """Join fields `(image, z, y, x)` into one image `(z, y, x)`.
+
+    They are joined along y, or along x if they have one row, and each keeps its distances to the
+    boundary.
+    """
     return torch.cat(list(fields), dim=1 if fields.shape[2] > 1 else 2).cpu().numpy()
 
 
-def _check_varied(logs: Tensor, fault: str) -> None:
-    known = logs[~logs.isnan()].float()
-    if known.min() == known.max():
+def _check_varied(log_conductivity: Tensor, fault: str) -> None:
+    """Raise a `RunError` if the training images hold one value. `fault` says why in its message."""
+    values = log_conductivity[~log_conductivity.isnan()].float()
+    if values.min() == values.max():
         raise RunError(
-            f"The {len(logs)} models drawn as training images {fault}, so there are no patterns to "
-            "match. Raise method.images, or use a grid larger than the prior's bodies."
+            f"The {len(log_conductivity)} models drawn as training images {fault}, so there are no "
+            "patterns to match. Raise method.images, or use a grid larger than the prior's bodies."
         )
 
 
 def _distance_to_boundary(forward: Any) -> np.ndarray:
+    """Return `log(1 + d / dx)` as `(z, y, x)`, with `d` each cell's distance to the boundary.
+
+    The boundary is the grid's sides, and every cell that is inactive or has a fixed head.
+    """
     from scipy.ndimage import distance_transform_edt
 
-    margins = [(1, 1) if n > 1 and axis else (0, 0) for axis, n in enumerate(forward.grid.shape)]
+    grid = forward.grid
+    # A rim of outside cells makes the sides count, but not the top and the bottom.
+    margins = [(1, 1) if cells > 1 and axis else (0, 0) for axis, cells in enumerate(grid.shape)]
     inside = np.pad(forward.aquifer.free, margins)
-    distance = distance_transform_edt(inside, forward.grid.spacing)
+    distance = distance_transform_edt(inside, grid.spacing)
+    without_rim = tuple(slice(before, -after or None) for before, after in margins)
     # The boundary's effect fades, so far places are all alike.
-    return np.log1p(distance / forward.grid.dx)[tuple(slice(a, -b or None) for a, b in margins)]
+    return np.log1p(distance / grid.dx)[without_rim]
 
 
 def _hard_data(problem: DeclaredProblem, fields: Tensor) -> Any:
-    """As values of the prior's `fields`, since those of filled facies are given as codes."""
+    """Return the table of hard data, with the values that the prior's `fields` have there.
+
+    The prior's table will not do: for filled facies it holds codes, and the fields do not.
+    """
     forward: Any = problem.forward
-    if not (cells := problem.prior.hard_cells_on(forward.grid)).any():
+    is_hard = problem.prior.hard_cells_on(forward.grid)
+    if not is_hard.any():
         return problem.prior.hard_data
     centres = forward.grid.coordinates()
-    places = {axis: centres[axis][own] for axis, own in zip(AXES, cells.nonzero(), strict=True)}
-    return places | {"value": fields.median(0).values.cpu().numpy()[cells]}
+    coordinates = {
+        axis: centres[axis][indices] for axis, indices in zip(AXES, is_hard.nonzero(), strict=True)
+    }
+    return coordinates | {"value": fields.median(0).values.cpu().numpy()[is_hard]}
 
 
 @dataclass(frozen=True, kw_only=True)
 class HybridState(CMMState):
-    """
+    """The state of CMM, with the training images and the latest simulations.
+
+    The inherited `logs` and `heads` are the log10 conductivity and heads of those simulations, or
+    of one uniform model before the first iteration.
+
     Attributes:
-        images, image_references: the training images and their head maps, `(image, z, y, x)`.
+        images: the training images, `(image, z, y, x)`.
+        image_references: their reference head maps, of the same shape.
         image_logs: their estimates of log10 conductivity; one for all before the first iteration.
         fields: the latest simulations, `(member, z, y, x)`; none before the first iteration.
-        estimate, stack: `(z, y, x)`, the site's latest estimate, and the sum over the iterations
-            of the simulations' mean.
+        estimate: `(z, y, x)`, the latest estimate of the site's log10 conductivity.
+        stack: `(z, y, x)`, the simulations' mean log10 conductivity, summed over the iterations.
     """
 
     images: Tensor
@@ -110,40 +142,51 @@ class CMMDS(ComparisonMethod):
     state_type = HybridState
 
     def start(self, evaluator: Evaluator, seed: int) -> tuple[HybridState, Diagnostics]:
-        problem, state = evaluator.problem, self._begun(evaluator, seed)
+        """Draw the training images, and make the reference head maps of them and of the site."""
+        problem = evaluator.problem
         forward: Any = problem.forward
+        state = self._begun(evaluator, seed)
         keys = random.derive(random.member_keys(seed, self.images, problem.device), "images")
         images = problem.prior.sample(keys)
-        _check_varied(image_logs := self._logs(problem, images), "have one conductivity")
+        image_log_conductivity = self._logs(problem, images)
+        _check_varied(image_log_conductivity, "have one conductivity")
         # The images are read and interpolated like the site, so they lose the same detail.
-        readings = forward.read(self._heads(evaluator, image_logs))
-        values = torch.cat([evaluator.errors.value[None], readings])
-        maps = reference_heads(forward, problem.observations, values, state.heads)
+        image_readings = forward.read(self._heads(evaluator, image_log_conductivity))
+        readings = torch.cat([evaluator.errors.value[None], image_readings])
+        head_maps = reference_heads(forward, problem.observations, readings, state.heads)
         hybrid = HybridState(
-            **vars(replace(state, reference=maps[:1])),
+            **vars(replace(state, reference=head_maps[:1])),
             images=images,
-            image_references=maps[1:],
+            image_references=head_maps[1:],
             image_logs=state.logs,
             fields=state.prior_fields[:0],
         )
         return self._recorded(evaluator, hybrid, state.logs, state.heads)
 
-    def _sampler(self, problem: DeclaredProblem, images: Tensor, logs: Tensor) -> DirectSampling:
+    def _sampler(
+        self, problem: DeclaredProblem, images: Tensor, image_estimates: Tensor
+    ) -> DirectSampling:
+        """Return a Direct Sampling whose training image pairs geology with its CMM estimate."""
         forward: Any = problem.forward
-        image = {"value": _side_by_side(images), "estimate": _side_by_side(logs)}
-        auxiliary = {"estimate": logs[0].cpu().numpy()}
+        training_image = {
+            "value": _side_by_side(images),
+            "estimate": _side_by_side(image_estimates),
+        }
+        # Only a placeholder: each member is given its estimate when it is simulated.
+        auxiliary = {"estimate": image_estimates[0].cpu().numpy()}
         variables = {
-            "value": Variable(bool(problem.prior.facies), self.threshold),
-            "estimate": Variable(False, self.secondary_threshold, self.secondary_weight),
+            "value": Variable(categorical=bool(problem.prior.facies), threshold=self.threshold),
+            "estimate": Variable(
+                categorical=False, threshold=self.secondary_threshold, weight=self.secondary_weight
+            ),
         }
         if self.boundary:
-            auxiliary["distance"] = _distance_to_boundary(forward)
-            image["distance"] = _side_by_side(
-                torch.tensor(auxiliary["distance"]).expand(images.shape)
-            )
-            variables["distance"] = Variable(False, 0.1)
+            distance = _distance_to_boundary(forward)
+            auxiliary["distance"] = distance
+            training_image["distance"] = _side_by_side(torch.tensor(distance).expand(images.shape))
+            variables["distance"] = Variable(categorical=False, threshold=0.1)
         return DirectSampling(
-            image,
+            training_image,
             forward.grid,
             hard_data=_hard_data(problem, images),
             mask=forward.active,
@@ -155,35 +198,41 @@ class CMMDS(ComparisonMethod):
         )
 
     def step(self, evaluator: Evaluator, state: HybridState) -> tuple[HybridState, Diagnostics]:
-        problem, done = evaluator.problem, state.iteration
-        heads = self._heads(evaluator, state.image_logs) if done else state.heads
-        image_logs = self._corrected(
-            problem, state, state.image_logs, heads, state.image_references
+        """Correct the estimates of the images and of the site, and simulate geology to match."""
+        problem = evaluator.problem
+        # At first the images' estimate is the site's uniform model, whose heads are known.
+        image_heads = self._heads(evaluator, state.image_logs) if state.iteration else state.heads
+        image_estimates = self._corrected(
+            problem, state, state.image_logs, image_heads, state.image_references
         )
-        _check_varied(image_logs, "have heads that say nothing of their conductivity")
-        estimate = self._corrected(problem, state, state.logs, state.heads, state.reference)
-        fields = self._sampler(problem, state.images, image_logs).sample_collocated(
-            random.derive(state.keys, "iteration", done), {"estimate": estimate}
-        )
-        logs = self._logs(problem, fields)
-        stack = (0 if state.stack is None else state.stack) + logs.mean(0)
+        _check_varied(image_estimates, "have heads that say nothing of their conductivity")
+        site_estimates = self._corrected(problem, state, state.logs, state.heads, state.reference)
+
+        sampler = self._sampler(problem, state.images, image_estimates)
+        keys = random.derive(state.keys, "iteration", state.iteration)
+        fields = sampler.sample_collocated(keys, {"estimate": site_estimates})
+        log_conductivity = self._logs(problem, fields)
+        earlier_sum = 0 if state.stack is None else state.stack
         state = replace(
             state,
-            iteration=done + 1,
+            iteration=state.iteration + 1,
             fields=fields,
-            image_logs=image_logs,
-            estimate=estimate[0],
-            stack=stack,
+            image_logs=image_estimates,
+            estimate=site_estimates[0],
+            stack=earlier_sum + log_conductivity.mean(0),
         )
-        return self._recorded(evaluator, state, logs, self._heads(evaluator, logs))
+        heads = self._heads(evaluator, log_conductivity)
+        return self._recorded(evaluator, state, log_conductivity, heads)
 
     def held_members(self) -> int:
+        """Return how many fields are surely in memory at once."""
         return 2 * (self.members + self.images)
 
     def planned_runs(self) -> int:
         return (self.members + self.images) * (self.iterations + 1)
 
     def result(self, evaluator: Evaluator, state: HybridState) -> Outcome:
+        """Return the latest simulations and the maps behind them, or the prior's before any."""
         outcome = self._outcome(evaluator, state, state.fields)
         if state.estimate is None or state.stack is None:
             return replace(outcome, posterior=outcome.prior, variables={}, labels={})
@@ -193,11 +242,11 @@ class CMMDS(ComparisonMethod):
             "image_estimate": state.image_logs[0],
             "stack": state.stack / state.iteration,
         }
-        return replace(
-            outcome, variables=outcome.variables | {n: (AXES, v) for n, v in maps.items()}
-        )
+        map_variables = {name: (AXES, values) for name, values in maps.items()}
+        return replace(outcome, variables=outcome.variables | map_variables)
 
     def figures(self, posterior: xr.Dataset, maps: MapDrawer | None) -> Iterable[Section]:
+        """Return the report's sections on heads, estimates and criteria, after any iteration."""
         from geoinv.inversion.cmm.figures import head_map_sections
 
         iterated = "stack" in posterior
