@@ -1,1 +1,1 @@
-"""Scores and geological statistics."""
+"""Scores of ensembles, verdicts on results, geological statistics and pumping-test analysis."""

@@ -1,4 +1,13 @@
-"""The figures by which a posterior is judged, and the verdict that they give."""
+"""Score the result of an inversion, and turn the scores into a verdict in plain sentences.
+
+A `posterior` is the dataset that an inversion stores. It holds each member's `field`, `predicted`
+observations, forecasts and `weight`. The same variables with the prefix `prior_` describe the
+ensemble before the inversion, and those with `true_` the known truth of a synthetic case.
+
+A member's misfit is the root mean square of its residuals in units of their errors, so that 1 is
+a fit within the errors. Coverage is the share of values that lie in the ensemble's 90% band. A
+verdict is a list of `(grade, sentence)` pairs, with the grades good, fair and poor.
+"""
 
 import numpy as np
 import torch
@@ -11,148 +20,207 @@ from geoinv.analysis.scores import brier, crps, quantiles, weighted_mean
 from geoinv.data.error_model import ErrorModel
 from geoinv.roles.parameters import parameter_fields
 
-COLLAPSED_SPREAD, _WIDENED_SPREAD, _FEWEST_EFFECTIVE_MEMBERS = 0.2, 1.2, 5
-GOOD_MISFIT, _GOOD_COVERAGE, _LARGE_MODEL_ERROR = 1.5, 0.75, 0.15
+GOOD_MISFIT = 1.5  # Up to this misfit, a model fits the data within their errors.
+COLLAPSED_SPREAD = 0.2  # An ensemble with a smaller share of the prior's spread has collapsed.
+_WIDENED_SPREAD = 1.2  # Above this share, the data ask for more contrast than the prior has.
+_FEWEST_EFFECTIVE_MEMBERS = 5
+_GOOD_COVERAGE = 0.75
+_LARGE_MODEL_ERROR = 0.15  # As a share of the signal.
 
 
-def _variance(fields: Tensor, weights: Tensor, facies: np.ndarray | None) -> float:
+def _mean_variance(fields: Tensor, weights: Tensor, facies: np.ndarray | None) -> float:
+    """Return the weighted variance between members, averaged over the cells.
+
+    If `facies` codes are given, it is the sum of the variances of the facies' indicators.
+    """
     if facies is None:
         mean = weighted_mean(fields, weights)
         return float(weighted_mean((fields - mean).square(), weights).nanmean())
-    shares = torch.stack([weighted_mean(fields == code, weights) for code in facies])
-    return float((shares * (1 - shares)).sum(0).mean())
+    probabilities = torch.stack([weighted_mean(fields == code, weights) for code in facies])
+    return float((probabilities * (1 - probabilities)).sum(0).mean())
 
 
-def _against_truth(name: str, ensemble: Tensor, truth: Tensor, weights: Tensor, kind: str) -> dict:
-    kept = ~ensemble.reshape(len(ensemble), -1).isnan().all(1)
-    if not weights[kept].sum() > 0:
+def _scores_against_truth(
+    name: str, ensemble: Tensor, truth: Tensor, weights: Tensor, *, categorical: bool
+) -> dict[str, float]:
+    """Score one variable `(member, ...)` against its true value, leaving out failed members.
+
+    Categories get a Brier score. Other values get the RMSE of their mean, their spread, and their
+    coverage of the truth.
+    """
+    ran = ~ensemble.reshape(len(ensemble), -1).isnan().all(1)
+    if not weights[ran].sum() > 0:
         return {}
-    ensemble, weights = ensemble[kept], weights[kept] / weights[kept].sum()
-    if kind == "brier":
+    ensemble = ensemble[ran]
+    weights = weights[ran] / weights[ran].sum()
+    if categorical:
         return {f"{name}_brier": brier(ensemble, truth, weights)}
-    error = (weighted_mean(ensemble, weights) - truth).square().nanmean().sqrt()
-    prefix, known = "" if name == "field" else f"{name}_", ~truth.isnan()
+    rmse = (weighted_mean(ensemble, weights) - truth).square().nanmean().sqrt()
+    known = ~truth.isnan()
     low, high = quantiles(ensemble[:, known], [0.05, 0.95], weights)
+    in_band = (low <= truth[known]) & (truth[known] <= high)
+    prefix = "" if name == "field" else f"{name}_"
     return {
-        f"{prefix}rmse": float(error),
-        f"{name}_spread": _variance(ensemble, weights, None) ** 0.5,
-        f"{name}_coverage": float(((low <= truth[known]) & (truth[known] <= high)).double().mean()),
+        f"{prefix}rmse": float(rmse),
+        f"{name}_spread": _mean_variance(ensemble, weights, None) ** 0.5,
+        f"{name}_coverage": float(in_band.double().mean()),
     }
 
 
 def is_indicator(values: xr.DataArray) -> bool:
+    """Return whether every value is 0, 1 or missing, as in a map of a capture zone."""
     return bool(values.isin([0, 1]).where(values.notnull(), True).all())
 
 
 def variance_kept(posterior: xr.Dataset, name: str) -> np.ndarray:
-    """Of each of the `parameters`, or each cell of a further field; NaN if the prior has none."""
-    log = posterior["parameter_log"].to_numpy() if name == "parameters" else True
-    variances = []
-    for prefix, weights in (("", posterior["weight"].to_numpy()), ("prior_", None)):
-        values = posterior[prefix + name].to_numpy()
-        values = np.log(values, out=values.copy(), where=log)
+    """Return the posterior variance over the prior variance, as a flat array.
+
+    `name` is `parameters`, which gives one ratio for each parameter, or the name of a parameter
+    field, which gives one for each cell. Fields and logarithmic parameters are compared as
+    logarithms. The ratio is NaN where the prior has no variance.
+    """
+    is_log = posterior["parameter_log"].to_numpy() if name == "parameters" else True
+
+    def variance(variable: str, weights: np.ndarray | None) -> np.ndarray:
+        values = posterior[variable].to_numpy()
+        values = np.log(values, out=values.copy(), where=is_log)
         values = values - values[0]  # So that a constant has no variance at all.
         mean = np.average(values, axis=0, weights=weights)
-        variances.append(np.average((values - mean) ** 2, axis=0, weights=weights))
-    return (variances[0] / np.where(variances[1] > 0, variances[1], np.nan)).ravel()
+        return np.average((values - mean) ** 2, axis=0, weights=weights)
+
+    posterior_variance = variance(name, posterior["weight"].to_numpy())
+    prior_variance = variance(f"prior_{name}", None)
+    return (posterior_variance / np.where(prior_variance > 0, prior_variance, np.nan)).ravel()
 
 
 def _parameter_spread(posterior: xr.Dataset) -> float:
-    names = parameter_fields(posterior) + ["parameters"] * ("parameters" in posterior)
-    shares = np.concatenate([variance_kept(posterior, name) for name in names])
-    return float(np.nanmean(shares)) ** 0.5 if np.isfinite(shares).any() else 1.0
+    """Return the root mean square share of their prior spread that the parameters keep."""
+    names = parameter_fields(posterior)
+    if "parameters" in posterior:
+        names.append("parameters")
+    ratios = np.concatenate([variance_kept(posterior, name) for name in names])
+    return float(np.nanmean(ratios)) ** 0.5 if np.isfinite(ratios).any() else 1.0
+
+
+def _data_scores(predicted: Tensor, weights: Tensor, errors: ErrorModel) -> dict[str, float]:
+    """Score predictions `(member, observation)`. The misfit is the members' weighted median."""
+    sorted_misfits, order = errors.misfit(predicted).sort()
+    median_rank = (weights[order].cumsum(0) < 0.5).sum()
+    return {
+        "crps": crps(errors.censored(predicted), errors.value, weights),
+        "misfit": float(sorted_misfits[median_rank]),
+        "coverage": float(errors.covered(predicted, weights).double().mean()),
+    }
 
 
 def score_posterior(posterior: xr.Dataset, forecasts: list[str], errors: ErrorModel) -> dict:
-    """Each score of the posterior, and the same for the prior under `prior_`."""
+    """Return the posterior's scores by name, and the prior's under the prefix `prior_`.
+
+    Both ensembles are scored against the observations, which `errors` holds. In a synthetic case
+    their fields and the named `forecasts` are also scored against the truth. `spread_kept` is the
+    posterior's standard deviation as a share of the prior's.
+    """
+    has_geology = posterior.attrs.get("geology") != "none"
+    facies = posterior.attrs.get("facies")
 
     def tensor(name: str) -> Tensor:
         return torch.as_tensor(posterior[name].to_numpy(), device=errors.value.device)
 
+    def truth_scores(prefix: str, fields: Tensor, weights: Tensor) -> dict[str, float]:
+        field_name = "field" if facies is None else "facies"
+        scores = _scores_against_truth(
+            field_name, fields, tensor("true_field"), weights, categorical=facies is not None
+        )
+        for name in forecasts:
+            scores |= _scores_against_truth(
+                name,
+                tensor(prefix + name),
+                tensor(f"true_{name}"),
+                weights,
+                categorical=is_indicator(posterior[f"prior_{name}"]),
+            )
+            quantities = set(np.ravel(posterior.get(f"{name}_quantity", "")))
+            if len(quantities) > 1:
+                for pooled_score in ("rmse", "spread"):  # They would add metres to m³/s.
+                    scores.pop(f"{name}_{pooled_score}", None)
+        return scores
+
     scores: dict[str, float] = {}
-    has_geology = posterior.attrs.get("geology") != "none"
-    variances, facies = [], posterior.attrs.get("facies")
+    variances = []
     for prefix in ("", "prior_"):
-        predicted, fields = tensor(f"{prefix}predicted"), tensor(f"{prefix}field")
+        predicted = tensor(f"{prefix}predicted")
+        fields = tensor(f"{prefix}field")
         weights = torch.full_like(predicted[:, 0], 1 / len(fields)) if prefix else tensor("weight")
-        misfit, order = errors.misfit(predicted).sort()
-        own = {
-            "crps": crps(errors.censored(predicted), errors.value, weights),
-            "misfit": float(misfit[(weights[order].cumsum(0) < 0.5).sum()]),
-            "coverage": float(errors.covered(predicted, weights).double().mean()),
-        }
+        ensemble_scores = _data_scores(predicted, weights, errors)
         if "true_field" in posterior and has_geology:
-            name, kind = ("field", "rmse") if facies is None else ("facies", "brier")
-            own |= _against_truth(name, fields, tensor("true_field"), weights, kind)
-            for name in forecasts:
-                kind = "brier" if is_indicator(posterior[f"prior_{name}"]) else "rmse"
-                own |= _against_truth(
-                    name, tensor(prefix + name), tensor(f"true_{name}"), weights, kind
-                )
-                if len(set(np.ravel(posterior.get(f"{name}_quantity", "")))) > 1:
-                    for pooled in ("rmse", "spread"):  # They would add metres to m³/s.
-                        own.pop(f"{name}_{pooled}", None)
-        scores |= {prefix + name: value for name, value in own.items()}
-        variances.append(_variance(fields, weights, facies))
-    if has_geology:
-        scores["spread_kept"] = (variances[0] / variances[1]) ** 0.5 if variances[1] else 1.0
-    else:
+            ensemble_scores |= truth_scores(prefix, fields, weights)
+        scores |= {prefix + name: value for name, value in ensemble_scores.items()}
+        variances.append(_mean_variance(fields, weights, facies))
+    posterior_variance, prior_variance = variances
+    if not has_geology:
         scores["spread_kept"] = scores["parameter_spread"] = _parameter_spread(posterior)
+    elif prior_variance:
+        scores["spread_kept"] = (posterior_variance / prior_variance) ** 0.5
+    else:
+        scores["spread_kept"] = 1.0
     scores["effective_members"] = float(1 / tensor("weight").square().sum())
     return scores
 
 
 def verdict(scores: dict[str, float], unit: str = "") -> list[tuple[str, str]]:
-    """Whether it fits, has collapsed and predicts: grades (good, fair, poor) and sentences."""
-    sentences = _fit_and_spread(scores)
+    """Say whether the ensemble fits, whether it has collapsed, and how well it predicts.
+
+    `unit` is that of the observations, with a space before it.
+    """
+    sentences = [_fit_verdict(scores)]
     if "model_error" in scores:
-        share = scores["model_error"] / scores["signal"] if scores["signal"] else 0.0
-        text = (
-            f"Those errors were estimated from the data: a noise of {scores['noise']:.2g}{unit}, "
-            f"and a model error of {scores['model_error']:.2g}{unit} that each series shares"
-            + f", which is {share:.0%} of the signal" * bool(share)
-            + f". The ensemble's mean misses the data by {scores['fit_rmse']:.2g}{unit}."
-        )
-        unsuited = share > _LARGE_MODEL_ERROR
-        advice = " So large a model error suggests that the model lacks a process or a boundary."
-        sentences.insert(1, ("fair" if unsuited else "good", text + advice * unsuited))
+        sentences.append(_estimated_errors_verdict(scores, unit))
+    sentences.append(_spread_verdict(scores))
     if "held_out_rmse" in scores:
-        grade, bands = band_verdict(scores["held_out_coverage"])
-        missed = f"{scores['held_out_rmse']:.2g}{unit}"
-        if "held_out_misfit" in scores:
-            missed = f"{scores['held_out_misfit']:.2g} times their std"
-        text = (
-            f"The readings held out are missed by {missed}, and "
-            f"{scores['held_out_coverage']:.0%} of them lie in the 90% band. For them it is "
-            f"{bands}."
-        )
-        sentences.append((grade, text))
+        sentences.append(_held_out_verdict(scores, unit))
     return sentences
 
 
-def _fit_and_spread(scores: dict[str, float]) -> list[tuple[str, str]]:
-    misfit, coverage = scores["misfit"], scores["coverage"]
+def _fit_verdict(scores: dict[str, float]) -> tuple[str, str]:
+    """Grade how well the members fit the observations."""
+    misfit = scores["misfit"]
+    coverage = scores["coverage"]
     detail = (
         f"A typical model misses the data by {misfit:,.1f} times their error (before the "
         f"inversion: {scores['prior_misfit']:,.1f}), and {coverage:.0%} of the data lie in the "
         "ensemble's 90% band."
     )
     if misfit <= GOOD_MISFIT:
-        fit = "good", f"The models fit the data within their errors. {detail}"
-    elif coverage >= _GOOD_COVERAGE and misfit < 0.5 * scores["prior_misfit"]:
-        fit = (
-            "fair",
-            f"The ensemble brackets the data, but single models fit only roughly. {detail}",
-        )
-    else:
-        fit = (
-            "poor",
-            (
-                f"The models do not fit the data within their errors. {detail} Run longer, and "
-                "check the geology, the properties, the boundaries and the stated errors."
-            ),
-        )
-    kept = min(scores["spread_kept"], scores.get("latent_spread", 1.0))
+        return "good", f"The models fit the data within their errors. {detail}"
+    if coverage >= _GOOD_COVERAGE and misfit < 0.5 * scores["prior_misfit"]:
+        text = f"The ensemble brackets the data, but single models fit only roughly. {detail}"
+        return "fair", text
+    text = (
+        f"The models do not fit the data within their errors. {detail} Run longer, and "
+        "check the geology, the properties, the boundaries and the stated errors."
+    )
+    return "poor", text
+
+
+def _estimated_errors_verdict(scores: dict[str, float], unit: str) -> tuple[str, str]:
+    """Report the errors that were estimated from the data, and warn of a large model error."""
+    share_of_signal = scores["model_error"] / scores["signal"] if scores["signal"] else 0.0
+    text = (
+        f"Those errors were estimated from the data: a noise of {scores['noise']:.2g}{unit}, "
+        f"and a model error of {scores['model_error']:.2g}{unit} that each series shares"
+    )
+    if share_of_signal:
+        text += f", which is {share_of_signal:.0%} of the signal"
+    text += f". The ensemble's mean misses the data by {scores['fit_rmse']:.2g}{unit}."
+    if share_of_signal > _LARGE_MODEL_ERROR:
+        advice = "So large a model error suggests that the model lacks a process or a boundary."
+        return "fair", f"{text} {advice}"
+    return "good", text
+
+
+def _spread_verdict(scores: dict[str, float]) -> tuple[str, str]:
+    """Grade whether the ensemble's spread can be trusted as a measure of uncertainty."""
+    spread = min(scores["spread_kept"], scores.get("latent_spread", 1.0))
     members = scores["effective_members"]
     unknowns = "parameters" if "parameter_spread" in scores else "fields"
     detail = (
@@ -163,24 +231,37 @@ def _fit_and_spread(scores: dict[str, float]) -> list[tuple[str, str]]:
         detail += f" The number of members that really differ is {scores['distinct_members']:.0f}."
         members = min(members, scores["distinct_members"])
     if scores["effective_members"] == 1:
-        return [fit, ("fair", "The result is one model, so it says nothing of the uncertainty.")]
-    if (
-        unknowns == "parameters"
-        and kept < COLLAPSED_SPREAD
-        and members >= _FEWEST_EFFECTIVE_MEMBERS
-    ):
+        return "fair", "The result is one model, so it says nothing of the uncertainty."
+    collapsed = spread < COLLAPSED_SPREAD
+    if unknowns == "parameters" and collapsed and members >= _FEWEST_EFFECTIVE_MEMBERS:
         text = "Either the data determine nearly every parameter, or the ensemble has collapsed."
-        return [fit, ("fair", f"{text} {detail}")]
-    if kept < COLLAPSED_SPREAD or members < _FEWEST_EFFECTIVE_MEMBERS:
-        fault = "has collapsed" if kept < COLLAPSED_SPREAD else "has too few members that count"
-        return [fit, ("poor", f"The ensemble {fault}, so it may be too sure of itself. {detail}")]
-    if not scores.get("rhat", 1.0) <= CONVERGED_RHAT:
+        return "fair", f"{text} {detail}"
+    if collapsed or members < _FEWEST_EFFECTIVE_MEMBERS:
+        fault = "has collapsed" if collapsed else "has too few members that count"
+        return "poor", f"The ensemble {fault}, so it may be too sure of itself. {detail}"
+    converged = scores.get("rhat", 1.0) <= CONVERGED_RHAT
+    if not converged:
         text = "The ensemble has not collapsed, but its chains disagree, so its spread is rough."
-        return [fit, ("fair", f"{text} Its {unknowns} keep {kept:.0%} of the prior's spread.")]
+        return "fair", f"{text} Its {unknowns} keep {spread:.0%} of the prior's spread."
     if "model_error" in scores and scores["spread_kept"] > _WIDENED_SPREAD:
         text = (
             "The data ask for more contrast than the prior expected, which may stand for a process "
             "that the model lacks."
         )
-        return [fit, ("fair", f"The ensemble has not collapsed. {detail} {text}")]
-    return [fit, ("good", f"The ensemble has not collapsed. {detail}")]
+        return "fair", f"The ensemble has not collapsed. {detail} {text}"
+    return "good", f"The ensemble has not collapsed. {detail}"
+
+
+def _held_out_verdict(scores: dict[str, float], unit: str) -> tuple[str, str]:
+    """Grade the prediction of the readings that the inversion was not given."""
+    grade, band_judgement = band_verdict(scores["held_out_coverage"])
+    if "held_out_misfit" in scores:
+        error = f"{scores['held_out_misfit']:.2g} times their std"
+    else:
+        error = f"{scores['held_out_rmse']:.2g}{unit}"
+    text = (
+        f"The readings held out are missed by {error}, and "
+        f"{scores['held_out_coverage']:.0%} of them lie in the 90% band. For them it is "
+        f"{band_judgement}."
+    )
+    return grade, text

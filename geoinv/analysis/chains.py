@@ -1,51 +1,61 @@
-"""Convergence of Markov chains. Traces are `(chain, draw, quantity)` with at least four draws."""
+"""Diagnose the convergence of Markov chains by split R-hat and the effective sample size.
+
+A trace is `(chain, draw, quantity)`, with at least four draws. Each chain is split into halves
+that are treated as separate chains, so that a chain that still drifts disagrees with itself.
+"""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-CONVERGED_RHAT = 1.2
+CONVERGED_RHAT = 1.2  # Chains with a larger R-hat have not converged.
 TOO_SHORT = "The chains are too short to judge: assume that they have not converged."
-_COLUMNS_AT_ONCE = 2048
+_QUANTITIES_AT_ONCE = 2048  # Limits the memory that the FFTs need.
 
 
-def _split(trace: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each chain's halves as chains, with the variance within them and the pooled estimate."""
-    half = trace.shape[1] // 2
-    halves = torch.cat([trace[:, :half], trace[:, -half:]]).double()
-    within = halves.var(dim=1).mean(0)
-    return halves, within, within * (half - 1) / half + halves.mean(1).var(dim=0)
+def _split_chains(trace: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the half chains, the variance within them, and the pooled estimate of the variance."""
+    half_length = trace.shape[1] // 2
+    halves = torch.cat([trace[:, :half_length], trace[:, -half_length:]]).double()
+    within_variance = halves.var(dim=1).mean(0)
+    variance_of_means = halves.mean(1).var(dim=0)
+    pooled_variance = within_variance * (half_length - 1) / half_length + variance_of_means
+    return halves, within_variance, pooled_variance
 
 
 def split_rhat(trace: Tensor) -> Tensor:
-    """Gelman and Rubin's ratio on half chains, `(quantity,)`; 1 for a constant."""
-    _, within, pooled = _split(trace)
-    return torch.where(pooled > 0, (pooled / within).sqrt(), 1.0)
+    """Return Gelman and Rubin's R-hat on half chains, `(quantity,)`. It is 1 for a constant."""
+    _, within_variance, pooled_variance = _split_chains(trace)
+    return torch.where(pooled_variance > 0, (pooled_variance / within_variance).sqrt(), 1.0)
 
 
 def effective_sample_size(trace: Tensor) -> Tensor:
-    """Over all chains, by Geyer's initial monotone sequence, `(quantity,)`."""
-    halves, within, pooled = _split(trace)
+    """Return how many independent draws all the chains together are worth, `(quantity,)`.
+
+    The autocorrelations are summed by Geyer's initial monotone sequence: they are added in pairs,
+    which are forced to fall, until a pair is negative.
+    """
+    halves, within_variance, pooled_variance = _split_chains(trace)
     chains, draws = halves.shape[:2]
     spectrum = torch.fft.rfft(halves - halves.mean(1, keepdim=True), 2 * draws, dim=1)
-    covariance = torch.fft.irfft(spectrum.abs().square().mean(0), 2 * draws, dim=0)[:draws] / draws
-    correlation = (1 - (within - covariance) / pooled).nan_to_num(0.0)
-    correlation[0] = 1
-    pairs = correlation[: draws // 2 * 2].unflatten(0, (-1, 2)).sum(1)
-    time = 2 * pairs.cummin(0).values.clamp_min(0).sum(0) - 1
-    return chains * draws / time.clamp_min(0.1)
+    power = spectrum.abs().square().mean(0)
+    autocovariance = torch.fft.irfft(power, 2 * draws, dim=0)[:draws] / draws
+    autocorrelation = (1 - (within_variance - autocovariance) / pooled_variance).nan_to_num(0.0)
+    autocorrelation[0] = 1
+    pair_sums = autocorrelation[: draws // 2 * 2].unflatten(0, (-1, 2)).sum(1)
+    autocorrelation_time = 2 * pair_sums.cummin(0).values.clamp_min(0).sum(0) - 1
+    return chains * draws / autocorrelation_time.clamp_min(0.1)
 
 
 def convergence(traces: Sequence[Tensor]) -> dict[str, float]:
-    """The worst `rhat` and `effective_sample_size` of traces `(chain, draw, quantity)`.
+    """Return the worst `rhat` and `effective_sample_size` over all quantities of all traces.
 
-    Empty if the chains are too short to judge.
+    The result is empty if the chains are too short to judge.
     """
     if traces[0].shape[1] < 4:
         return {}
-    parts = [part for trace in traces for part in trace.split(_COLUMNS_AT_ONCE, dim=2)]
-    return {
-        "rhat": float(torch.cat([split_rhat(part) for part in parts]).max()),
-        "effective_sample_size": float(torch.cat([effective_sample_size(p) for p in parts]).min()),
-    }
+    blocks = [block for trace in traces for block in trace.split(_QUANTITIES_AT_ONCE, dim=2)]
+    rhats = torch.cat([split_rhat(block) for block in blocks])
+    sample_sizes = torch.cat([effective_sample_size(block) for block in blocks])
+    return {"rhat": float(rhats.max()), "effective_sample_size": float(sample_sizes.min())}

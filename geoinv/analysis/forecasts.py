@@ -1,4 +1,9 @@
-"""The bands of forecast rows, and the chance that they pass their thresholds."""
+"""Summarise forecasts: their 90% bands, and the chances that they pass their thresholds.
+
+The forecasts here are tables like the observations: each row is a quantity at a place and a time,
+perhaps with a threshold. The rows of one quantity at one place form a series. The `posterior`
+dataset holds each member's value of every row, both before the inversion and after it.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
@@ -12,12 +17,15 @@ from geoinv.core.site import when
 from geoinv.data.observations import UNITS
 from geoinv.roles.forecasts import CANDIDATES, RowForecast
 
-_MOST_TOLD = 8
-STAGES = {"prior": "prior_", "posterior": ""}
+_MOST_SENTENCES = 8
+STAGES = {"prior": "prior_", "posterior": ""}  # The prefix of each ensemble's variables.
 
 
 def members_of(posterior: xr.Dataset, prefix: str, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Those that ran, and their weights; one of NaN if none did."""
+    """Return a variable's values in the members that ran, and their weights, which sum to 1.
+
+    `prefix` is one of those in `STAGES`. If no member ran, there is a single one that is all NaN.
+    """
     values = posterior[prefix + name].to_numpy().astype(float)
     weights = np.ones(len(values)) if prefix else posterior["weight"].to_numpy()
     ran = ~np.isnan(values).reshape(len(values), -1).all(1) & (weights > 0)
@@ -27,95 +35,138 @@ def members_of(posterior: xr.Dataset, prefix: str, name: str) -> tuple[np.ndarra
 
 
 def bands_of(posterior: xr.Dataset, name: str) -> list[np.ndarray]:
-    """The 5, 50 and 95% quantiles of the prior, and of the posterior."""
-    stages = (members_of(posterior, prefix, name) for prefix in STAGES.values())
-    return [quantiles(values, [0.05, 0.5, 0.95], own).cpu().numpy() for values, own in stages]
+    """Return a variable's 5, 50 and 95% quantiles `(3, ...)` in the prior and in the posterior."""
+    bands = []
+    for prefix in STAGES.values():
+        values, weights = members_of(posterior, prefix, name)
+        bands.append(quantiles(values, [0.05, 0.5, 0.95], weights).cpu().numpy())
+    return bands
 
 
-def _plain(values: np.ndarray) -> Any:
-    """JSON has no NaN."""
+def _json_list(values: np.ndarray) -> Any:
+    """Return the array as a list with None in place of NaN, which JSON lacks."""
     return np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
+
+
+def _threshold_chances(
+    values: np.ndarray, weights: np.ndarray, threshold: np.ndarray
+) -> dict[str, Any]:
+    """Return the chances that a series `(member, time)` passes its `threshold` `(time,)`."""
+    above = values > threshold
+    below = values < threshold
+    nan_without_threshold = 0 * threshold
+    return {
+        "chance_above": _json_list((weights @ above).clip(0, 1) + nan_without_threshold),
+        "chance_ever_above": min(1.0, float(weights @ above.any(1))),
+        "chance_ever_below": min(1.0, float(weights @ below.any(1))),
+    }
 
 
 def forecast_summary(
     posterior: xr.Dataset, forecasts: Mapping[str, RowForecast]
 ) -> Iterator[dict[str, Any]]:
-    """For each series, lists that follow its times, and chances over all of them."""
-    for name, forecast in (item for item in forecasts.items() if item[0] != CANDIDATES):
-        places, bands = forecast.places, bands_of(posterior, name)
-        members = {stage: members_of(posterior, own, name) for stage, own in STAGES.items()}
+    """Yield an entry of `summary.json` for each series that is forecast.
+
+    Under `prior` and under `posterior`, an entry has the band as the lists `low`, `median` and
+    `high`, with a value for each time. With a threshold, it also has the list `chance_above`, and
+    the chances of ever lying above it and ever below it.
+    """
+    for name, forecast in forecasts.items():
+        if name == CANDIDATES:  # These are readings that could be taken, and no forecasts.
+            continue
+        places = forecast.places
+        bands = dict(zip(STAGES, bands_of(posterior, name), strict=True))
+        members = {stage: members_of(posterior, prefix, name) for stage, prefix in STAGES.items()}
         for rows in places.series():
-            limit, quantity = forecast.threshold[rows], places.quantity[rows[0]]
+            threshold = forecast.threshold[rows]
+            quantity = places.quantity[rows[0]]
             entry = {
                 "name": places.title(rows[0]),
                 "quantity": quantity,
                 "unit": UNITS.get(quantity, ""),
                 "variable": name,
                 "rows": rows.tolist(),
-                "time": _plain(places.time[rows]),
-                "threshold": _plain(limit),
+                "time": _json_list(places.time[rows]),
+                "threshold": _json_list(threshold),
             }
             if f"true_{name}" in posterior:
-                entry["truth"] = _plain(posterior[f"true_{name}"].to_numpy()[rows].astype(float))
-            for (stage, (values, weights)), band in zip(members.items(), bands, strict=True):
-                own = dict(zip(("low", "median", "high"), _plain(band[:, rows]), strict=True))
-                if not np.isnan(limit).all() and not np.isnan(values).all():
-                    above, below = values[:, rows] > limit, values[:, rows] < limit
-                    own["chance_above"] = _plain((weights @ above).clip(0, 1) + 0 * limit)
-                    own["chance_ever_above"] = min(1.0, float(weights @ above.any(1)))
-                    own["chance_ever_below"] = min(1.0, float(weights @ below.any(1)))
-                entry[stage] = own
+                truth = posterior[f"true_{name}"].to_numpy()[rows].astype(float)
+                entry["truth"] = _json_list(truth)
+            for stage, (values, weights) in members.items():
+                low, median, high = _json_list(bands[stage][:, rows])
+                statistics = {"low": low, "median": median, "high": high}
+                if not np.isnan(threshold).all() and not np.isnan(values).all():
+                    statistics |= _threshold_chances(values[:, rows], weights, threshold)
+                entry[stage] = statistics
             yield entry
 
 
-def figures(own: Mapping[str, Any], at: int) -> list[str]:
-    """The low end, the median and the high end, with digits enough to tell the ends apart."""
-    low, high = own["low"][at], own["high"][at]
+def figures(band: Mapping[str, Any], at: int) -> list[str]:
+    """Format a band's low end, median and high end, with enough digits to tell the ends apart.
+
+    `band` is the `prior` or the `posterior` of a summary's entry, and `at` the index of a time.
+    """
+    low, high = band["low"][at], band["high"][at]
     if low is None:
         return ["unknown"] * 3
-    size = max(abs(low), abs(high))
-    digits = int(np.clip(np.log10(size / (high - low)) + 3, 3, 8)) if high > low else 4
-    return [f"{value:.{digits}g}" for value in (low, own["median"][at], high)]
+    magnitude = max(abs(low), abs(high))
+    digits = int(np.clip(np.log10(magnitude / (high - low)) + 3, 3, 8)) if high > low else 4
+    return [f"{value:.{digits}g}" for value in (low, band["median"][at], high)]
 
 
-def span(own: Mapping[str, Any], at: int) -> str:
-    return " to ".join(dict.fromkeys(figures(own, at)[::2]))
+def span(band: Mapping[str, Any], at: int) -> str:
+    """Format a band at one time as "low to high", or as one figure if its ends read the same."""
+    low, _, high = figures(band, at)
+    return low if low == high else f"{low} to {high}"
 
 
-def _sentence(entry: Mapping[str, Any], start: datetime | None) -> str:
-    before, after, unit = entry["prior"], entry["posterior"], f" {entry['unit']}".rstrip()
-    time = when(entry["time"][-1], start)
-    text = (
-        f"Forecast of the {entry['quantity']} at {entry['name']}{f', at {time}' * bool(time)}: "
-        f"{span(after, -1)}{unit} with 90% probability (before the data: {span(before, -1)})."
-    )
-    if "chance_above" not in after or "chance_above" not in before:
-        return text
-    limits = [limit for limit in entry["threshold"] if limit is not None]
-    limit = f"{limits[0]:.6g}{unit}" if len(set(limits)) == 1 else "its threshold"
+def _threshold_sentence(entry: Mapping[str, Any], unit: str, start: datetime | None) -> str:
+    """Say how likely a series is to lie above its threshold, and how likely below it."""
+    thresholds = [threshold for threshold in entry["threshold"] if threshold is not None]
+    limit = f"{thresholds[0]:.6g}{unit}" if len(set(thresholds)) == 1 else "its threshold"
     above, below = (
-        f"{after[key]:.0%} (before: {before[key]:.0%})"
+        f"{entry['posterior'][key]:.0%} (before: {entry['prior'][key]:.0%})"
         for key in ("chance_ever_above", "chance_ever_below")
     )
-    at = next(
-        t for t, own in zip(entry["time"], entry["threshold"], strict=True) if own is not None
-    )
-    times = (
-        f" at one or more of {len(limits)} times" if len(limits) > 1 else f" at {when(at, start)}"
-    )
-    times *= len(entry["time"]) > 1
+    if len(thresholds) > 1:
+        times = f" at one or more of {len(thresholds)} times"
+    elif len(entry["time"]) > 1:
+        time = entry["time"][entry["threshold"].index(thresholds[0])]
+        times = f" at {when(time, start)}"
+    else:
+        times = ""
+    verb = "ever lies" if len(thresholds) > 1 else "lies"
     return (
-        f"{text} The chance that it lies above {limit}{times} is {above}, and that it "
-        f"{'ever lies' if len(limits) > 1 else 'lies'} below is {below}."
+        f"The chance that it lies above {limit}{times} is {above}, and that it "
+        f"{verb} below is {below}."
     )
+
+
+def _describe_series(entry: Mapping[str, Any], start: datetime | None) -> str:
+    """Give a series' band at its last time in words, and its chances if it has a threshold."""
+    prior, posterior = entry["prior"], entry["posterior"]
+    unit = f" {entry['unit']}".rstrip()
+    last_time = when(entry["time"][-1], start)
+    at_time = f", at {last_time}" if last_time else ""
+    text = (
+        f"Forecast of the {entry['quantity']} at {entry['name']}{at_time}: "
+        f"{span(posterior, -1)}{unit} with 90% probability (before the data: {span(prior, -1)})."
+    )
+    if "chance_above" in posterior and "chance_above" in prior:
+        return f"{text} {_threshold_sentence(entry, unit, start)}"
+    return text
 
 
 def forecast_verdict(
     entries: Sequence[Mapping[str, Any]], start: datetime | None = None
 ) -> list[tuple[str, str]]:
-    """A sentence for each series, at its last time; those with a threshold come first."""
+    """Describe the entries of `forecast_summary` in words, those with a threshold first.
+
+    `start` is the date of time 0. Each sentence has the neutral grade `quiet`.
+    """
     ordered = sorted(entries, key=lambda entry: "chance_above" not in entry["posterior"])
-    sentences = [_sentence(entry, start) for entry in ordered[:_MOST_TOLD]]
-    if more := len(ordered[_MOST_TOLD:]):
-        sentences.append(f"The report and summary.json have {more} more forecast(s).")
+    sentences = [_describe_series(entry, start) for entry in ordered[:_MOST_SENTENCES]]
+    left_out = len(ordered) - len(sentences)
+    if left_out:
+        sentences.append(f"The report and summary.json have {left_out} more forecast(s).")
     return [("quiet", sentence) for sentence in sentences]

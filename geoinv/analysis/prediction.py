@@ -1,4 +1,10 @@
-"""Whether the geology predicts better than a uniform aquifer, and whether its bands are honest."""
+"""Judge a cross-validation: does the geology predict well, and are its bands honest?
+
+Cross-validation repeats an inversion with each test or well left out in turn; the readings left
+out in one turn are a fold. The `validation` dataset has, for every reading, what the inversion
+without it `predicted`, the 90% band from `low` to `high`, and whether that band `covered` the
+reading. As a baseline it also has what a `uniform` aquifer, fitted to the same data, predicted.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,18 +12,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoinv.analysis.held_out import band_verdict, misses
+from geoinv.analysis.held_out import band_verdict, censored_residuals
 from geoinv.data.observations import UNITS, Observations
 
-_CLEAR_DIFFERENCE, _FEW_SERIES = 0.1, 10
+_CLEAR_DIFFERENCE = 0.1  # The share by which one RMSE must be lower to count as better.
+_FEW_SERIES = 10  # With fewer series, the share of readings in the band is rough.
 
 
 def fold_scores(validation: xr.Dataset, data: Observations, rows: np.ndarray) -> dict[str, float]:
-    """Errors of several quantities are pooled as multiples of their std."""
+    """Score the predictions of the readings in the boolean mask `rows`.
+
+    Errors and widths are in the data's unit or, for several quantities, in multiples of their std.
+    """
     scale = data.std if len(set(data.quantity)) > 1 else 1.0
 
     def rmse(name: str) -> float:
-        return float(np.mean((misses(data, validation[name].to_numpy()) / scale)[rows] ** 2) ** 0.5)
+        residuals = censored_residuals(data, validation[name].to_numpy()) / scale
+        return float(np.mean(residuals[rows] ** 2) ** 0.5)
 
     width = (validation["high"] - validation["low"]).to_numpy() / scale
     return {
@@ -30,51 +41,51 @@ def fold_scores(validation: xr.Dataset, data: Observations, rows: np.ndarray) ->
 
 
 def common_unit(data: Observations) -> str:
-    """With a space before it; nothing if the readings have several, or none."""
+    """Return the readings' unit with a space before it; nothing if they have several, or none."""
     units = {UNITS.get(quantity, "") for quantity in data.quantity}
     return f" {units.pop()}".rstrip() if len(units) == 1 else ""
 
 
-def _against_uniform(
+def _baseline_verdict(
     scores: Mapping[str, float], folds: Sequence[Mapping[str, Any]], unit: str
 ) -> tuple[str, str]:
-    ours, theirs = scores["held_out_rmse"], scores["uniform_rmse"]
-    missed = f"The readings left out are missed by {ours:.3g}{unit}"
-    if np.isnan(theirs):
-        return "fair", f"{missed}. No uniform aquifer could be run to compare that with."
+    """Grade the geology's predictions against those of the uniform aquifer."""
+    geology_rmse = scores["held_out_rmse"]
+    uniform_rmse = scores["uniform_rmse"]
+    opening = f"The readings left out are missed by {geology_rmse:.3g}{unit}"
+    if np.isnan(uniform_rmse):
+        return "fair", f"{opening}. No uniform aquifer could be run to compare that with."
     wins = sum(fold["held_out_rmse"] < fold["uniform_rmse"] for fold in folds)
     detail = (
-        f"{missed}, and by {theirs:.3g}{unit} with a uniform aquifer fitted to the same data. The "
-        f"geology does better in {wins} of {len(folds)} turns."
+        f"{opening}, and by {uniform_rmse:.3g}{unit} with a uniform aquifer fitted to the same "
+        f"data. The geology does better in {wins} of {len(folds)} turns."
     )
-    if ours < (1 - _CLEAR_DIFFERENCE) * theirs and 2 * wins >= len(folds):
+    if geology_rmse < (1 - _CLEAR_DIFFERENCE) * uniform_rmse and 2 * wins >= len(folds):
         return "good", f"The geology predicts better than a uniform aquifer. {detail}"
-    if theirs < (1 - _CLEAR_DIFFERENCE) * ours:
-        return (
-            "poor",
-            "The geology predicts worse than a uniform aquifer, so do not trust its detail. "
-            f"{detail}",
-        )
-    return (
-        "fair",
-        "The geology predicts about as well as a uniform aquifer, and not clearly better. "
-        f"{detail}",
-    )
+    if uniform_rmse < (1 - _CLEAR_DIFFERENCE) * geology_rmse:
+        text = "The geology predicts worse than a uniform aquifer, so do not trust its detail."
+        return "poor", f"{text} {detail}"
+    text = "The geology predicts about as well as a uniform aquifer, and not clearly better."
+    return "fair", f"{text} {detail}"
 
 
 def validation_verdict(
     scores: Mapping[str, float], folds: Sequence[Mapping[str, Any]], data: Observations
 ) -> list[tuple[str, str]]:
-    """Grades (good, fair, poor) and sentences."""
-    several = len(set(data.quantity)) > 1
-    unit = " times their std" if several else common_unit(data)
-    grade, bands = band_verdict(scores["held_out_coverage"])
-    worst = min(folds, key=lambda fold: fold["held_out_coverage"])
+    """Return a grade (good, fair or poor) and a sentence on the predictions, and on the bands.
+
+    `scores` are the `fold_scores` of all readings, and `folds` those of each fold with its `name`.
+    """
+    unit = " times their std" if len(set(data.quantity)) > 1 else common_unit(data)
+    grade, band_judgement = band_verdict(scores["held_out_coverage"])
+    worst_fold = min(folds, key=lambda fold: fold["held_out_coverage"])
     text = (
-        f"The bands are {bands}: {scores['held_out_coverage']:.0%} of the readings left out lie in "
-        f"their 90% band. The lowest share is {worst['held_out_coverage']:.0%}, for "
-        f"{worst['name']}."
+        f"The bands are {band_judgement}: {scores['held_out_coverage']:.0%} of the readings left "
+        f"out lie in their 90% band. The lowest share is {worst_fold['held_out_coverage']:.0%}, "
+        f"for {worst_fold['name']}."
     )
-    if (series := len(data.series())) < _FEW_SERIES and not data.is_loose(0):
-        text += f" With only {series} series, these shares are rough."
-    return [_against_uniform(scores, folds, unit), (grade, text)]
+    series_count = len(data.series())
+    # Loose readings have no name and no place, so they only seem to form one series.
+    if series_count < _FEW_SERIES and not data.is_loose(0):
+        text += f" With only {series_count} series, these shares are rough."
+    return [_baseline_verdict(scores, folds, unit), (grade, text)]

@@ -1,4 +1,12 @@
-"""Fitting a uniform aquifer to drawdowns by least squares, and judging whether it leaks."""
+"""Fit a uniform aquifer to the drawdowns of pumping tests, and judge whether it leaks.
+
+This is type-curve matching by least squares, with Theis's solution or Hantush and Jacob's leaky
+one. The shape of a curve depends only on the diffusivity T / S and on the decay rate, which is
+leakance over storativity. Its scale is 1 / T, and follows by linear regression.
+
+Readings in a pumped well also feel its skin and the storage in its casing, so the aquifer is
+fitted to the observation wells wherever there are any. Units are metres and seconds.
+"""
 
 import copy
 import math
@@ -13,20 +21,31 @@ from geoinv.analysis.well_functions import Pump, Superposition, UniformAquifer, 
 from geoinv.core.exceptions import InputError
 from geoinv.data.observations import Observations
 
-_MOST_FITTED, _MOST_JUDGED, _MOST_SERIES, _FEWEST_JUDGED = 20_000, 60, 24, 8
-_LARGEST_STORATIVITY, _SMALLEST_STORATIVITY = 0.3, 1e-5
-_CASING_TIMES = 25  # Of radius² / T, after Papadopulos and Cooper.
-_CLEAR = 7.0  # Chance passes this χ², of one degree of freedom, less than once in a hundred.
-_WHITE, _NOTICEABLE, _AGREEMENT = 0.6, 0.1, 3
-_LEFT, _LEFT_IF_CORRELATED = 0.85, 0.05  # Shares of the sum of squares.
+_MOST_FITTED_READINGS = 20_000
+_SMALLEST_STORATIVITY = 1e-5
+_LARGEST_STORATIVITY = 0.3
+_CASING_STORAGE_TIME = 25  # In units of radius² / T, after Papadopulos and Cooper.
+
+# The test for leakage.
+_MOST_SERIES = 24
+_MOST_READINGS_PER_SERIES = 60
+_FEWEST_READINGS = 8
+_SIGNIFICANT_CHI_SQUARED = 7.0  # With one degree of freedom, chance passes it under 1% of the time.
+_WHITE_NOISE_CORRELATION = 0.6  # Residuals with a larger lag-one correlation are not noise.
+_NOTICEABLE = 0.1  # Of the decay rate times the test's length, and of a second curve's weight.
+_DECAY_RATE_AGREEMENT = 3  # The factor within which two estimates of it must agree.
+_MOST_MISFIT_LEFT = 0.85  # The share of the sum of squares that leakage may leave as noise,
+_MOST_CORRELATED_MISFIT_LEFT = 0.05  # and the share that it may leave as a systematic error.
 
 
 @dataclass(frozen=True)
 class Fit:
-    """
+    """A uniform aquifer that was fitted to drawdowns.
+
     Attributes:
-        error: the root mean square, in m, over the readings that were `used`.
-        used: those of the observation wells, or else the later of the pumped wells' own.
+        error: the root mean square residual in m, over the readings that were `used`.
+        used: a mask of the readings in observation wells or, without any, of the later readings in
+            the pumped wells.
     """
 
     aquifer: UniformAquifer
@@ -35,74 +54,107 @@ class Fit:
 
     @property
     def summary(self) -> str:
+        """One line with the solution's name, the aquifer's properties and the error."""
         name = "Hantush–Jacob" if self.aquifer.leakance else "Theis"
         return f"{name} fit: {self.aquifer}; error {self.error:.2g} m rms."
 
 
 def own_readings(pumps: Sequence[Pump], data: Observations) -> np.ndarray:
+    """Return which readings were taken in a well during a test in which that well is pumped."""
     return np.any([pump.own(data) for pump in pumps], axis=0)
 
 
-def _corrected(data: Observations, thickness: float | None) -> Observations:
+def _with_jacobs_correction(data: Observations, thickness: float | None) -> Observations:
+    """Return a copy of the readings as they would be in a confined aquifer."""
     data = copy.copy(data)
     data.value = as_if_confined(data.value, thickness)
     return data
 
 
-def _least_squares(terms: Superposition, data: Observations, *, leaky: bool) -> UniformAquifer:
-    """Drawdown is proportional to 1/T, so only the diffusivity and the leakage are searched."""
-    wanted, last = data.value / data.std, terms.elapsed.max()
+def _match_type_curve(terms: Superposition, data: Observations, *, leaky: bool) -> UniformAquifer:
+    """Return the aquifer whose type curve fits all these readings best.
 
-    def scaled(point: Any) -> tuple[np.ndarray, float]:
-        shape = terms.shape(np.exp(point[0]), np.exp(point[1]) / last if leaky else 0) / data.std
-        return shape, max(float(shape @ wanted), 0) / max(float(shape @ shape), 1e-200)
+    The unknowns are ln diffusivity and, if `leaky`, the logarithm of the decay rate times the
+    test's length. A coarse scan gives the start for least squares.
+    """
+    observed = data.value / data.std
+    duration = terms.elapsed.max()
 
-    def residuals(point: Any) -> np.ndarray:
-        shape, scale = scaled(point)
-        return (scale * shape - wanted) / (np.linalg.norm(wanted) or 1)
+    def curve_and_scale(unknowns: Any) -> tuple[np.ndarray, float]:
+        decay_rate = np.exp(unknowns[1]) / duration if leaky else 0
+        curve = terms.type_curve(np.exp(unknowns[0]), decay_rate) / data.std
+        return curve, max(float(curve @ observed), 0) / max(float(curve @ curve), 1e-200)
 
-    arrival = np.log(terms.distance**2 / terms.elapsed)
-    low, high = arrival.min() - 3, arrival.max() + 40
-    starts = [
-        [own, *decay]
-        for own in np.arange(low + 0.5, high, 1.5)
-        for decay in ([[-1], [3]] if leaky else [[]])
-    ]
-    start = min(starts, key=lambda point: np.square(residuals(point)).sum())
+    def residuals(unknowns: Any) -> np.ndarray:
+        curve, scale = curve_and_scale(unknowns)
+        return (scale * curve - observed) / (np.linalg.norm(observed) or 1)
+
+    # At about these values of ln diffusivity, the drawdown would just have reached each reading.
+    arrivals = np.log(terms.distance**2 / terms.elapsed)
+    low, high = arrivals.min() - 3, arrivals.max() + 40
+    scanned = np.arange(low + 0.5, high, 1.5)
+    if leaky:
+        starts = [[value, log_decay] for value in scanned for log_decay in (-1, 3)]
+    else:
+        starts = [[value] for value in scanned]
+    start = min(starts, key=lambda unknowns: np.square(residuals(unknowns)).sum())
     bounds = np.array([[low, -12], [high, 15]])[:, : len(start)]
-    point = least_squares(residuals, start, bounds=bounds, ftol=1e-12, gtol=1e-12).x
-    if not (scale := scaled(point)[1]) or np.square(residuals(point)).sum() > 0.9:
+    best = least_squares(residuals, start, bounds=bounds, ftol=1e-12, gtol=1e-12).x
+    _, scale = curve_and_scale(best)
+    if not scale or np.square(residuals(best)).sum() > 0.9:
         raise InputError(
             "The readings do not follow the pumping. Drawdown must be positive down, and a rate "
             "positive for extraction; check their signs, and the units of the times."
         )
-    storativity = float(np.exp(-point[0])) / scale
-    decay = float(np.exp(point[1]) / last) if leaky else 0.0
-    return UniformAquifer(1 / scale, storativity, storativity * decay)
+    storativity = float(np.exp(-best[0])) / scale
+    decay_rate = float(np.exp(best[1]) / duration) if leaky else 0.0
+    return UniformAquifer(1 / scale, storativity, leakance=storativity * decay_rate)
 
 
-def _past_storage(
+def _past_casing_storage(
     pumps: Sequence[Pump], data: Observations, terms: Superposition, transmissivity: float
 ) -> np.ndarray:
-    """The wells' own readings after the water in the casing has ceased to count, or the latest."""
-    kept = np.zeros(len(data), bool)
+    """Return which readings in pumped wells come after the casing's storage has ceased to count.
+
+    If a well has too few of those, its readings longest after a change of rate are taken.
+    """
+    is_late = np.zeros(len(data), bool)
     for pump in pumps:
-        if (own := pump.own(data)).any():
-            wait = _CASING_TIMES * (pump.radius or 0) ** 2 / transmissivity
-            latest = np.sort(terms.settled[own])[-max(_FEWEST_JUDGED, own.sum() // 4) :][0]
-            kept |= own & (terms.settled >= min(wait, latest))
-    return kept
+        in_well = pump.own(data)
+        if in_well.any():
+            storage_ends = _CASING_STORAGE_TIME * (pump.radius or 0) ** 2 / transmissivity
+            fewest = max(_FEWEST_READINGS, in_well.sum() // 4)
+            latest_cutoff = np.sort(terms.time_since_change[in_well])[-fewest:][0]
+            is_late |= in_well & (terms.time_since_change >= min(storage_ends, latest_cutoff))
+    return is_late
 
 
-def _fitted_to(
+def _fit_readings(
     pumps: Sequence[Pump], data: Observations, used: np.ndarray, *, leaky: bool
 ) -> UniformAquifer:
-    if len(rows := np.flatnonzero(used)) < 3:
+    """Fit an aquifer without skins to the readings in the mask `used`, thinned if they are many."""
+    rows = np.flatnonzero(used)
+    if len(rows) < 3:
         raise InputError(f"{len(rows)} reading(s) are too few to fit. Give at least three.")
-    some = data.take(rows[:: math.ceil(len(rows) / _MOST_FITTED)])
-    if not len((terms := Superposition(pumps, some)).rows):
+    thinned = data.take(rows[:: math.ceil(len(rows) / _MOST_FITTED_READINGS)])
+    terms = Superposition(pumps, thinned)
+    if not len(terms.rows):
         raise InputError("No observation well was read after pumping began. Check the times.")
-    return _least_squares(terms, some, leaky=leaky)
+    return _match_type_curve(terms, thinned, leaky=leaky)
+
+
+def _fit_skins(
+    pumps: Sequence[Pump], data: Observations, terms: Superposition, aquifer: UniformAquifer
+) -> dict[str, float]:
+    """Return the skin of each pumped well that has readings, from what the aquifer leaves over."""
+    weights = _past_casing_storage(pumps, data, terms, aquifer.transmissivity) / data.std
+    residuals = (data.value - terms.drawdown(aquifer)) * weights
+    skins = {}
+    for name, rates in terms.in_well_rates.items():
+        loss_per_skin = rates * weights / (2 * np.pi * aquifer.transmissivity)
+        if loss_per_skin.any():
+            skins[name] = float(loss_per_skin @ residuals / (loss_per_skin @ loss_per_skin))
+    return skins
 
 
 def fit_uniform(
@@ -112,121 +164,149 @@ def fit_uniform(
     *,
     leaky: bool = False,
 ) -> Fit:
-    """To the observation wells, and then each skin to its well's own readings.
+    """Fit an aquifer to the observation wells, and then each skin to its pumped well's readings.
 
-    Those alone cannot tell storativity from skin, so the skin is then 0 if a plausible
-    storativity allows it. A `thickness` makes the aquifer unconfined.
+    Readings in pumped wells alone cannot tell storativity from skin, so the skin is then 0 if a
+    plausible storativity allows it. A saturated `thickness` makes the aquifer unconfined.
     """
-    observed, data = data.value, _corrected(data, thickness)
-    own, terms = own_readings(pumps, data), Superposition(pumps, data)
-    used = own if own.all() else ~own
-    aquifer = _fitted_to(pumps, data, used, leaky=leaky)
-    if own.all():
-        used = _past_storage(pumps, data, terms, aquifer.transmissivity)
-        aquifer = _fitted_to(pumps, data, used, leaky=leaky)
+    observed = data.value
+    data = _with_jacobs_correction(data, thickness)
+    in_pumped_well = own_readings(pumps, data)
+    terms = Superposition(pumps, data)
+    if in_pumped_well.all():
+        first_guess = _fit_readings(pumps, data, in_pumped_well, leaky=leaky)
+        used = _past_casing_storage(pumps, data, terms, first_guess.transmissivity)
+        aquifer = _fit_readings(pumps, data, used, leaky=leaky)
         plausible = float(np.clip(aquifer.storativity, _SMALLEST_STORATIVITY, _LARGEST_STORATIVITY))
         leakance = aquifer.leakance * plausible / aquifer.storativity
         aquifer = replace(aquifer, storativity=plausible, leakance=leakance)
-    weights = _past_storage(pumps, data, terms, aquifer.transmissivity) / data.std
-    rest, skins = (data.value - terms.drawdown(aquifer)) * weights, {}
-    for name, rates in terms.flowing.items():
-        if (loss := rates * weights / (2 * np.pi * aquifer.transmissivity)).any():
-            skins[name] = float(loss @ rest / (loss @ loss))
-    aquifer = replace(aquifer, skins=skins, thickness=thickness)
-    misses = (terms.drawdown(aquifer) - observed)[used]
-    return Fit(aquifer, float(np.sqrt(np.mean(misses**2))), used)
+    else:
+        used = ~in_pumped_well
+        aquifer = _fit_readings(pumps, data, used, leaky=leaky)
+    aquifer = replace(aquifer, skins=_fit_skins(pumps, data, terms, aquifer), thickness=thickness)
+    residuals = (terms.drawdown(aquifer) - observed)[used]
+    return Fit(aquifer, float(np.sqrt(np.mean(residuals**2))), used)
 
 
-def _judged_series(data: Observations, used: np.ndarray) -> list[np.ndarray]:
-    """The strongest series, each thinned evenly in log time."""
+def _strongest_series(data: Observations, used: np.ndarray) -> list[np.ndarray]:
+    """Return the rows of the series with the largest drawdowns, thinned evenly in log time."""
     chosen = []
     for rows in data.series():
         rows = rows[used[rows] & (data.time[rows] > 0)]
-        if len(rows) > _MOST_JUDGED:
-            wanted = np.geomspace(data.time[rows[0]], data.time[rows[-1]], _MOST_JUDGED)
-            rows = rows[np.unique(data.time[rows].searchsorted(wanted).clip(max=len(rows) - 1))]
-        if len(rows) >= _FEWEST_JUDGED and np.ptp(data.value[rows]):
+        if len(rows) > _MOST_READINGS_PER_SERIES:
+            times = data.time[rows]
+            even_times = np.geomspace(times[0], times[-1], _MOST_READINGS_PER_SERIES)
+            rows = rows[np.unique(times.searchsorted(even_times).clip(max=len(rows) - 1))]
+        if len(rows) >= _FEWEST_READINGS and np.ptp(data.value[rows]):
             chosen.append(rows)
     return sorted(chosen, key=lambda rows: -abs(data.value[rows]).max())[:_MOST_SERIES]
 
 
-def _each_on_its_own(
-    shape: Callable[[np.ndarray, np.ndarray], np.ndarray],
+def _fit_series_separately(
+    type_curve: Callable[[np.ndarray, np.ndarray], np.ndarray],
     data: Observations,
     series: np.ndarray,
     start: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The best point and its residuals. Each series has its own size, and its own ln diffusivity.
+    """Fit a curve with a separate scale and diffusivity to each series.
 
-    Those come first in the point. `shape` takes one for each reading, and the point's rest.
+    Args:
+        type_curve: takes the ln diffusivity of each reading, and the shared unknowns.
+        series: the index of each reading's series.
+        start: the first unknowns: each series' ln diffusivity, and then those that all share.
+
+    Returns the best unknowns and their residuals.
     """
-    count, wanted = series.max() + 1, data.value / data.std
+    series_count = series.max() + 1
+    observed = data.value / data.std
 
-    def residuals(point: np.ndarray) -> np.ndarray:
-        own = shape(point[series], point[count:]) / data.std
-        scale = np.bincount(series, own * wanted) / np.bincount(series, own**2).clip(1e-200)
-        return (scale[series] * own - wanted) / np.linalg.norm(wanted)
+    def residuals(unknowns: np.ndarray) -> np.ndarray:
+        curve = type_curve(unknowns[series], unknowns[series_count:]) / data.std
+        scales = np.bincount(series, curve * observed) / np.bincount(series, curve**2).clip(1e-200)
+        return (scales[series] * curve - observed) / np.linalg.norm(observed)
 
-    def jacobian(point: np.ndarray) -> np.ndarray:
-        groups = np.arange(len(point)).clip(count - 1)
-        base, steps = residuals(point), 1e-6 * (np.unique(groups)[:, None] == groups)
-        first, *others = ((residuals(point + step) - base) / 1e-6 for step in steps)
-        return np.column_stack([first[:, None] * np.eye(count)[series], *others])
+    def jacobian(unknowns: np.ndarray) -> np.ndarray:
+        # A diffusivity acts on its series alone, so one finite difference serves all of them.
+        groups = np.arange(len(unknowns)).clip(series_count - 1)
+        steps = 1e-6 * (np.unique(groups)[:, None] == groups)
+        base = residuals(unknowns)
+        by_diffusivity, *by_shared = ((residuals(unknowns + step) - base) / 1e-6 for step in steps)
+        return np.column_stack([by_diffusivity[:, None] * np.eye(series_count)[series], *by_shared])
 
-    found = least_squares(
-        residuals, start, jacobian, (start - 12, start + 12), ftol=1e-5, gtol=1e-14, max_nfev=60
-    )
-    return found.x, found.fun
+    bounds = (start - 12, start + 12)
+    solution = least_squares(residuals, start, jacobian, bounds, ftol=1e-5, gtol=1e-14, max_nfev=60)
+    return solution.x, solution.fun
 
 
-def leaks(pumps: Sequence[Pump], data: Observations, tight: Fit, leaky: Fit) -> bool:
-    """Whether the series' shapes clearly ask for leakage.
+def leaks(pumps: Sequence[Pump], data: Observations, theis: Fit, leaky: Fit) -> bool:
+    """Return whether the shapes of the series clearly ask for leakage.
 
-    Each series gets a T and an S of its own, so that differences between wells count for nothing.
+    Each series gets a separate T and S, so that differences between wells count for nothing.
     Leakage must then help by more than chance, given how the residuals correlate, leave noise or
     next to nothing, and agree with that of the `leaky` fit. A slope that falls and then levels off
     or rises, as with zones or delayed yield, must do no better.
     """
-    data = _corrected(data, tight.aquifer.thickness)
-    if not (chosen := _judged_series(data, tight.used)):
+    data = _with_jacobs_correction(data, theis.aquifer.thickness)
+    series_rows = _strongest_series(data, theis.used)
+    if not series_rows:
         return False
-    some, count = data.take(np.concatenate(chosen)), len(chosen)
-    series, terms = np.repeat(range(count), list(map(len, chosen))), Superposition(pumps, some)
-    decay, last = leaky.aquifer.leakance / leaky.aquifer.storativity, terms.elapsed.max()
-    if decay * last < _NOTICEABLE:
+    readings = data.take(np.concatenate(series_rows))
+    series_count = len(series_rows)
+    series = np.repeat(range(series_count), [len(rows) for rows in series_rows])
+    terms = Superposition(pumps, readings)
+    decay_rate = leaky.aquifer.leakance / leaky.aquifer.storativity
+    if decay_rate * terms.elapsed.max() < _NOTICEABLE:
         return False
 
-    def shape(own: np.ndarray, shared: np.ndarray) -> np.ndarray:
-        diffusivity, values = np.exp(own)[terms.rows], np.zeros(len(some))
+    def type_curve(log_diffusivity: np.ndarray, shared: np.ndarray) -> np.ndarray:
+        # The shared unknowns are none for Theis, and ln decay rate for leakage. The rival model
+        # adds the weight and the ln delay of a second, later Theis curve.
+        diffusivity = np.exp(log_diffusivity)[terms.rows]
+        delayed = np.zeros(len(readings))
         if len(shared) > 1:
-            values += shared[1] * terms.shape(diffusivity / np.exp(shared[2]))
-        return values + terms.shape(diffusivity, np.exp(shared[0]) if len(shared) else 0)
+            delayed += shared[1] * terms.type_curve(diffusivity / np.exp(shared[2]))
+        return delayed + terms.type_curve(diffusivity, np.exp(shared[0]) if len(shared) else 0)
 
-    def fitted(*start: Any) -> tuple[np.ndarray, np.ndarray]:
-        return _each_on_its_own(shape, some, series, np.hstack(start))
+    def fit_from(*start: Any) -> tuple[np.ndarray, np.ndarray]:
+        return _fit_series_separately(type_curve, readings, series, np.hstack(start))
 
-    _, without = fitted(np.full(count, np.log(tight.aquifer.diffusivity)))
-    point, rest = fitted(np.full(count, np.log(leaky.aquifer.diffusivity)), np.log(decay))
-    before, after = without @ without, max(rest @ rest, 1e-30)
-    correlation = max((rest[1:] * rest[:-1])[np.diff(series) == 0].sum() / after, 0)
-    independent = (len(some) - 2 * count - 1) * (1 - correlation) / (1 + correlation)
-    if (
-        abs(point[-1] - np.log(decay)) > np.log(_AGREEMENT)
-        or independent * np.log(before / after) < _CLEAR
-        or after > before * (_LEFT_IF_CORRELATED if correlation > _WHITE else _LEFT)
-    ):
-        return False
-    rivals = (fitted(point, 0.1, delay) for delay in (0.0, 5.0))
-    return not any(
-        own[-2] > _NOTICEABLE and independent * np.log(after / max(left @ left, 1e-30)) > _CLEAR
-        for own, left in rivals
+    _, theis_residuals = fit_from(np.full(series_count, np.log(theis.aquifer.diffusivity)))
+    leaky_unknowns, leaky_residuals = fit_from(
+        np.full(series_count, np.log(leaky.aquifer.diffusivity)), np.log(decay_rate)
     )
+    theis_squares = theis_residuals @ theis_residuals
+    leaky_squares = max(leaky_residuals @ leaky_residuals, 1e-30)
+
+    # Correlated residuals hold fewer independent readings than there are.
+    lagged_products = (leaky_residuals[1:] * leaky_residuals[:-1])[np.diff(series) == 0]
+    correlation = max(lagged_products.sum() / leaky_squares, 0)
+    degrees_of_freedom = len(readings) - 2 * series_count - 1
+    independent_readings = degrees_of_freedom * (1 - correlation) / (1 + correlation)
+
+    if abs(leaky_unknowns[-1] - np.log(decay_rate)) > np.log(_DECAY_RATE_AGREEMENT):
+        return False
+    if independent_readings * np.log(theis_squares / leaky_squares) < _SIGNIFICANT_CHI_SQUARED:
+        return False
+    is_correlated = correlation > _WHITE_NOISE_CORRELATION
+    most_left = _MOST_CORRELATED_MISFIT_LEFT if is_correlated else _MOST_MISFIT_LEFT
+    if leaky_squares > theis_squares * most_left:
+        return False
+
+    for log_delay in (0.0, 5.0):
+        rival_unknowns, rival_residuals = fit_from(leaky_unknowns, 0.1, log_delay)
+        delayed_weight = rival_unknowns[-2]
+        if delayed_weight > _NOTICEABLE:
+            rival_squares = max(rival_residuals @ rival_residuals, 1e-30)
+            chi_squared = independent_readings * np.log(leaky_squares / rival_squares)
+            if chi_squared > _SIGNIFICANT_CHI_SQUARED:
+                return False
+    return True
 
 
 def best_uniform(pumps: Sequence[Pump], data: Observations, thickness: float | None = None) -> Fit:
-    """Theis's solution, or Hantush and Jacob's if the aquifer clearly leaks."""
-    tight = fit_uniform(pumps, data, thickness)
-    if tight.used.sum() < _FEWEST_JUDGED:
-        return tight
+    """Fit Theis's solution, or Hantush and Jacob's if the aquifer clearly leaks."""
+    theis = fit_uniform(pumps, data, thickness)
+    if theis.used.sum() < _FEWEST_READINGS:
+        return theis
     leaky = fit_uniform(pumps, data, thickness, leaky=True)
-    return leaky if leaky.error < tight.error and leaks(pumps, data, tight, leaky) else tight
+    return leaky if leaky.error < theis.error and leaks(pumps, data, theis, leaky) else theis
