@@ -1,4 +1,10 @@
-"""Dynamic coordinate search on an RBF surrogate: DYCORS-LMSRBF (Regis and Shoemaker)."""
+"""Search by DYCORS-LMSRBF, the dynamic coordinate search of Regis and Shoemaker.
+
+Each candidate changes a random subset of the best run's parameters. The subset shrinks as the
+budget is spent, which suits problems with many parameters. A radial basis function (RBF) through
+the runs so far picks the candidate to run, weighing a low cost against the distance from all runs.
+Steps are shares of each parameter's range.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,35 +13,47 @@ import numpy as np
 from torch import Tensor
 
 from geoinv.calibration.candidates import (
-    WEIGHTS,
+    COST_WEIGHTS,
     CandidateMemory,
     CandidateMethod,
     Surface,
-    perturbed,
+    perturb_best,
 )
 from geoinv.calibration.trials import Proposal, Trials
 from geoinv.core.settings import checked
 
-_FIRST_STEP, _SMALLEST_STEP, _SUCCESSES, _FAILURES, _HALVINGS = 0.2, 0.025, 3, 8, 3
-_CANDIDATES_PER_PARAMETER, _MOST_CANDIDATES, _MOST_CHANGED = 50, 2500, 20
+_FIRST_STEP = 0.2  # It is also the largest.
+_SMALLEST_STEP = 0.025
+_SUCCESSES_TO_DOUBLE = 3
+_FAILURES_TO_HALVE = 8
+_MOST_HALVINGS = 3  # Each candidate takes the step, halved a random number of times up to this.
+_CANDIDATES_PER_PARAMETER = 50
+_MOST_CANDIDATES = 2500
+_MOST_CHANGED = 20  # How many parameters a candidate changes at first, on average.
 
 
-def adapted_step(trials: Trials, memory: CandidateMemory | None, root: Tensor) -> CandidateMemory:
-    """Halve the step after eight runs without gain, and double it after three gains."""
+def adapt_step(trials: Trials, memory: CandidateMemory | None, root: Tensor) -> CandidateMemory:
+    """Halve the step after eight runs without a gain, and double it after three gains in a row.
+
+    Returns a new memory, which also holds `root`, the Cholesky factor of the RBF's matrix.
+    """
     if memory is None:
         return CandidateMemory(
             step=_FIRST_STEP, streak=0, best=trials.best, seen=len(trials), root=root
         )
-    before, now = (float(trials.costs[run]) for run in (memory.best, trials.best))
-    step, streak = memory.step, memory.streak
-    if trials.best != memory.best and abs(before - now) > 1e-3 * abs(before):
-        streak = max(streak, 0) + 1
+    previous_cost = float(trials.costs[memory.best])
+    best_cost = float(trials.costs[trials.best])
+    if trials.best != memory.best and abs(previous_cost - best_cost) > 1e-3 * abs(previous_cost):
+        streak = max(memory.streak, 0) + 1
     else:
-        streak = min(streak, 0) - (len(trials) - memory.seen)
-    if streak >= _SUCCESSES:
-        step, streak = min(2 * step, _FIRST_STEP), 0
-    elif streak <= -_FAILURES:
-        step, streak = max(step / 2, _SMALLEST_STEP), 0
+        streak = min(memory.streak, 0) - (len(trials) - memory.seen)
+    step = memory.step
+    if streak >= _SUCCESSES_TO_DOUBLE:
+        step = min(2 * step, _FIRST_STEP)
+        streak = 0
+    elif streak <= -_FAILURES_TO_HALVE:
+        step = max(step / 2, _SMALLEST_STEP)
+        streak = 0
     return CandidateMemory(step=step, streak=streak, best=trials.best, seen=len(trials), root=root)
 
 
@@ -44,23 +62,31 @@ def adapted_step(trials: Trials, memory: CandidateMemory | None, root: Tensor) -
 class DYCORS(CandidateMethod):
     """Dynamic coordinate search on a surrogate, for `calibrate`.
 
-    Changes ever fewer parameters of the best point, and runs the most promising candidate.
+    It changes ever fewer parameters of the best point, and runs the most promising candidate.
     """
 
     def propose(
         self, trials: Trials, memory: CandidateMemory | None, count: int, rng: np.random.Generator
     ) -> Proposal:
-        width, first = len(trials.space), (memory.first if memory else None) or len(trials)
+        """Return up to `count` points near the best run, each by the next weight of the cost."""
+        dimensions = len(trials.space)
+        design_runs = (memory.first if memory else None) or len(trials)
+        search_runs = len(trials) - design_runs
+        search_budget = max(2, self.runs - self.polish - design_runs)
+        progress = math.log(search_runs + 1) / math.log(search_budget)
+        change_rate = max(min(_MOST_CHANGED / dimensions, 1) * (1 - progress), 1 / dimensions)
+
         surface = Surface(trials, memory, residuals=self.residuals)
-        memory = adapted_step(trials, memory, surface.root)
-        done = math.log(len(trials) - first + 1) / math.log(max(2, self.runs - self.polish - first))
-        chance = max(min(_MOST_CHANGED / width, 1) * (1 - done), 1 / width)
-        weights = [WEIGHTS[(len(trials) - first + k) % len(WEIGHTS)] for k in range(count)]
-        if surface.of_residuals and max(weights) > 0.5:
-            lowest = surface.descended(trials.units[trials.best], memory.step)
-            weights = sorted(weights)[: count - surface.choose(lowest, [1.0])]
+        memory = adapt_step(trials, memory, surface.root)
+        weights = [COST_WEIGHTS[(search_runs + turn) % len(COST_WEIGHTS)] for turn in range(count)]
+        if surface.emulates_residuals and max(weights) > 0.5:
+            # The surrogate's minimum takes the place of the greediest random candidate.
+            minimum = surface.local_minimum(trials.units[trials.best], memory.step)
+            added = surface.choose(minimum, [1.0])
+            weights = sorted(weights)[: count - added]
         if weights:
-            total = min(_CANDIDATES_PER_PARAMETER * max(width, 10), _MOST_CANDIDATES)
-            sizes = memory.step * 2 ** rng.uniform(-_HALVINGS, 0, total)
-            surface.choose(perturbed(trials, np.full(width, chance), sizes, rng), weights)
-        return surface.chosen, replace(memory, first=first)
+            candidate_count = min(_CANDIDATES_PER_PARAMETER * max(dimensions, 10), _MOST_CANDIDATES)
+            step_sizes = memory.step * 2 ** rng.uniform(-_MOST_HALVINGS, 0, candidate_count)
+            candidates = perturb_best(trials, np.full(dimensions, change_rate), step_sizes, rng)
+            surface.choose(candidates, weights)
+        return surface.chosen, replace(memory, first=design_runs)

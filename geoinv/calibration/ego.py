@@ -1,4 +1,9 @@
-"""Efficient global optimisation (Jones et al. 1998), with Schonlau's exponent and batches."""
+"""Search by efficient global optimisation (EGO; Jones et al. 1998).
+
+A Gaussian process emulates the cost. Its mean and its uncertainty give each point an expected
+improvement on the lowest cost so far, which is large both near good runs and in unexplored places.
+Schonlau's exponent shifts that balance, and several points can be proposed at once.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -12,7 +17,26 @@ from geoinv.calibration.trials import Proposal, Trials
 from geoinv.core.settings import Key, checked
 from geoinv.surrogates.improvement import expected_improvement
 
-_REFINED, _SHORTLIST, _DRAWS = 10, 400, 128
+_SHORTLIST = 400  # The best candidates, from which a batch is chosen.
+_REFINED = 10  # The best of those, around which more candidates are drawn.
+_DRAWS = 128  # Joint draws of the emulator, which estimate the improvement of a batch.
+
+
+def _greedy_batch(points: Tensor, improvements: Tensor, count: int) -> Tensor:
+    """Start with the first point, and add those that raise the batch's mean improvement most.
+
+    `improvements` is `(draw, point)`. In each draw, a batch improves as much as its best point.
+    """
+    chosen = [0]
+    distance_to_batch = (points - points[0]).norm(dim=1)
+    while len(chosen) < count and distance_to_batch.max() > 0:
+        batch_improvement = improvements[:, chosen].amax(1, keepdim=True)
+        gains = (improvements - batch_improvement).clamp_min(0).mean(0) * (distance_to_batch > 0)
+        # Where no draw improves on the batch, the farthest good candidate teaches most.
+        merit = gains if gains.max() > 0 else distance_to_batch
+        chosen.append(int(merit.argmax()))
+        distance_to_batch = distance_to_batch.minimum((points - points[chosen[-1]]).norm(dim=1))
+    return points[chosen]
 
 
 @checked
@@ -20,9 +44,8 @@ _REFINED, _SHORTLIST, _DRAWS = 10, 400, 128
 class EGO(EmulatorMethod):
     """Efficient global optimisation, for `calibrate`.
 
-    Runs where the expected improvement, to the power `exponent`, is largest.
-
-    Each further point of a batch adds most to the expected improvement of the batch.
+    It runs the model where the expected improvement, to the power `exponent`, is largest. Each
+    further point of a batch is the one that adds most to the expected improvement of the batch.
     """
 
     exponent: Annotated[
@@ -32,31 +55,23 @@ class EGO(EmulatorMethod):
     def propose(
         self, trials: Trials, memory: LastFit | None, count: int, rng: np.random.Generator
     ) -> Proposal:
+        """Refit the emulator, and return up to `count` points of high expected improvement."""
         landscape = Landscape(self, trials, memory, rng)
 
-        def ranked(points: Tensor) -> Tensor:
-            gains = expected_improvement(
-                *landscape.predict(points), landscape.lowest, self.exponent
-            )
-            return points[gains.argsort(descending=True, stable=True)]
+        def best_first(points: Tensor) -> Tensor:
+            mean, std = landscape.predict(points)
+            improvement = expected_improvement(mean, std, landscape.lowest, self.exponent)
+            return points[improvement.argsort(descending=True, stable=True)]
 
-        points = landscape.candidates()
-        if not len(points):
-            return points, landscape.memory
-        points = ranked(points)[:_SHORTLIST]
-        refined = ranked(
-            trials.promising(torch.cat([points[:1], landscape.around(points[:_REFINED])]))
-        )
+        candidates = landscape.candidates()
+        if not len(candidates):
+            return candidates, landscape.memory
+        shortlist = best_first(candidates)[:_SHORTLIST]
+        refined = torch.cat([shortlist[:1], landscape.around(shortlist[:_REFINED])])
+        best = best_first(trials.worth_running(refined))[:1]
         if count == 1:
-            return refined[:1], landscape.memory
-        points = torch.cat([refined[:1], points])
-        gains = (landscape.lowest - landscape.sample(points, _DRAWS)).clamp_min(0) ** self.exponent
-        rows, apart = [0], (points - points[0]).norm(dim=1)
-        while len(rows) < count and apart.max() > 0:
-            added = (gains - gains[:, rows].amax(1, keepdim=True)).clamp_min(0).mean(0) * (
-                apart > 0
-            )
-            # Where no draw improves on the batch, the farthest good candidate teaches most.
-            rows.append(int((added if added.max() > 0 else apart).argmax()))
-            apart = apart.minimum((points - points[rows[-1]]).norm(dim=1))
-        return points[rows], landscape.memory
+            return best, landscape.memory
+        points = torch.cat([best, shortlist])
+        heights = landscape.sample(points, _DRAWS)
+        improvements = (landscape.lowest - heights).clamp_min(0) ** self.exponent
+        return _greedy_batch(points, improvements, count), landscape.memory

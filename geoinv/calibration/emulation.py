@@ -1,4 +1,10 @@
-"""Choosing the runs that an emulator is fitted to."""
+"""Choose the model runs that an emulator is fitted to.
+
+An emulator is a Gaussian process that predicts the model's outputs, with their uncertainty. The
+runs are either one Latin hypercube, or are added by active learning: where the emulator's variance
+is largest (ALM, after MacKay), or where they lower its mean variance most (ALC, after Cohn).
+Points lie on the unit cube, with each parameter's range mapped to 0–1.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal
@@ -14,8 +20,24 @@ from geoinv.core.settings import Key, checked
 from geoinv.roles.space import Space
 from geoinv.surrogates.designs import latin_hypercube
 
-MOST_SEPARATE_OUTPUTS = 4
-_CANDIDATES, _REFERENCE = 1000, 500
+MOST_SEPARATE_OUTPUTS = 4  # More outputs than this share one set of correlation lengths.
+_CANDIDATES = 1000  # Random points, among which the next runs are chosen.
+_REFERENCE_POINTS = 500  # Random points, over which ALC averages the variance.
+
+
+def _best_spread_out(
+    features: Tensor, worth: Tensor, run_features: Tensor, count: int
+) -> list[int]:
+    """Return the indices of up to `count` candidates of high `worth` that do not crowd together."""
+    # A chosen point will explain its surroundings, as far out as the runs lie apart.
+    reach = torch.cdist(features, run_features).amin(1).mean()
+    chosen: list[int] = []
+    while len(chosen) < count and worth.max() > 0:
+        chosen.append(int(worth.argmax()))
+        scaled_distances = (features - features[chosen[-1]]).norm(dim=1) / (2 * reach)
+        unexplained_share = -torch.expm1(-scaled_distances.square())
+        worth = worth * unexplained_share
+    return chosen
 
 
 @checked
@@ -67,12 +89,16 @@ class Emulation(SearchMethod):
             raise InputError("A treed GP takes one output. Use target=cost, or emulator=gp.")
 
     def first_design(self, space: Space, seed: int) -> Tensor:
+        """Return a Latin hypercube: a small one for active learning, or else of all the runs."""
         if self.design in ("alm", "alc"):
             return super().first_design(space, seed)
         return latin_hypercube(self.runs, len(space), self.design, seed=seed)
 
     def targets(self, trials: Trials) -> Tensor:
-        """`(run, output)`; predictions are still whitened residuals."""
+        """Return the values to emulate, `(run, output)`.
+
+        With `target="predictions"` they are still residuals, in units of the observations' errors.
+        """
         if trials.fitted and self.target == "cost":
             return trials.costs.clamp_min(1e-300).log10()[:, None]
         return trials.outputs
@@ -80,33 +106,28 @@ class Emulation(SearchMethod):
     def propose(
         self, trials: Trials, memory: LastFit | None, count: int, rng: np.random.Generator
     ) -> Proposal:
-        space, outputs = trials.space, self.targets(trials)[trials.ran]
+        """Refit the emulator, and return the random candidates that would teach it most."""
+        space = trials.space
+        outputs = self.targets(trials)[trials.ran]
         emulator, memory = fit_emulator(
             self.emulator,
             self.kernel,
             trials.features[trials.ran],
             outputs,
             memory,
-            int(rng.integers(2**31)),
+            seed=int(rng.integers(2**31)),
             shared=outputs.shape[1] > MOST_SEPARATE_OUTPUTS,
         )
-        drawn = space.snap(outputs.new_tensor(rng.random((_CANDIDATES + _REFERENCE, len(space)))))
-        points = trials.promising(drawn[:_CANDIDATES])
-        if not len(points):
-            return points, memory
-        features = space.features(points)
+        uniform = rng.random((_CANDIDATES + _REFERENCE_POINTS, len(space)))
+        random_points = space.snap(outputs.new_tensor(uniform))
+        candidates = trials.worth_running(random_points[:_CANDIDATES])
+        if not len(candidates):
+            return candidates, memory
+        features = space.features(candidates)
         if self.design == "alc":
-            worth = emulator.variance_reduction(features, space.features(drawn[_CANDIDATES:]))
+            reference = space.features(random_points[_CANDIDATES:])
+            worth = emulator.variance_reduction(features, reference)
         else:
-            worth = (
-                (emulator.predict(features).std / outputs.std(0).clamp_min(1e-300)).square().sum(1)
-            )
-        # A chosen point will explain its surroundings, as far out as the runs lie apart.
-        reach, rows = torch.cdist(features, trials.features).amin(1).mean(), list[int]()
-        while len(rows) < count and worth.max() > 0:
-            rows.append(int(worth.argmax()))
-            worth = (
-                worth
-                * -(-((features - features[rows[-1]]).norm(dim=1) / (2 * reach)).square()).expm1()
-            )
-        return points[rows], memory
+            relative_std = emulator.predict(features).std / outputs.std(0).clamp_min(1e-300)
+            worth = relative_std.square().sum(1)
+        return candidates[_best_spread_out(features, worth, trials.features, count)], memory
