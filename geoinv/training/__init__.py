@@ -1,1 +1,1 @@
-"""Training a generator with Lightning."""
+"""Training of a generative adversarial network on a training image, with Lightning."""

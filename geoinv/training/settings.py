@@ -1,4 +1,10 @@
-"""Settings for training, and what follows from them for one image."""
+"""Declare the settings for training a generator, and fit them to one training image.
+
+The training is that of a Wasserstein GAN with gradient penalty (WGAN-GP): a critic learns to tell
+random crops of the image from the generator's samples. The networks work on pixels, each of which
+may span several cells; that factor is the coarsening. A codec converts between cells and pixels.
+A spatial generator is fully convolutional, and takes a grid of latent nodes.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,10 +19,12 @@ from geoinv.priors.gan.codec import Codec
 from geoinv.priors.gan.networks import Architecture
 from geoinv.priors.images import facies_codes
 
-_SPATIAL_CROPS = {2: 96, 3: 32}
-_MOST_PIXELS, _MOST_VALUES = 32, 48
-_CELLS_KEPT_BY_COARSENING = 0.985
-_ELONGATION = 2
+_SPATIAL_CROPS = {2: 96, 3: 32}  # The default width in cells, by the number of dimensions.
+_NON_SPATIAL_CROP = 128
+_WIDEST_FACIES_CROP = 32  # In pixels, for a 2-D image if the crop is left to be chosen.
+_WIDEST_CONTINUOUS_CROP = 48  # Likewise.
+_CELLS_KEPT_BY_COARSENING = 0.985  # The share of the cells that must keep their facies.
+_ELONGATION = 2  # An elongated image is this many times as rough across its grain as along it.
 
 
 @checked
@@ -152,76 +160,113 @@ class TrainingSettings:
         object.__setattr__(self, "betas", tuple(map(float, self.betas)))
 
 
+def _share_restored(codec: Codec, image: np.ndarray) -> float:
+    """Return the share of cells that survive coarsening and refining, in a corner of the image."""
+    step = codec.coarsening
+    corner = image[tuple(slice(min(size, 512) // step * step or 1) for size in image.shape)]
+    every_pixel = [slice(None, None, step)] * len(codec.axes)
+    pixels = codec.encode(corner)[(None, slice(None), *every_pixel)]
+    restored = codec.fields(codec.refine(pixels, corner.shape), soft=False)[0].numpy()
+    return (restored == corner).mean()
+
+
 def _choose_codec(image: np.ndarray, settings: TrainingSettings, crop: int) -> Codec:
+    """Return a codec with the coarsening that was set, or else the coarsest that keeps the facies.
+
+    Only facies with soft edges are coarsened unasked, since those place an edge within a pixel.
+    """
     facies = facies_codes(image, settings.categorical)
     axes = tuple(axis for axis, size in enumerate(image.shape) if size > 1)
+    low, high = float(image.min()), float(image.max())
 
-    def codec(coarsening: int) -> Codec:
-        limits = float(image.min()), float(image.max())
-        return Codec(facies, *limits, axes, float(settings.softness), coarsening)
+    def codec_with(coarsening: int) -> Codec:
+        return Codec(facies, low, high, axes, float(settings.softness), coarsening)
 
     if settings.coarsening is not None or not (facies and settings.softness):
-        return codec(settings.coarsening or 1)
-    for trial in (codec(factor) for factor in (4, 2) if crop >= 16 * factor):
-        step = trial.coarsening
-        sample = image[tuple(slice(min(n, 512) // step * step or 1) for n in image.shape)]
-        pixels = trial.encode(sample)[(None, slice(None), *[slice(None, None, step)] * len(axes))]
-        restored = trial.fields(trial.refine(pixels, sample.shape), soft=False)[0].numpy()
-        if (restored == sample).mean() >= _CELLS_KEPT_BY_COARSENING:
-            return trial
-    return codec(1)
+        return codec_with(settings.coarsening or 1)
+    for coarsening in (4, 2):
+        if crop >= 16 * coarsening:
+            codec = codec_with(coarsening)
+            if _share_restored(codec, image) >= _CELLS_KEPT_BY_COARSENING:
+                return codec
+    return codec_with(1)
 
 
-def plan(
-    image: np.ndarray, settings: TrainingSettings, small_crops: bool = True
-) -> tuple[Codec, Architecture, int]:
-    """The codec, the networks and the crop's size in pixels; refuses an image that does not fit.
-
-    An image that cannot be coarsened has fine detail, which `small_crops` teach better and faster.
-    """
-    sizes = {axis: size for axis, size in zip(AXES, image.shape, strict=True) if size > 1}
-    if len(sizes) < 2:
-        raise InputError("A generator needs a training image with two or three dimensions.")
-    if np.isnan(image).any():
-        raise InputError("The training image has no-data cells. Crop it to a complete block.")
-    crop = settings.crop or (_SPATIAL_CROPS[len(sizes)] if settings.spatial else 128)
-    if settings.crop is None and settings.spatial:
-        crop = max(8, min(crop, min(sizes.values()) * 3 // 4 // 8 * 8))
+def _crop_cells(sizes: dict[str, int], settings: TrainingSettings) -> int:
+    """Return a crop's width in cells, given the image's `sizes` by axis; refuse one too wide."""
+    if settings.crop:
+        crop = settings.crop
+    elif settings.spatial:
+        three_quarters = min(sizes.values()) * 3 // 4
+        crop = max(8, min(_SPATIAL_CROPS[len(sizes)], three_quarters // 8 * 8))
+    else:
+        crop = _NON_SPATIAL_CROP
     for axis, size in sizes.items():
         if size < crop:
             raise InputError(
                 f"The training image has {size} cells along {axis}, fewer than the crop of {crop}. "
                 "Use a larger image or a smaller trainer.crop."
             )
-    codec = _choose_codec(image, settings, crop)
-    chosen = settings.crop or settings.coarsening or settings.node_spacing
-    if small_crops and settings.spatial and len(sizes) == 2 and not chosen:
-        crop = min(crop, codec.coarsening * (_MOST_PIXELS if codec.facies else _MOST_VALUES))
-    pixels = crop // codec.coarsening
+    return crop
+
+
+def _doublings(settings: TrainingSettings, crop: int, coarsening: int) -> int:
+    """Return how often the generator doubles its resolution, for a `crop` in cells."""
     if settings.spatial:
         spacing = settings.node_spacing or 2 ** max(1, round(math.log2(crop / 3)))
-        doublings = math.log2(spacing / codec.coarsening)
+        doublings = math.log2(spacing / coarsening)
         if doublings < 1 or doublings % 1 or 2 * spacing > crop:
             raise InputError(
-                f"node_spacing={spacing} must be coarsening ({codec.coarsening}) times 2, 4, 8, …, "
+                f"node_spacing={spacing} must be coarsening ({coarsening}) times 2, 4, 8, …, "
                 f"and at most half the crop ({crop})."
             )
-    elif (doublings := math.log2(pixels / 4)) < 1 or doublings % 1:
-        raise InputError(f"Without spatial, crop / coarsening must be 8, 16, 32, …; not {pixels}.")
+    else:
+        pixels = crop // coarsening
+        doublings = math.log2(pixels / 4)
+        if doublings < 1 or doublings % 1:
+            raise InputError(
+                f"Without spatial, crop / coarsening must be 8, 16, 32, …; not {pixels}."
+            )
+    return int(doublings)
+
+
+def plan(
+    image: np.ndarray, settings: TrainingSettings, small_crops: bool = True
+) -> tuple[Codec, Architecture, int]:
+    """Return the codec, the networks' architecture and a crop's width in pixels for an image.
+
+    `image` is `(z, y, x)`, and is refused if it does not suit the settings. An image that cannot be
+    coarsened has fine detail, which `small_crops` teach better and faster.
+    """
+    sizes = {axis: size for axis, size in zip(AXES, image.shape, strict=True) if size > 1}
+    dimensions = len(sizes)
+    if dimensions < 2:
+        raise InputError("A generator needs a training image with two or three dimensions.")
+    if np.isnan(image).any():
+        raise InputError("The training image has no-data cells. Crop it to a complete block.")
+    crop = _crop_cells(sizes, settings)
+    codec = _choose_codec(image, settings, crop)
+    scale_was_set = settings.crop or settings.coarsening or settings.node_spacing
+    if small_crops and settings.spatial and dimensions == 2 and not scale_was_set:
+        widest = _WIDEST_FACIES_CROP if codec.facies else _WIDEST_CONTINUOUS_CROP
+        crop = min(crop, codec.coarsening * widest)
+    doublings = _doublings(settings, crop, codec.coarsening)
+
+    # The image's grain is the axis along which neighbouring cells differ least.
     roughness = [
-        np.square(np.diff(image.squeeze(), axis=axis)).mean() for axis in range(len(sizes))
+        np.square(np.diff(image.squeeze(), axis=axis)).mean() for axis in range(dimensions)
     ]
-    smoothest, runner_up = sorted(roughness)[:2]
-    elongated = settings.spatial and runner_up > _ELONGATION * smoothest
+    smoothest, next_smoothest = sorted(roughness)[:2]
+    is_elongated = settings.spatial and next_smoothest > _ELONGATION * smoothest
     architecture = Architecture(
-        len(sizes),
-        codec.channels,
-        settings.spatial,
-        settings.latent,
-        settings.width,
-        int(doublings),
-        settings.long_latent if elongated else 0,
-        int(np.argmin(roughness)),
-        settings.stretch,
+        dimensions=dimensions,
+        channels=codec.channels,
+        spatial=settings.spatial,
+        latent=settings.latent,
+        width=settings.width,
+        doublings=doublings,
+        long_latent=settings.long_latent if is_elongated else 0,
+        long_axis=int(np.argmin(roughness)),
+        stretch=settings.stretch,
     )
-    return codec, architecture, pixels
+    return codec, architecture, crop // codec.coarsening

@@ -1,4 +1,12 @@
-"""What keeps a critic from learning a small image by heart, and a generator's bodies whole."""
+"""Help a GAN to learn from a training image that is too small to give many different crops.
+
+The critic would learn such an image by heart, and the generator's bodies would break apart. Three
+things help: the crops are bent and mirrored, a topology loss keeps the bodies whole, and training
+starts from a shipped generator.
+
+Images here are encoded for the networks: `(channel, *axes)`, from -1 to 1, and positive inside a
+body. They have a value for every cell, and a crop takes every `stride`-th one as a pixel.
+"""
 
 import math
 from dataclasses import replace
@@ -13,41 +21,74 @@ from geoinv.io.results.generators import read_generator, shipped_generators
 from geoinv.priors.gan.networks import Architecture
 
 _CROPS_IN_A_LARGE_IMAGE = 40
-_BEND, _BEND_NODES = 1 / 32, 4  # As a share of the crop, and across it.
-_PATTERN, _PATTERNS, _UNLIKE, _SLANTED = 6, 3000, 1.1, 0.15
-_OUTSIDE, _EDGE, _STEEPEST = 0.1, 0.07, 2.5
+
+# Bending.
+_BEND_STD = 1 / 32  # Of the displacement, as a share of the crop's width.
+_BEND_NODES = 4  # Random displacements across a crop, between which the rest are interpolated.
+
+# The test for handedness.
+_MOST_SLANT = 0.15  # The correlation between the gradients along two axes.
+_PATTERN_PIXELS = 6
+_PATTERNS_PER_HALF = 3000
+_MOST_MIRRORED_MISMATCH = 1.1  # As a multiple of the mismatch of patterns that are not mirrored.
+
+# The topology loss.
+_SOFT_EDGE_OFFSET = 0.1  # The soft outline lies where the image is this far below 0.
+_SOFT_EDGE_WIDTH = 0.07
+_STEEPEST_GRADIENT = 2.5  # As a multiple of the critic's.
 
 
 def is_small(shape: tuple[int, ...], crop: int) -> bool:
-    return math.prod(n / crop for n in shape if n > 1) < _CROPS_IN_A_LARGE_IMAGE
+    """Return whether an image holds too few crops side by side, each `crop` cells wide."""
+    return math.prod(size / crop for size in shape if size > 1) < _CROPS_IN_A_LARGE_IMAGE
+
+
+def _is_slanted(image: Tensor, axis: int) -> bool:
+    """Return whether the gradient along an axis correlates with that along any other."""
+    gradients = torch.stack(torch.gradient(image, dim=list(range(1, image.ndim)))).flatten(1)
+    gradients = gradients / gradients.norm(dim=1, keepdim=True).clamp_min(1e-9)
+    correlations = gradients @ gradients[axis]
+    return bool((correlations.abs() > _MOST_SLANT).sum() > 1)  # One is the axis with itself.
+
+
+def _patterns_by_half(image: Tensor, stride: int) -> list[Tensor]:
+    """Draw small patterns `(pattern, channel, *axes)` at random from each half of the image."""
+    dimensions = image.ndim - 1
+    patterns = image  # It becomes `(channel, *positions, *axes)`.
+    for axis in range(1, image.ndim):
+        pixels = min(_PATTERN_PIXELS, max(2, image.shape[axis] // stride // 3))
+        patterns = patterns.unfold(axis, (pixels - 1) * stride + 1, 1)[..., ::stride]
+    key = random.member_keys(0, 1, image.device)[0]
+    longest = 1 + int(np.argmax(patterns.shape[1 : 1 + dimensions]))
+    # A margin on each side of the cut keeps the halves' patterns from overlapping.
+    margin = min(_PATTERN_PIXELS * stride, patterns.shape[longest] // 3) // 2
+    samples = []
+    for side, half in enumerate(patterns.tensor_split(2, longest)):
+        half = half.narrow(longest, side * margin, half.shape[longest] - margin)
+        half = half.movedim(0, dimensions)
+        draws = random.integers(random.derive(key, side), dimensions * _PATTERNS_PER_HALF)
+        draws_and_sizes = zip(draws.view(dimensions, -1), half.shape, strict=False)
+        samples.append(half[tuple(draw % size for draw, size in draws_and_sizes)])
+    return samples
+
+
+def _mismatch(patterns: Tensor, library: Tensor) -> Tensor:
+    """Return the mean distance from the patterns to their nearest matches in the library."""
+    return torch.cdist(patterns.flatten(1), library.flatten(1)).amin(1).mean()
 
 
 def has_no_handedness(image: Tensor, stride: int, axis: int) -> bool:
-    """Whether the bodies in `(channel, *axes)` do not slant along an axis, and mirrored patterns
-    are found about as well as its own. Each is sought in the other half of the image.
+    """Return whether the geology would look the same if it were mirrored along an axis.
+
+    Its bodies must not slant, and patterns from one half of the image must be matched in the other
+    half about as well when mirrored as when not. `axis` counts from 0, after the channels.
     """
-    slopes = torch.stack(torch.gradient(image, dim=list(range(1, image.ndim)))).flatten(1)
-    slopes = slopes / slopes.norm(dim=1, keepdim=True).clamp_min(1e-9)
-    if ((slopes @ slopes[axis]).abs() > _SLANTED).sum() > 1:
+    if _is_slanted(image, axis):
         return False
-    for each in range(1, image.ndim):
-        size = min(_PATTERN, max(2, image.shape[each] // stride // 3))
-        image = image.unfold(each, (size - 1) * stride + 1, 1)[..., ::stride]
-    count, key = image.ndim // 2, random.member_keys(0, 1, image.device)[0]
-    longest = 1 + int(np.argmax(image.shape[1 : 1 + count]))
-    gap, halves = min(_PATTERN * stride, image.shape[longest] // 3) // 2, []
-    for k, half in enumerate(image.tensor_split(2, longest)):
-        half = half.narrow(longest, k * gap, half.shape[longest] - gap).movedim(0, count)
-        draws = random.integers(random.derive(key, k), count * _PATTERNS).view(count, -1)
-        halves.append(half[tuple(own % n for own, n in zip(draws, half.shape, strict=False))])
-
-    def apart(ours: Tensor, theirs: Tensor) -> Tensor:
-        return torch.cdist(ours.flatten(1), theirs.flatten(1)).amin(1).mean()
-
-    pairs = halves, halves[::-1]
-    plain = sum(apart(ours, theirs) for ours, theirs in pairs)
-    mirrored = sum(apart(ours.flip(2 + axis), theirs) for ours, theirs in pairs)
-    return bool(mirrored <= _UNLIKE * plain)
+    first, second = _patterns_by_half(image, stride)
+    plain = _mismatch(first, second) + _mismatch(second, first)
+    mirrored = _mismatch(first.flip(2 + axis), second) + _mismatch(second.flip(2 + axis), first)
+    return bool(mirrored <= _MOST_MIRRORED_MISMATCH * plain)
 
 
 def bent_crops(
@@ -60,79 +101,118 @@ def bent_crops(
     mirrored: list[bool],
     smooth: bool,
 ) -> Tensor:
-    """`(count, channel, *axes)`. A slight, smooth displacement keeps how the bodies join.
+    """Return `count` random crops `(count, channel, *axes)`, each `crop` pixels wide.
 
-    `bent` and `mirrored` say which axes are; `smooth` images may be interpolated.
+    They are bent by a slight, smooth displacement, which keeps how the bodies join.
+
+    Args:
+        key: the random key that decides everything about the crops.
+        bent: for each axis, whether cells are displaced along it.
+        mirrored: for each axis, whether half of the crops are mirrored along it.
+        smooth: whether the image may be interpolated. Otherwise the nearest cell is taken.
     """
-    axes, sizes = image.ndim - 1, [n - 1 for n in image.shape[1:]]
-    line = stride * torch.arange(crop, device=image.device)
-    places = torch.stack(torch.meshgrid([line] * axes, indexing="ij"))
-    chance = random.uniform(random.derive(key, "place"), 2 * count * axes).float()
-    turn, corner = chance.view(2, count, axes, *[1] * axes)
-    mirrors, bends, span = (
-        image.new_tensor(own).view(-1, *[1] * axes) for own in (mirrored, bent, sizes)
-    )
-    nodes = random.normal(random.derive(key, "bend"), count * axes * _BEND_NODES**axes).float()
+    dimensions = image.ndim - 1
+    over_pixels = [1] * dimensions  # The shape with which a value broadcasts over a crop.
+    may_mirror = image.new_tensor(mirrored).view(-1, *over_pixels)
+    may_bend = image.new_tensor(bent).view(-1, *over_pixels)
+    last_cell = image.new_tensor([size - 1 for size in image.shape[1:]]).view(-1, *over_pixels)
+
+    uniform = random.uniform(random.derive(key, "place"), 2 * count * dimensions).float()
+    mirror_draws, corner_draws = uniform.view(2, count, dimensions, *over_pixels)
+    node_count = count * dimensions * _BEND_NODES**dimensions
+    nodes = random.normal(random.derive(key, "bend"), node_count).float()
     shifts = functional.interpolate(
-        nodes.view(count, axes, *[_BEND_NODES] * axes),
-        (crop,) * axes,
-        mode="bicubic" if axes == 2 else "trilinear",
+        nodes.view(count, dimensions, *[_BEND_NODES] * dimensions),
+        (crop,) * dimensions,
+        mode="bicubic" if dimensions == 2 else "trilinear",
         align_corners=True,
     )
-    places = places * (1 - 2 * mirrors * (turn < 0.5)) + shifts * bends * (_BEND * crop * stride)
-    inner = tuple(range(2, 2 + axes))
-    places = places - places.amin(inner, keepdim=True)
-    places = places + corner * (span - places.amax(inner, keepdim=True))
-    places = torch.where(bends > 0, places, places.round()) / span * 2 - 1
+
+    # Where each pixel is read in the image, in cells: `(count, axis, *axes)`.
+    line = stride * torch.arange(crop, device=image.device)
+    positions = torch.stack(torch.meshgrid([line] * dimensions, indexing="ij"))
+    signs = 1 - 2 * may_mirror * (mirror_draws < 0.5)
+    positions = positions * signs + shifts * may_bend * (_BEND_STD * crop * stride)
+    # Each bent crop is moved to a random place where it fits inside the image.
+    pixel_axes = tuple(range(2, 2 + dimensions))
+    positions = positions - positions.amin(pixel_axes, keepdim=True)
+    positions = positions + corner_draws * (last_cell - positions.amax(pixel_axes, keepdim=True))
+    positions = torch.where(may_bend > 0, positions, positions.round())
+    # `grid_sample` takes coordinates from -1 to 1, with x first.
+    grid = (positions / last_cell * 2 - 1).flip(1).movedim(1, -1)
     return functional.grid_sample(
         image.expand(count, *image.shape),
-        places.flip(1).movedim(1, -1),
-        "bilinear" if smooth else "nearest",
-        "border",
+        grid,
+        mode="bilinear" if smooth else "nearest",
+        padding_mode="border",
         align_corners=True,
     )
 
 
 def euler_numbers(cover: Tensor) -> Tensor:
-    """Bodies less holes, as `(channel,)` means. `cover` is 1 in bodies and 0 outside, or soft."""
-    cells = [(1, cover)]
+    """Return the Euler number, bodies less holes, as a mean over the members; `(channel,)`.
+
+    `cover` is `(member, channel, *axes)`: 1 in bodies and 0 outside, or soft in between. The number
+    is that of the cells, less the pairs of neighbours, plus the squares, less the cubes.
+    """
+    signed_terms = [(1, cover)]
     for axis in range(2, cover.ndim):
         size = cover.shape[axis] - 1
-        cells += [(-s, c.narrow(axis, 0, size).minimum(c.narrow(axis, 1, size))) for s, c in cells]
-    return torch.stack([sign * own.flatten(2).sum(2).mean(0) for sign, own in cells]).sum(0)
+        signed_terms += [
+            (-sign, term.narrow(axis, 0, size).minimum(term.narrow(axis, 1, size)))
+            for sign, term in signed_terms
+        ]
+    counts = [sign * term.flatten(2).sum(2).mean(0) for sign, term in signed_terms]
+    return torch.stack(counts).sum(0)
 
 
 def topology_loss(
     fake: Tensor, real: Tensor, excess: Tensor, refine: bool
 ) -> tuple[Tensor, Tensor]:
-    """It draws the Euler numbers toward the crops'. A broken channel has one more body or one hole
-    fewer, which the critic hardly minds. Returns their running `excess` too.
+    """Return a loss that draws the samples' Euler numbers toward the crops', and a new `excess`.
+
+    A broken channel has one more body or one hole fewer, which the critic hardly minds. Only the
+    loss's gradient has a meaning, and not its value.
+
+    Args:
+        fake, real: the generator's samples and the image's crops, `(member, channel, *axes)`.
+        excess: the running mean of the samples' Euler number less the crops', `(channel,)`.
+        refine: whether to count at twice the resolution, as suits coarsened pixels.
     """
-    leaf, axes = fake.detach().requires_grad_(), fake.ndim - 2
-    mode = "bilinear" if axes == 2 else "trilinear"
-    ours, theirs = (
-        functional.interpolate(own, scale_factor=1 + refine, mode=mode) for own in (leaf, real)
-    )
-    counts = [euler_numbers((own > 0).float()) for own in (ours, theirs)]
-    excess = torch.lerp(excess.to(ours), counts[0] - counts[1], 0.02)
-    # Just outside the bodies it feels their gaps, and not the bumps along their crests.
-    soft = euler_numbers(torch.sigmoid((ours + _OUTSIDE) / _EDGE))
-    (slopes,) = torch.autograd.grad(soft, ours, excess.clamp(-1, 1))
+    dimensions = fake.ndim - 2
+    mode = "bilinear" if dimensions == 2 else "trilinear"
+    scale = 2 if refine else 1
+    leaf = fake.detach().requires_grad_()
+    fine_fake = functional.interpolate(leaf, scale_factor=scale, mode=mode)
+    fine_real = functional.interpolate(real, scale_factor=scale, mode=mode)
+    difference = euler_numbers((fine_fake > 0).float()) - euler_numbers((fine_real > 0).float())
+    excess = torch.lerp(excess.to(fine_fake), difference, 0.02)
+    # An outline just outside the bodies feels their gaps, and not the bumps along their crests.
+    soft_numbers = euler_numbers(torch.sigmoid((fine_fake + _SOFT_EDGE_OFFSET) / _SOFT_EDGE_WIDTH))
+    (fine_gradient,) = torch.autograd.grad(soft_numbers, fine_fake, excess.clamp(-1, 1))
     # Pinholes would lower the number most cheaply, so shallow pits are always raised.
-    depth = -ours.detach()
-    pits = depth >= getattr(functional, f"max_pool{axes}d")(depth, 3, 1, 1)
-    (slopes,) = torch.autograd.grad(ours, leaf, torch.where(pits, -slopes.abs(), slopes))
-    # The critic's slope is 1 for each sample. Speckle must not let this one outweigh it.
-    steepness = slopes.norm() * math.sqrt(len(fake)) / _STEEPEST
-    return (fake * slopes).sum() / steepness.clamp_min(1), excess
+    depth = -fine_fake.detach()
+    max_pool = getattr(functional, f"max_pool{dimensions}d")
+    is_pit = depth >= max_pool(depth, kernel_size=3, stride=1, padding=1)
+    fine_gradient = torch.where(is_pit, -fine_gradient.abs(), fine_gradient)
+    (gradient,) = torch.autograd.grad(fine_fake, leaf, fine_gradient)
+    # The critic's gradient has norm 1 for each sample. Speckle must not let this one outweigh it.
+    steepness = gradient.norm() * math.sqrt(len(fake)) / _STEEPEST_GRADIENT
+    return (fake * gradient).sum() / steepness.clamp_min(1), excess
 
 
 def shipped_start(architecture: Architecture) -> tuple[str, dict[str, Tensor]] | None:
-    """The name and weights of a shipped generator with those networks, turned along the grain."""
+    """Return the name and the weights of a shipped generator with this architecture, or None.
+
+    If its bodies are long along the other axis, its kernels are transposed to follow the image's.
+    """
     for name in shipped_generators():
         state = read_generator(name)
-        own, weights = Architecture(**state["architecture"]), state["weights"]
-        if replace(own, long_axis=architecture.long_axis) == architecture:
-            turned = own.long_axis != architecture.long_axis
-            return name, {k: v.mT if turned and v.ndim == 4 else v for k, v in weights.items()}
+        shipped = Architecture(**state["architecture"])
+        if replace(shipped, long_axis=architecture.long_axis) == architecture:
+            transpose = shipped.long_axis != architecture.long_axis
+            return name, {
+                layer: weights.mT if transpose and weights.ndim == 4 else weights
+                for layer, weights in state["weights"].items()
+            }
     return None
