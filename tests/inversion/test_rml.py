@@ -15,7 +15,7 @@ from geoinv.inversion.rml.bending import survey
 from geoinv.inversion.rml.displacement import Displacements
 from geoinv.inversion.rml.facies import BentFacies
 from geoinv.inversion.rml.fit import perturbed
-from geoinv.inversion.rml.search import parents
+from geoinv.inversion.rml.search import choose_parents
 from geoinv.roles.problem import Evaluator
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
@@ -289,5 +289,5 @@ def test_displacements_have_their_adjoint_and_spare_the_pins(shape):
 def test_a_member_that_needs_far_more_bending_is_replaced_from_a_small_family():
     costs = torch.tensor([10.0, 10, 10, 10, 10, 10, 11, 12, 13, 14, 15, 16, 17, 18, 90, torch.inf])
     families = torch.tensor([0, 0, 0, 0, 0, 0, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15])
-    chosen = parents(costs, families).tolist()
+    chosen = choose_parents(costs, families).tolist()
     assert chosen[6:14] == list(range(6, 14)) and set(chosen[14:]) == {6, 7}

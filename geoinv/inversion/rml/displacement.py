@@ -1,4 +1,10 @@
-"""Smooth random displacements of a grid's cells, which nearly keep the volume of every body."""
+"""Make smooth random displacements of a grid's cells, which nearly keep every body's volume.
+
+An inversion bends facies bodies with them. A displacement is a Gaussian random vector field,
+written as a sum of waves. The part of a wave that moves along its direction of travel compresses
+the bodies, and is damped. The part that moves across it only shears them, and is kept whole.
+Lengths scale with the bodies' thickness along each axis.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,21 +12,49 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-# Correlation length and standard deviation, both in bodies' thicknesses, and how much of the
-# change in volume is kept. Long waves shift a body, and short ones trim its edges.
+# Each scale has a correlation length and a standard deviation, both in bodies' thicknesses, and the
+# share of its volume change that is kept. Long waves shift a body, and short ones trim its edges.
 _SCALES = ((2.5, 0.5, 0.4), (1.0, 0.3, 0.5), (0.4, 0.08, 1.0), (0.15, 0.03, 1.0))
-_SHORTEST_CELLS, _HIGHEST_WAVE, _MARGIN = 2.0, 3.0, 1.0
-_PIN_SLACK_CELLS = 0.5
+_SHORTEST_LENGTH_CELLS = 2.0
+_HIGHEST_WAVENUMBER = 3.0  # Times the shortest correlation length.
+_MARGIN = 1.0  # In thicknesses. The series extend beyond the grid, so that its edges can move too.
+_PIN_SLACK_CELLS = 0.5  # The standard deviation within which a pin is held.
 
 
-def _along(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
-    """Applies the matrix to one axis."""
+def _apply_along(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
+    """Multiply one axis of `values` by the matrix, which is `(new length, old length)`."""
     before, after = values.shape[:axis], values.shape[axis + 1 :]
     if not after:
         return values @ matrix.T
-    return (matrix @ values.reshape(-1, matrix.shape[1], math.prod(after))).view(
-        *before, -1, *after
-    )
+    product = matrix @ values.reshape(-1, matrix.shape[1], math.prod(after))
+    return product.view(*before, -1, *after)
+
+
+def _covariance_root(
+    wavenumbers: list[Tensor], thickness: Sequence[float], lengths: list[list[float]]
+) -> Tensor:
+    """Return for each wave the matrix from standard normal numbers to its amplitudes in cells.
+
+    `wavenumbers` are by axis, and the correlation `lengths` by axis and then by scale. The result
+    is `(component, component, *waves)`.
+    """
+    dimensions = len(wavenumbers)
+    device = wavenumbers[0].device
+    thicknesses = torch.tensor(list(thickness), device=device).view(-1, *[1] * dimensions)
+    wave_vectors = torch.stack(torch.meshgrid(*wavenumbers, indexing="ij"))
+    shear_power = torch.zeros_like(wave_vectors[0])
+    compression_power = torch.zeros_like(wave_vectors[0])
+    for scale, (_, deviation, volume_share) in enumerate(_SCALES):
+        length = wave_vectors.new_tensor([by_scale[scale] for by_scale in lengths])
+        power = (-(wave_vectors * length.view_as(thicknesses)).square().sum(0) / 2).exp()
+        power *= 2**dimensions * deviation**2 / power.sum()
+        shear_power = shear_power + power
+        compression_power = compression_power + volume_share**2 * power
+    direction = torch.nn.functional.normalize(wave_vectors * thicknesses, dim=0)
+    identity = torch.eye(dimensions, device=device).view(dimensions, *thicknesses.shape)
+    along = direction[:, None] * direction  # The projection on the wave's direction.
+    across = identity - along
+    return thicknesses[:, None] * (shear_power.sqrt() * across + compression_power.sqrt() * along)
 
 
 class Displacements:
@@ -32,84 +66,90 @@ class Displacements:
     Args:
         shape: of the grid, without its axes of one cell.
         thickness: of the bodies along each axis, in cells.
-        pins: `(pin, axis)` cells that must stay where they are.
+        pins: the indices `(pin, axis)` of cells that must stay where they are, such as hard data.
+
+    Attributes:
+        size: the number of coefficients.
     """
 
     def __init__(self, shape: Sequence[int], thickness: Sequence[float], pins: Tensor) -> None:
         device = pins.device
-        self._sines, self._cosines, waves, lengths = [], [], [], []
-        for count, own in zip(shape, thickness, strict=True):
-            lengths.append([max(length * own, _SHORTEST_CELLS) for length, _, _ in _SCALES])
-            span = count + 2 * _MARGIN * own
-            modes = math.ceil(_HIGHEST_WAVE * span / (math.pi * min(lengths[-1])))
-            wave = torch.arange(modes + 1, device=device) * math.pi / span
-            phase = (torch.arange(count, device=device)[:, None] + 0.5 + _MARGIN * own) * wave
+        # For each axis, the waves' values at the cells' centres, `(cell, wave)`.
+        self._sines, self._cosines = [], []
+        wavenumbers, lengths = [], []
+        for cells, axis_thickness in zip(shape, thickness, strict=True):
+            axis_lengths = [
+                max(length * axis_thickness, _SHORTEST_LENGTH_CELLS) for length, _, _ in _SCALES
+            ]
+            span = cells + 2 * _MARGIN * axis_thickness
+            modes = math.ceil(_HIGHEST_WAVENUMBER * span / (math.pi * min(axis_lengths)))
+            wavenumber = torch.arange(modes + 1, device=device) * math.pi / span
+            centres = torch.arange(cells, device=device)[:, None] + 0.5 + _MARGIN * axis_thickness
+            phase = centres * wavenumber
             self._sines.append(phase.sin())
-            self._cosines.append(phase.cos() * torch.where(wave > 0, 1, 0.5**0.5))
-            waves.append(wave)
-        sizes = torch.tensor(list(thickness), device=device).view(-1, *[1] * len(shape))
-        mesh = torch.stack(torch.meshgrid(*waves, indexing="ij"))
-        free, swelling = torch.zeros_like(mesh[0]), torch.zeros_like(mesh[0])
-        for k, (_, deviation, kept) in enumerate(_SCALES):
-            length = mesh.new_tensor([own[k] for own in lengths]).view_as(sizes)
-            power = (-(mesh * length).square().sum(0) / 2).exp()
-            power *= 2 ** len(shape) * deviation**2 / power.sum()
-            free, swelling = free + power, swelling + kept**2 * power
-        direction = torch.nn.functional.normalize(mesh * sizes, dim=0)
-        unit = torch.eye(len(shape), device=device).view(len(shape), *sizes.shape)
-        outer = direction[:, None] * direction
-        self._root = sizes[:, None] * (free.sqrt() * (unit - outer) + swelling.sqrt() * outer)
-        self._cheapest_first = sorted(range(len(shape)), key=lambda axis: len(waves[axis]))
-        self.size, self._pinned = mesh.numel(), None
-        if len(pins):
-            self._pin(pins)
+            self._cosines.append(phase.cos() * torch.where(wavenumber > 0, 1, 0.5**0.5))
+            wavenumbers.append(wavenumber)
+            lengths.append(axis_lengths)
+        self._root = _covariance_root(wavenumbers, thickness, lengths)
+        self.size = self._root[0].numel()
+        self._cheapest_first = sorted(range(len(shape)), key=lambda axis: len(wavenumbers[axis]))
+        self._pin_factor = self._factor_for_pins(pins) if len(pins) else None
 
-    def _matrices(self, component: int) -> list[Tensor]:
+    def _wave_values(self, component: int) -> list[Tensor]:
+        """Return for each axis the sines or the cosines `(cell, wave)` that a component uses."""
         pairs = enumerate(zip(self._sines, self._cosines, strict=True))
-        return [sine if axis == component else cosine for axis, (sine, cosine) in pairs]
+        return [sines if axis == component else cosines for axis, (sines, cosines) in pairs]
 
-    def _pin(self, pins: Tensor) -> None:
-        """Conditions the coefficients on there being no displacement at the pins."""
+    def _factor_for_pins(self, pins: Tensor) -> Tensor:
+        """Return F such that `I − Fᵀ F` conditions the coefficients on no displacement at the pins.
+
+        `I − Fᵀ F` is the symmetric square root of the coefficients' conditional covariance.
+        """
         rows = []
         for component, root in enumerate(self._root):
-            waves = root.new_ones(len(pins))
-            for cells, matrix in zip(pins.T, self._matrices(component), strict=True):
-                waves = torch.einsum("p...,pm->p...m", waves, matrix[cells])
-            rows.append((waves[:, None] * root).flatten(1))
-        seen = torch.cat(rows).double() / _PIN_SLACK_CELLS
-        values, vectors = torch.linalg.eigh(seen @ seen.T)
-        root = (1 + values.clamp_min(0)).sqrt()
-        self._pinned = ((vectors / (root * (1 + root)).sqrt()).T @ seen).float()
+            waves_at_pins = root.new_ones(len(pins))
+            for cells, values in zip(pins.T, self._wave_values(component), strict=True):
+                waves_at_pins = torch.einsum("p...,pm->p...m", waves_at_pins, values[cells])
+            rows.append((waves_at_pins[:, None] * root).flatten(1))
+        # From the coefficients to the pins' displacements, in units of their slack.
+        operator = torch.cat(rows).double() / _PIN_SLACK_CELLS
+        eigenvalues, eigenvectors = torch.linalg.eigh(operator @ operator.T)
+        shrinkage = (1 + eigenvalues.clamp_min(0)).sqrt()
+        return ((eigenvectors / (shrinkage * (1 + shrinkage)).sqrt()).T @ operator).float()
 
-    def _conditioned(self, values: Tensor) -> Tensor:
-        """Of `(member, size, column)`; it is its own transpose."""
-        if self._pinned is None:
-            return values
-        return values - self._pinned.T @ (self._pinned @ values)
+    def _conditioned(self, coefficients: Tensor) -> Tensor:
+        """Condition `(..., size, column)` on the pins. The map is symmetric, and so its adjoint."""
+        if self._pin_factor is None:
+            return coefficients
+        return coefficients - self._pin_factor.T @ (self._pin_factor @ coefficients)
 
     def __call__(self, coefficients: Tensor) -> Tensor:
-        """From `(member, size)` to float32 `(member, axis, *shape)`."""
-        values = self._conditioned(coefficients.float().T).T.reshape(-1, 1, *self._root.shape[1:])
+        """Turn coefficients `(member, size)` to float32 displacements `(member, axis, *shape)`."""
+        conditioned = self._conditioned(coefficients.float().T).T
+        amplitudes = (self._root * conditioned.reshape(-1, 1, *self._root.shape[1:])).sum(2)
         components = []
-        for component, waves in enumerate((self._root * values).sum(2).unbind(1)):
-            for axis, matrix in enumerate(self._matrices(component)):
-                waves = _along(waves, 1 + axis, matrix)
-            components.append(waves)
+        for component, series in enumerate(amplitudes.unbind(1)):
+            for axis, values in enumerate(self._wave_values(component)):
+                series = _apply_along(series, 1 + axis, values)
+            components.append(series)
         return torch.stack(components, dim=1)
 
-    def pull_back(self, rows: Tensor, slopes: Tensor) -> Tensor:
-        """Derivatives by the coefficients, `(member, size, row)`.
+    def pull_back(self, rows: Tensor, value_gradients: Tensor) -> Tensor:
+        """Turn derivatives by the cells' values into those by the coefficients, by the chain rule.
 
         Args:
-            rows: by the cells' values, `(member, cell, row)`.
-            slopes: of those values by the displacement, `(member, axis, *shape)`.
+            rows: the rows of a Jacobian by the cells' values, as `(member, cell, row)`.
+            value_gradients: the derivatives of each cell's value by its displacement,
+                `(member, axis, *shape)`.
+
+        Returns the same rows by the coefficients, `(member, size, row)`.
         """
-        total = slopes.new_zeros(len(rows), *self._root.shape[1:], rows.shape[2])
-        for out, own, by_axis in zip(total, rows, slopes, strict=True):
-            for component, slope in enumerate(by_axis):
-                waves = own.float().view(*slope.shape, -1) * slope[..., None]
-                matrices = self._matrices(component)
+        totals = value_gradients.new_zeros(len(rows), *self._root.shape[1:], rows.shape[2])
+        for total, member_rows, gradients in zip(totals, rows, value_gradients, strict=True):
+            for component, gradient in enumerate(gradients):
+                adjoint = member_rows.float().view(*gradient.shape, -1) * gradient[..., None]
+                wave_values = self._wave_values(component)
                 for axis in self._cheapest_first:
-                    waves = _along(waves, axis, matrices[axis].T)
-                out.addcmul_(self._root[component, ..., None], waves)
-        return self._conditioned(total.view(len(rows), self.size, -1))
+                    adjoint = _apply_along(adjoint, axis, wave_values[axis].T)
+                total.addcmul_(self._root[component, ..., None], adjoint)
+        return self._conditioned(totals.view(len(rows), self.size, -1))

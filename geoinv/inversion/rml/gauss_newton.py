@@ -1,7 +1,13 @@
-"""Damped Gauss–Newton steps, for every member at once.
+"""Take damped Gauss–Newton steps, for every member of an ensemble at once.
 
 A member's unknowns are `offsets` from its own draw of the prior, in standard deviations. It seeks
-the least of `|offsets|² + |whitened residual|² / inflation` against its own perturbed data.
+the least of `|offsets|² + |whitened residual|² / inflation` against its own perturbed data, its
+`target`. Whitened means in units of the observations' errors, with their correlations taken out.
+An inflation above 1 makes those errors count as larger, which keeps early steps modest.
+
+The `members` are a dictionary of tensors, each with the members first. A Jacobian may be given in
+an orthonormal `basis` of fewer vectors than there are observations, and residuals are then
+projected on that basis too.
 """
 
 from collections.abc import Callable
@@ -16,18 +22,25 @@ from geoinv.inversion.sampling.prior_moves import Particles
 from geoinv.runtime.batches import Result, in_batches
 from geoinv.runtime.cluster import open_cluster, share_of
 
-_LEAST_DAMPING, _MORE_DAMPING, _LESS_DAMPING = 0.05, 4.0, 4.0
-_SINGLE_ROUNDING = 1e-5  # Of a Gram matrix from single precision, against its largest entry.
-_POOR_GAIN, _GOOD_GAIN = 0.25, 0.6
+_LEAST_DAMPING = 0.05  # From this or less, a good step takes the damping to 0.
+_DAMPING_INCREASE = 4.0
+_DAMPING_DECREASE = 4.0
+# The gain ratio is the objective's real fall over the fall that the linearisation expects.
+_POOR_GAIN_RATIO = 0.25  # Below this, the damping rises.
+_GOOD_GAIN_RATIO = 0.6  # Above this, it falls.
+_FLOAT32_ROUNDING = 1e-5  # Of a Gram matrix from single precision, against its largest entry.
 
 
 class Linearisation(NamedTuple):
-    """
+    """A model's inputs at the members' offsets, and how those inputs change with the offsets.
+
     Attributes:
-        cells: where the fields can change; None for everywhere.
-        pull_back: from rows `(member, input, row)` to `(member, unknown, row)`.
-        tilt: for a prior with uncertain statistics, from how far the data resolve each unknown to
-            a slope that the objective lacks; both `(member, unknown)`.
+        inputs: what the forward model takes, with the members first.
+        cells: a mask of where the fields can change; None for everywhere.
+        pull_back: the chain rule, from a Jacobian's rows by the inputs `(member, input, row)` to
+            those by the unknowns, `(member, unknown, row)`.
+        tilt: only for a prior with uncertain statistics. From how far the data resolve each
+            unknown, it gives a gradient that the objective lacks; both are `(member, unknown)`.
     """
 
     inputs: Tensor
@@ -37,7 +50,10 @@ class Linearisation(NamedTuple):
 
 
 class Unknowns(Protocol):
-    """How members' `offsets`, `(member, size)`, become the inputs of a model."""
+    """How members' `offsets`, `(member, size)`, become the inputs of a `model`.
+
+    `threaded` says whether batches of members may be worked on in several threads at once.
+    """
 
     size: int
     model: DifferentiatedModel
@@ -49,169 +65,234 @@ class Unknowns(Protocol):
 
 
 class Improved(NamedTuple):
-    """
+    """The members after some steps, and what their Jacobians J showed.
+
     Attributes:
         members: with new `offsets`, `predicted` and `damping`.
-        gain: the fall in each member's objective that was made, or promised if that is more.
-        gram: `J Jᵀ`, where J is the whitened Jacobian in the `basis`. If it is asked for, it
-            takes the place of the gain.
-        made: `J offsets`, the change in the predictions that the offsets stand for.
+        gain: the fall in each member's objective, or the fall that an undamped step was expected
+            to bring if that is more; `(member,)`. It is None if `gram` was asked for.
+        gram: `J Jᵀ`, `(member, row, row)`, if it was asked for.
+        offset_effect: `J offsets`, the change in the whitened predictions that the offsets stand
+            for; `(member, row)`.
+        basis: that of J's rows, `(observation, row)`; None if they are the observations.
     """
 
     members: Particles
     gain: Tensor | None
     gram: Tensor | None
-    made: Tensor
+    offset_effect: Tensor
     basis: Tensor | None
 
 
-def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+def matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply each member's vector by its matrix, and return the result in the vectors' dtype."""
     return (vectors[:, None].to(matrices) @ matrices.mT)[:, 0].to(vectors)
 
 
 def ridge_factor(gram: Tensor, ridge: Tensor) -> Tensor:
-    """The Cholesky factor of each member's `gram + ridge I`."""
+    """Return the Cholesky factor of each member's `gram + ridge I`."""
     shifted = gram.clone()
     diagonal = shifted.diagonal(dim1=1, dim2=2)
-    diagonal += ridge.maximum(1e-13 * diagonal.sum(1))[:, None]  # Rounding must not break it.
+    # The floor keeps rounding errors from making the matrix indefinite.
+    diagonal += ridge.maximum(1e-13 * diagonal.sum(1))[:, None]
     return torch.linalg.cholesky_ex(shifted)[0]
 
 
 class Ridge:
-    """The least of `|x|² + |right − J x|² / ridge`, solved in the smaller of J's two spaces."""
+    """Ridge regression for each member: the x that minimises `|x|² + |b − J x|² / ridge`.
 
-    def __init__(self, slopes: Tensor) -> None:
-        self._slopes, self.wide = slopes, slopes.shape[1] <= slopes.shape[2]
-        self.gram = (slopes @ slopes.mT if self.wide else slopes.mT @ slopes).double()
-        self._least = (
-            _SINGLE_ROUNDING * self.gram.diagonal(0, 1, 2).amax(1) * (slopes.dtype == torch.float32)
-        )
+    J is `(member, row, unknown)`, and the problem is solved in the smaller of its two spaces.
 
-    def resolved(self, ridge: Tensor) -> Tensor:
-        """For each unknown, the share of its variance that the data remove."""
-        factor = ridge_factor(self.gram, ridge := ridge.maximum(self._least))
+    Attributes:
+        wide: whether J has no more rows than unknowns.
+        gram: `J Jᵀ` if it is wide, and otherwise `Jᵀ J`; float64.
+    """
+
+    def __init__(self, jacobian: Tensor) -> None:
+        self._jacobian = jacobian
+        self.wide = jacobian.shape[1] <= jacobian.shape[2]
+        self.gram = (jacobian @ jacobian.mT if self.wide else jacobian.mT @ jacobian).double()
+        rounding = _FLOAT32_ROUNDING if jacobian.dtype == torch.float32 else 0.0
+        self._least_ridge = rounding * self.gram.diagonal(0, 1, 2).amax(1)
+
+    def resolution(self, ridge: Tensor) -> Tensor:
+        """Return the share of each unknown's variance that the data remove, `(member, unknown)`."""
+        ridge = ridge.maximum(self._least_ridge)
+        factor = ridge_factor(self.gram, ridge)
+        if not self.wide:
+            return 1 - ridge[:, None] * torch.cholesky_inverse(factor).diagonal(dim1=1, dim2=2)
+        identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
+        inverses = torch.linalg.solve_triangular(factor, identity, upper=False).to(self._jacobian)
+        shares = [
+            (inverse @ jacobian).square_().sum(0)
+            for inverse, jacobian in zip(inverses, self._jacobian, strict=True)
+        ]
+        return torch.stack(shares).double()
+
+    def solve(self, right_side: Tensor, ridge: Tensor) -> Tensor:
+        """Return x `(member, unknown)`, for b as `right_side` `(member, row)`."""
+        factor = ridge_factor(self.gram, ridge.maximum(self._least_ridge))
+        transposed = self._jacobian.mT
+        if transposed.dtype == torch.float32:  # Only a wide Jacobian is held in single precision.
+            return matvec(transposed, torch.cholesky_solve(right_side[..., None], factor)[..., 0])
         if self.wide:
-            identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
-            inverse = torch.linalg.solve_triangular(factor, identity, upper=False).to(self._slopes)
-            each = [
-                (own @ slopes).square_().sum(0)
-                for own, slopes in zip(inverse, self._slopes, strict=True)
-            ]
-            return torch.stack(each).double()
-        return 1 - ridge[:, None] * torch.cholesky_inverse(factor).diagonal(dim1=1, dim2=2)
-
-    def __call__(self, right: Tensor, ridge: Tensor) -> Tensor:
-        factor, back = ridge_factor(self.gram, ridge.maximum(self._least)), self._slopes.mT
-        if back.dtype == torch.float32:
-            return times(back, torch.cholesky_solve(right[..., None], factor)[..., 0])
-        if self.wide:
-            return (back @ torch.cholesky_solve(right[..., None], factor))[..., 0]
-        return torch.cholesky_solve(back @ right[..., None], factor)[..., 0]
+            return (transposed @ torch.cholesky_solve(right_side[..., None], factor))[..., 0]
+        return torch.cholesky_solve(transposed @ right_side[..., None], factor)[..., 0]
 
 
-def _cut(members: Particles, part: slice) -> Particles:
-    return {name: values[part] for name, values in members.items()}
+def _slice_members(members: Particles, rows: slice) -> Particles:
+    return {name: values[rows] for name, values in members.items()}
 
 
-def _count(members: Particles) -> int:
+def _member_count(members: Particles) -> int:
     return len(next(iter(members.values())))
 
 
-def _on_threads(
-    work: Callable[[Particles], Result], size: int, threaded: bool, members: Particles
+def _map_on_threads(
+    work: Callable[[Particles], Result], batch_size: int, threaded: bool, members: Particles
 ) -> list[Result]:
-    """With fewer batches than threads, each spreads itself instead."""
+    """Apply `work` to batches of the members in this process, without gradients.
 
-    def without_graphs(part: slice) -> Result:
-        with torch.no_grad():  # Each thread has its own mode.
-            return work(_cut(members, part))
+    With fewer batches than threads they take turns, and each uses all the threads itself.
+    """
 
-    enough = _count(members) > size * (torch.get_num_threads() - 1)
-    return in_batches(without_graphs, _count(members), size, threaded=threaded and enough)
+    def work_on_rows(rows: slice) -> Result:
+        with torch.no_grad():  # Each thread has a separate gradient mode.
+            return work(_slice_members(members, rows))
+
+    count = _member_count(members)
+    fills_the_threads = count > batch_size * (torch.get_num_threads() - 1)
+    return in_batches(work_on_rows, count, batch_size, threaded=threaded and fills_the_threads)
 
 
-def side_by_side(
+def map_batches(
     work: Callable[[Particles], Result],
     model: DifferentiatedModel,
     members: Particles,
-    size: int,
+    batch_size: int,
     threaded: bool,
 ) -> list[Result]:
-    """Work on batches of `size` members, here or on a cluster. The `model` counts its runs."""
-    here = partial(_on_threads, work, size, threaded)
-    if not (cluster := open_cluster()):
-        return here(members)
-    each = share_of(_count(members), size)
-    shares = [_cut(members, slice(k, k + each)) for k in range(0, _count(members), each)]
-    found = cluster.map(partial(model.with_runs, here), shares, keep=False)
-    model.add_runs(sum(runs for _, runs in found))
-    return [result for results, _ in found for result in results]
+    """Apply `work` to batches of the members, here or on a cluster, and return their results.
+
+    Runs that workers make with their copies of the `model` are added to its count.
+    """
+    work_locally = partial(_map_on_threads, work, batch_size, threaded)
+    cluster = open_cluster()
+    if not cluster:
+        return work_locally(members)
+    count = _member_count(members)
+    per_worker = share_of(count, batch_size)
+    shares = [
+        _slice_members(members, slice(start, start + per_worker))
+        for start in range(0, count, per_worker)
+    ]
+    answers = cluster.map(partial(model.with_runs, work_locally), shares, keep=False)
+    model.add_runs(sum(runs for _, runs in answers))
+    return [result for results, _ in answers for result in results]
 
 
-def in_parts(
+def map_within_memory(
     work: Callable[[Particles], Result], unknowns: Unknowns, members: Particles, accuracy: float
 ) -> list[Result]:
-    """Work on as many members at a time as have room for their derivatives."""
-    first, model = _cut(members, slice(1)), unknowns.model
-    size = model.at_once(unknowns.inputs(first, first["offsets"]), unknowns.size, accuracy)
+    """Apply `work` to as many members at a time as have room for Jacobians of that `accuracy`."""
+    model = unknowns.model
+    first = _slice_members(members, slice(1))
+    batch_size = model.at_once(unknowns.inputs(first, first["offsets"]), unknowns.size, accuracy)
     # The CPU kernel's batches stay whole on a cluster too, so that they round alike.
-    size = size if model.threaded else min(size, share_of(_count(members)))
-    return side_by_side(work, model, members, size, unknowns.threaded)
+    if not model.threaded:
+        batch_size = min(batch_size, share_of(_member_count(members)))
+    return map_batches(work, model, members, batch_size, unknowns.threaded)
 
 
-def _improve(
+def _adapted_damping(damping: Tensor, real_fall: Tensor, expected_fall: Tensor) -> Tensor:
+    """Lower each member's damping if its objective fell as expected, and raise it if far less."""
+    gain_ratio = (real_fall / expected_fall).where(expected_fall > 1e-6, 1.0)
+    lowered = (damping / _DAMPING_DECREASE).where(damping > _LEAST_DAMPING, 0.0)
+    damping = lowered.where(gain_ratio > _GOOD_GAIN_RATIO, damping)
+    return damping.where(gain_ratio >= _POOR_GAIN_RATIO, _DAMPING_INCREASE * damping + 1)
+
+
+def _improve_batch(
     unknowns: Unknowns, members: Particles, *, tries: int, accuracy: float, with_gram: bool
 ) -> Improved:
-    model, start, inflation = unknowns.model, members["offsets"], members["inflation"]
-    inputs, cells, pull_back, tilting = unknowns.linearisation(members, start)
-    found = model.sensitivity(inputs, cells, accuracy)
-    slopes = found.slopes(pull_back, unknowns.size).nan_to_num_(0.0, 0.0, 0.0)
-    basis, predicted, ridge = found.basis, found.predicted, Ridge(slopes)
-    del found
-    tilt = tilting(ridge.resolved(inflation)) if tilting else start.new_zeros(1, 1)
+    """Do what `improve` does for one batch. The result's `members` hold only what has changed."""
+    model = unknowns.model
+    start = members["offsets"]
+    inflation = members["inflation"]
+    inputs, cells, pull_back, tilt_from_resolution = unknowns.linearisation(members, start)
+    sensitivity = model.sensitivity(inputs, cells, accuracy)
+    jacobian = sensitivity.slopes(pull_back, unknowns.size).nan_to_num_(0.0, 0.0, 0.0)
+    basis = sensitivity.basis
+    predicted = sensitivity.predicted
+    ridge = Ridge(jacobian)
+    del sensitivity  # Its derivatives by the cells take much memory.
+    if tilt_from_resolution:
+        tilt = tilt_from_resolution(ridge.resolution(inflation))
+    else:
+        tilt = start.new_zeros(1, 1)
 
-    def residual(predicted: Tensor) -> Tensor:
+    def whitened_residual(predicted: Tensor) -> Tensor:
         return model.errors.whiten(members["target"] - predicted)
 
-    def objective(offsets: Tensor, white: Tensor) -> Tensor:
-        total = (offsets + tilt).square().sum(1) + white.square().sum(1) / inflation
+    def objective(offsets: Tensor, residual: Tensor) -> Tensor:
+        total = (offsets + tilt).square().sum(1) + residual.square().sum(1) / inflation
         return total.nan_to_num(torch.inf, torch.inf)
 
-    def aim(anchor: Tensor, offsets: Tensor, white: Tensor, damping: Tensor) -> tuple[Tensor, ...]:
-        """New offsets, held near the anchor, and the objective that the linearisation promises."""
-        centre = anchor * (damping / (1 + damping))[:, None] - tilt / (1 + damping)[:, None]
-        seen = in_basis(white, basis)
-        right = (seen + times(slopes, offsets - centre)).nan_to_num(0.0, 0.0, 0.0)
-        new = centre + ridge(right, inflation * (1 + damping))
-        left = seen - times(slopes, new - offsets)
-        return new, objective(new, left if basis is None else white + (left - seen) @ basis.T)
+    def linear_step(
+        anchor: Tensor, offsets: Tensor, residual: Tensor, damping: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return new offsets, and the objective that the linearisation expects there.
 
-    best, damping, white = start, members["damping"], residual(predicted)
-    first = least = objective(start, white)
-    gain = None if with_gram else first - aim(start, start, white, 0 * damping)[1]
+        The step starts from `offsets` with their `residual`. Damping holds it near the `anchor`.
+        """
+        centre = anchor * (damping / (1 + damping))[:, None] - tilt / (1 + damping)[:, None]
+        projected = in_basis(residual, basis)
+        at_centre = (projected + matvec(jacobian, offsets - centre)).nan_to_num(0.0, 0.0, 0.0)
+        new_offsets = centre + ridge.solve(at_centre, inflation * (1 + damping))
+        new_residual = projected - matvec(jacobian, new_offsets - offsets)
+        if basis is not None:
+            new_residual = residual + (new_residual - projected) @ basis.T
+        return new_offsets, objective(new_offsets, new_residual)
+
+    damping = members["damping"]
+    residual = whitened_residual(predicted)
+    start_objective = objective(start, residual)
+    gain = None
+    if not with_gram:
+        _, undamped_objective = linear_step(start, start, residual, 0 * damping)
+        gain = start_objective - undamped_objective
+
+    best_offsets = start
+    best_objective = start_objective
     for _ in range(tries):
-        anchor, before = best, least
-        offsets, white, promised = best, residual(predicted), None
+        anchor = offsets = best_offsets
+        anchor_objective = best_objective
+        residual = whitened_residual(predicted)
+        expected_objectives = []
         # The second run puts right what the first shows of the curvature.
         for _ in range(2):
-            offsets, hope = aim(anchor, offsets, white, damping)
-            promised = hope if promised is None else promised
-            trial = model.predict(unknowns.inputs(members, offsets))
-            white = residual(trial)
-            value = objective(offsets, white)
-            better = (value < least)[:, None]
-            best, predicted = offsets.where(better, best), trial.where(better, predicted)
-            least = least.minimum(value)
-        assert promised is not None
-        ratio = ((before - least) / (before - promised)).where(before - promised > 1e-6, 1.0)
-        relaxed = (damping / _LESS_DAMPING).where(damping > _LEAST_DAMPING, 0.0)
-        damping = relaxed.where(ratio > _GOOD_GAIN, damping)
-        damping = damping.where(ratio >= _POOR_GAIN, _MORE_DAMPING * damping + 1)
-    changes = {"offsets": best, "predicted": predicted, "damping": damping}
-    gram = (ridge.gram if ridge.wide else slopes @ slopes.mT) if with_gram else None
+            offsets, expected_objective = linear_step(anchor, offsets, residual, damping)
+            expected_objectives.append(expected_objective)
+            trial_predicted = model.predict(unknowns.inputs(members, offsets))
+            residual = whitened_residual(trial_predicted)
+            trial_objective = objective(offsets, residual)
+            is_better = (trial_objective < best_objective)[:, None]
+            best_offsets = offsets.where(is_better, best_offsets)
+            predicted = trial_predicted.where(is_better, predicted)
+            best_objective = best_objective.minimum(trial_objective)
+        damping = _adapted_damping(
+            damping,
+            real_fall=anchor_objective - best_objective,
+            expected_fall=anchor_objective - expected_objectives[0],
+        )
+
+    gram = None
+    if with_gram:
+        gram = ridge.gram if ridge.wide else jacobian @ jacobian.mT
     if gain is not None:
-        gain = gain.maximum(first - least).nan_to_num(0.0, 0.0, 0.0)
-    return Improved(changes, gain, gram, times(slopes, best), basis)
+        gain = gain.maximum(start_objective - best_objective).nan_to_num(0.0, 0.0, 0.0)
+    changes = {"offsets": best_offsets, "predicted": predicted, "damping": damping}
+    return Improved(changes, gain, gram, matvec(jacobian, best_offsets), basis)
 
 
 def improve(
@@ -223,15 +304,26 @@ def improve(
     accuracy: float,
     with_gram: bool = False,
 ) -> Improved:
-    """One Jacobian for each member, and `tries` steps with it, of two forward runs each."""
-    work = partial(_improve, unknowns, tries=tries, accuracy=accuracy, with_gram=with_gram)
-    parts = in_parts(work, unknowns, members | {"inflation": inflation}, accuracy)
-    gains = [part.gain for part in parts if part.gain is not None]
-    grams = [part.gram for part in parts if part.gram is not None]
+    """Compute one Jacobian for each member, and try steps with it. Each keeps its best offsets.
+
+    Args:
+        members: with their `offsets`, `target` and `damping`, and whatever `unknowns` needs.
+        inflation: the factor on the errors' variance, `(member,)`.
+        tries: how many steps to try, of two forward runs each.
+        accuracy: the relative accuracy that is asked of the Jacobians.
+        with_gram: whether to return `J Jᵀ` in place of the gain.
+    """
+    work = partial(_improve_batch, unknowns, tries=tries, accuracy=accuracy, with_gram=with_gram)
+    batches = map_within_memory(work, unknowns, members | {"inflation": inflation}, accuracy)
+    changes = {
+        name: torch.cat([batch.members[name] for batch in batches]) for name in batches[0].members
+    }
+    gains = [batch.gain for batch in batches if batch.gain is not None]
+    grams = [batch.gram for batch in batches if batch.gram is not None]
     return Improved(
-        members | {name: torch.cat([p.members[name] for p in parts]) for name in parts[0].members},
-        torch.cat(gains) if gains else None,
-        torch.cat(grams) if grams else None,
-        torch.cat([part.made for part in parts]),
-        parts[0].basis,
+        members=members | changes,
+        gain=torch.cat(gains) if gains else None,
+        gram=torch.cat(grams) if grams else None,
+        offset_effect=torch.cat([batch.offset_effect for batch in batches]),
+        basis=batches[0].basis,
     )

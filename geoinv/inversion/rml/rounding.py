@@ -1,8 +1,12 @@
-"""From soft edges to whole cells, without losing the fit.
+"""Round soft facies edges to whole cells, without losing the fit to the data.
 
-The cells that matter most to the data are made whole first. After each group a forward run shows
-what that cost. Cells that are still soft make up for it, and whole ones are switched where those
-cannot.
+After bending, a cell on an edge holds a mixture of two facies, and its share is that of the
+second. Rounding every share at once would spoil a close fit. So the cells that matter most to the
+data are made whole first, in groups that grow. After each group a forward run shows what that
+cost. Cells that are still soft make up for it, and whole ones are switched to their other facies
+where those cannot.
+
+Residuals and Jacobians are whitened, which means in units of the observations' errors.
 """
 
 import torch
@@ -10,159 +14,221 @@ from torch import Tensor
 
 from geoinv.inversion.rml.bending import Edges
 from geoinv.inversion.rml.facies import BentFacies
-from geoinv.inversion.rml.gauss_newton import Ridge, in_parts, ridge_factor, times
+from geoinv.inversion.rml.gauss_newton import Ridge, map_within_memory, matvec, ridge_factor
 from geoinv.inversion.rml.sensitivity import in_basis
 from geoinv.inversion.sampling.prior_moves import Particles
 
-_GROUPS, _GROUPS_PER_JACOBIAN, _FIRST_GROUP, _POLISHES = 16, 6, 3, 7
-_WIDE_SHARPNESS, _NEAR_AN_EDGE = 2.0, 0.1
-_SWITCHES, _INFLATION, _FIRSTS = 5, 8.0, 16
+_GROUPS = 16
+_GROUPS_PER_JACOBIAN = 6
+_FIRST_GROUP_CELLS = 3  # The number of whole cells grows geometrically from this.
+_POLISHING_RUNS = 7
+_WIDE_SHARPNESS = 2.0  # Edges as soft as this show which cells lie near one:
+_NEAR_AN_EDGE = 0.1  # those whose share is then farther than this from 0 and from 1.
+_SWITCHES_PER_ROUND = 5  # Each is of one cell or of a pair.
+_PAIR_LEADERS = 16  # The cells that are tried as the first of a pair.
+_INFLATION = 8.0  # The factor on the errors' variance in the objective.
 # What keeps an edge in its place and smooth, on the scale of the objective.
-_BY_DISTANCE, _BY_NEIGHBOUR = 0.3, 1.0
+_DISTANCE_WEIGHT = 0.3
+_NEIGHBOUR_WEIGHT = 1.0
 
 
-class _Band:
-    """The cells along some members' edges. Shares are `(member, cell of the band)`.
+class _EdgeBand:
+    """The cells along some members' edges. Shares and masks are `(member, cell of the band)`.
 
     Attributes:
-        near: false for the spare cells that give every member's band one length.
-        slopes: of the whitened predictions by the shares, `(member, row, cell of the band)`.
+        near_edge: false for the spare cells that give every member's band the same length.
+        start_shares: the soft shares that the bending left.
+        jacobian: of the predictions by the shares, `(member, row, cell of the band)`. `linearise`
+            fills it in.
     """
 
     def __init__(self, facies: BentFacies, members: Particles) -> None:
-        self._facies, self._members, offsets = facies, members, members["offsets"]
-        self._edges = facies.edges(members, offsets)
-        wide = facies.edges(members, offsets, _WIDE_SHARPNESS).share.flatten(1)
-        near = (wide - wide.round()).abs() > _NEAR_AN_EDGE
-        self._cells = (~near).byte().argsort(dim=1, stable=True)[:, : int(near.sum(1).max()) + 1]
-        self.near, shares = self._cut(near), self._cut(self._edges.share).double()
-        self.start = shares.where(self.near, shares.round())
-        self._leaning = _BY_DISTANCE * self._cut(wide).logit(1e-3)
+        self._facies = facies
+        self._members = members
+        self._edges = facies.edges(members, members["offsets"])
+        wide_shares = facies.edges(members, members["offsets"], _WIDE_SHARPNESS).share.flatten(1)
+        near_edge = (wide_shares - wide_shares.round()).abs() > _NEAR_AN_EDGE
+        band_length = int(near_edge.sum(1).max()) + 1
+        self._cells = (~near_edge).byte().argsort(dim=1, stable=True)[:, :band_length]
+        self.near_edge = self._gather(near_edge)
+        shares = self._gather(self._edges.share).double()
+        self.start_shares = shares.where(self.near_edge, shares.round())
+        # The logit of a wide share is about proportional to the signed distance from the edge.
+        self._leaning = _DISTANCE_WEIGHT * self._gather(wide_shares).logit(1e-3)
         # Roughness that the arrangement had is geology, and no reason to switch a cell.
-        plain = self._pull(self.start.round())
-        self._leaning -= plain.where((plain > 0) != (self.start > 0.5), 0.0) * (1 + 1e-3)
+        preference = self._preference(self.start_shares.round())
+        opposes_start = (preference > 0) != (self.start_shares > 0.5)
+        self._leaning -= preference.where(opposes_start, 0.0) * (1 + 1e-3)
         self._ridge = shares.new_full((len(shares),), _INFLATION)
-        self.slopes = shares.new_zeros(())
+        self.jacobian = shares.new_zeros(())
 
-    def _cut(self, values: Tensor) -> Tensor:
-        return values.flatten(1).gather(1, self._cells)
+    def _gather(self, grid_values: Tensor) -> Tensor:
+        """Pick the band's cells out of values on the whole grid."""
+        return grid_values.flatten(1).gather(1, self._cells)
 
-    def _spread(self, values: Tensor, onto: Tensor) -> Tensor:
-        return onto.flatten(1).scatter(1, self._cells, values.to(onto.dtype)).view_as(onto)
+    def _scatter(self, band_values: Tensor, onto: Tensor) -> Tensor:
+        """Return a copy of `onto`, which covers the whole grid, with the band's values put in."""
+        return onto.flatten(1).scatter(1, self._cells, band_values.to(onto.dtype)).view_as(onto)
 
-    def _with(self, shares: Tensor) -> Edges:
-        return self._edges._replace(share=self._spread(shares, self._edges.share.round()))
+    def _edges_with(self, shares: Tensor) -> Edges:
+        """Return edges with these shares in the band, and whole cells everywhere else."""
+        return self._edges._replace(share=self._scatter(shares, self._edges.share.round()))
 
-    def _mixed(self, shares: Tensor) -> tuple[Tensor, Tensor]:
-        return self._facies.mixed(self._members, self._members["offsets"], self._with(shares))
+    def _model_inputs(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the forward model's inputs, and their derivatives by the shares."""
+        return self._facies.mixed(self._members, self._members["offsets"], self._edges_with(shares))
 
     def fields(self, shares: Tensor) -> Tensor:
-        return self._facies.whole(self._members, self._members["offsets"], self._with(shares))
+        """Return the members' fields, with one facies in each cell."""
+        return self._facies.whole(self._members, self._members["offsets"], self._edges_with(shares))
 
     def linearise(self, shares: Tensor, soft: Tensor, accuracy: float) -> None:
-        """A whole cell keeps its slopes from when it was soft, which suit a switch better."""
-        inputs, span = self._mixed(shares)
-        wanted = self._spread(soft, torch.zeros_like(span, dtype=torch.bool))
-        found = self._facies.model.sensitivity(inputs, wanted, accuracy)
-        rows = torch.stack([each[at] for each, at in zip(found.rows, self._cells, strict=True)])
-        fresh = found.whitened(rows * self._cut(span).nan_to_num()[..., None])
-        self.slopes = fresh.where(soft[:, None], self.slopes)
-        self._basis = found.basis
+        """Renew the Jacobian's columns for the cells that are still `soft`.
 
-    def residual(self, shares: Tensor) -> tuple[Tensor, Tensor]:
-        """Of a forward run: what the slopes can reach of it, and its whole sum of squares."""
+        A whole cell keeps its column from when it was soft, which suits a switch better.
+        """
+        inputs, inputs_by_share = self._model_inputs(shares)
+        wanted_cells = self._scatter(soft, torch.zeros_like(inputs_by_share, dtype=torch.bool))
+        sensitivity = self._facies.model.sensitivity(inputs, wanted_cells, accuracy)
+        by_inputs = torch.stack(
+            [rows[cells] for rows, cells in zip(sensitivity.rows, self._cells, strict=True)]
+        )
+        by_shares = by_inputs * self._gather(inputs_by_share).nan_to_num()[..., None]
+        self.jacobian = sensitivity.whitened(by_shares).where(soft[:, None], self.jacobian)
+        self._basis = sensitivity.basis
+
+    def run(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """Run the model, and return the residual in the Jacobian's rows and its sum of squares.
+
+        The sum also counts any part of the residual that those rows do not span.
+        """
         model = self._facies.model
-        white = model.errors.whiten(self._members["target"] - model.predict(self._mixed(shares)[0]))
-        squares = white.square().sum(1).nan_to_num(torch.inf, torch.inf)
-        return in_basis(white, self._basis).nan_to_num(0.0), squares
+        inputs, _ = self._model_inputs(shares)
+        residual = model.errors.whiten(self._members["target"] - model.predict(inputs))
+        squares = residual.square().sum(1).nan_to_num(torch.inf, torch.inf)
+        return in_basis(residual, self._basis).nan_to_num(0.0), squares
 
-    def _pull(self, shares: Tensor) -> Tensor:
-        """What geology gains if a cell takes its second facies instead of its first."""
-        first, second, spread = self._with(shares)
-        whole, votes = second.where(spread > 0.5, first), torch.zeros_like(spread)
-        for axis, count in enumerate(whole.shape[1:], start=1):
-            for here, there in ((0, 1), (1, 0)):
-                beside = whole.narrow(axis, there, count - 1)
-                one, other, total = (
-                    v.narrow(axis, here, count - 1) for v in (first, second, votes)
+    def _preference(self, shares: Tensor) -> Tensor:
+        """Return how much the geology favours each cell's second facies over its first.
+
+        It goes by the cell's distance from the bent edge, and by the votes of its neighbours.
+        """
+        first, second, grid_shares = self._edges_with(shares)
+        facies = second.where(grid_shares > 0.5, first)
+        votes = torch.zeros_like(grid_shares)
+        for axis, length in enumerate(facies.shape[1:], start=1):
+            for cell_start, neighbour_start in ((0, 1), (1, 0)):
+                neighbour = facies.narrow(axis, neighbour_start, length - 1)
+                for_first = neighbour == first.narrow(axis, cell_start, length - 1)
+                for_second = neighbour == second.narrow(axis, cell_start, length - 1)
+                votes.narrow(axis, cell_start, length - 1).add_(
+                    for_second.float() - for_first.float()
                 )
-                total += (beside == other).float() - (beside == one).float()
-        return self._leaning + _BY_NEIGHBOUR * self._cut(votes)
+        return self._leaning + _NEIGHBOUR_WEIGHT * self._gather(votes)
 
-    def switched(self, shares: Tensor, left: Tensor, allowed: Tensor) -> Tensor:
-        """Greedily, counting only the residual `left` that the soft cells could not make up."""
-        room = self.slopes * (shares * (1 - shares)).sqrt()[:, None]
-        factor, pull = ridge_factor(room @ room.mT, self._ridge), self._pull(shares)
-        inverse = torch.linalg.inv_ex(factor)[0]
-        effects, left = (self.slopes.mT @ inverse.mT).float(), times(inverse, left).float()
-        sizes, every = effects.square().sum(2), torch.arange(len(left), device=left.device)
-        for _ in range(_SWITCHES):
-            sign, along = 1 - 2 * shares.float(), times(effects, left)
-            alone = (sizes - sign * (2 * along + pull)).where(allowed, torch.inf)
-            # Two switches that each overshoot can be right together.
-            aim = (along.abs() / (sizes + 1).sqrt()).where(allowed, -1.0)
-            firsts = aim.topk(min(_FIRSTS, aim.shape[1]), dim=1).indices
-            cross = effects[every[:, None], firsts] @ effects.mT
-            pairs = 2 * cross * sign[:, None] * sign.gather(1, firsts)[..., None]
-            pairs += alone[:, None] + alone.gather(1, firsts)[..., None]
-            pairs.scatter_(2, firsts[..., None], torch.inf)
-            least, at = torch.cat([alone[:, None], pairs], dim=1).flatten(1).min(1)
-            first, second = at // alone.shape[1] - 1, at % alone.shape[1]
-            for cell, taken in (
-                (second, least < 0),
-                (firsts[every, first], (least < 0) & (first >= 0)),
-            ):
-                move = sign[every, cell] * taken
-                shares = shares.index_put((every, cell), move.double(), accumulate=True)
-                left = left - effects[every, cell] * move[:, None]
+    def switch_cells(self, shares: Tensor, residual: Tensor, allowed: Tensor) -> Tensor:
+        """Return the shares after greedy switches of `allowed` whole cells, singly or in pairs.
+
+        A switch must lower the sum of the squared residual and the geology's objection. Only the
+        part of the `residual` counts that the soft cells could not make up.
+        """
+        # A soft cell may still vary by about the standard deviation of a coin with its share.
+        soft_jacobian = self.jacobian * (shares * (1 - shares)).sqrt()[:, None]
+        factor = ridge_factor(soft_jacobian @ soft_jacobian.mT, self._ridge)
+        discount = torch.linalg.inv_ex(factor)[0]
+        effects = (self.jacobian.mT @ discount.mT).float()  # `(member, cell, row)`
+        residual = matvec(discount, residual).float()
+        squared_effects = effects.square().sum(2)
+        preference = self._preference(shares)
+        members = torch.arange(len(residual), device=residual.device)
+        band_length = shares.shape[1]
+        for _ in range(_SWITCHES_PER_ROUND):
+            direction = 1 - 2 * shares.float()  # The change in a whole share if it is switched.
+            alignment = matvec(effects, residual)
+            # The change in the objective for each single switch.
+            singles = squared_effects - direction * (2 * alignment + preference)
+            singles = singles.where(allowed, torch.inf)
+
+            # Two switches that each overshoot can be right together. The cells that line up best
+            # with the residual lead, and are paired with every other: `(member, leader, cell)`.
+            promise = (alignment.abs() / (squared_effects + 1).sqrt()).where(allowed, -1.0)
+            leaders = promise.topk(min(_PAIR_LEADERS, band_length), dim=1).indices
+            overlaps = effects[members[:, None], leaders] @ effects.mT
+            pairs = 2 * overlaps * direction[:, None] * direction.gather(1, leaders)[..., None]
+            pairs += singles[:, None] + singles.gather(1, leaders)[..., None]
+            pairs.scatter_(2, leaders[..., None], torch.inf)
+
+            best_change, best_option = torch.cat([singles[:, None], pairs], dim=1).flatten(1).min(1)
+            helps = best_change < 0
+            leader_rank = best_option // band_length - 1  # It is -1 for a single switch.
+            switches = (
+                (best_option % band_length, helps),
+                (leaders[members, leader_rank], helps & (leader_rank >= 0)),
+            )
+            for cell, is_switched in switches:
+                change = direction[members, cell] * is_switched
+                shares = shares.index_put((members, cell), change.double(), accumulate=True)
+                residual = residual - effects[members, cell] * change[:, None]
         return shares
 
-    def made_up(self, shares: Tensor, left: Tensor) -> Tensor:
-        """With the soft cells changed to take up the residual `left`."""
+    def compensate(self, shares: Tensor, residual: Tensor) -> Tensor:
+        """Return the shares with the soft cells changed so as to take up the `residual`."""
         for _ in range(2):  # Shares that reach their limits leave the rest to others.
-            room = (shares * (1 - shares)).sqrt()
-            change = room * Ridge(self.slopes * room[:, None])(left, self._ridge)
+            freedom = (shares * (1 - shares)).sqrt()
+            change = freedom * Ridge(self.jacobian * freedom[:, None]).solve(residual, self._ridge)
             change = (shares + change).clamp(0, 1) - shares
-            shares, left = (shares + change).clamp(0, 1), left - times(self.slopes, change)
+            shares = (shares + change).clamp(0, 1)
+            residual = residual - matvec(self.jacobian, change)
         return shares
 
 
-def _made_whole(band: _Band, accuracy: float) -> Tensor:
-    shares, soft, counts = band.start, band.near, band.near.sum(1, keepdim=True)
+def _round_in_groups(band: _EdgeBand, accuracy: float) -> Tensor:
+    """Return whole shares, rounding the cells in order of their effect on the data."""
+    shares = band.start_shares
+    soft = band.near_edge
+    edge_cells = band.near_edge.sum(1, keepdim=True)
     band.linearise(shares, soft, accuracy)
-    effects = band.slopes.norm(dim=1).where(soft, -1.0)
+    effects = band.jacobian.norm(dim=1).where(soft, -1.0)
     ranks = effects.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
     for group in range(1, _GROUPS + 1):
-        if not group % _GROUPS_PER_JACOBIAN:
+        if group % _GROUPS_PER_JACOBIAN == 0:
             band.linearise(shares, soft, accuracy)
-        done = _FIRST_GROUP * (counts / _FIRST_GROUP) ** ((group - 1) / (_GROUPS - 1))
-        soft = soft & (ranks >= done) & (group < _GROUPS)
-        left, cut = band.residual(shares)[0], shares.where(soft, shares.round())
+        progress = (group - 1) / (_GROUPS - 1)
+        whole_cells = _FIRST_GROUP_CELLS * (edge_cells / _FIRST_GROUP_CELLS) ** progress
+        soft = soft & (ranks >= whole_cells) & (group < _GROUPS)
+        residual, _ = band.run(shares)
+        trial = shares.where(soft, shares.round())
         # The linearisation is rough for the most telling cells, so late groups leave them alone.
-        allowed = band.near & ~soft & (ranks >= done / 4)
-        cut = band.switched(cut, left - times(band.slopes, cut - shares), allowed)
-        shares = band.made_up(cut, left - times(band.slopes, cut - shares))
+        allowed = band.near_edge & ~soft & (ranks >= whole_cells / 4)
+        trial = band.switch_cells(trial, residual - matvec(band.jacobian, trial - shares), allowed)
+        shares = band.compensate(trial, residual - matvec(band.jacobian, trial - shares))
     return shares
 
 
-def _polished(band: _Band, shares: Tensor) -> Tensor:
-    """Switches that a forward run does not bear out are undone, and not tried again."""
-    (left, least), allowed = band.residual(shares), band.near
-    for _ in range(_POLISHES):
-        trial = band.switched(shares, left, allowed)
-        new, squares = band.residual(trial)
-        better = (squares < least + _INFLATION)[:, None]
-        allowed = allowed & ((trial == shares) | better)
-        shares, left = trial.where(better, shares), new.where(better, left)
-        least = least.minimum(squares)
+def _polish(band: _EdgeBand, shares: Tensor) -> Tensor:
+    """Switch more cells. Switches that a forward run does not bear out are undone for good."""
+    residual, least_squares = band.run(shares)
+    allowed = band.near_edge
+    for _ in range(_POLISHING_RUNS):
+        trial = band.switch_cells(shares, residual, allowed)
+        trial_residual, squares = band.run(trial)
+        # A switch that smooths an edge may cost a little of the fit.
+        accepted = (squares < least_squares + _INFLATION)[:, None]
+        allowed = allowed & ((trial == shares) | accepted)
+        shares = trial.where(accepted, shares)
+        residual = trial_residual.where(accepted, residual)
+        least_squares = least_squares.minimum(squares)
     return shares
 
 
-def rounded(facies: BentFacies, members: Particles, accuracy: float) -> Tensor:
-    """Fields of whole facies, as the problem's forward model takes them."""
+def round_edges(facies: BentFacies, members: Particles, accuracy: float) -> Tensor:
+    """Return the members as fields of whole facies, as the problem's forward model takes them.
 
-    def work(part: Particles) -> Tensor:
-        band = _Band(facies, part)
-        return band.fields(_polished(band, _made_whole(band, accuracy)))
+    `accuracy` is the relative accuracy that is asked of the Jacobians.
+    """
 
-    return torch.cat(in_parts(work, facies, members, accuracy))
+    def round_batch(batch: Particles) -> Tensor:
+        band = _EdgeBand(facies, batch)
+        return band.fields(_polish(band, _round_in_groups(band, accuracy)))
+
+    return torch.cat(map_within_memory(round_batch, facies, members, accuracy))

@@ -1,4 +1,10 @@
-"""The states of RML: one for a continuous field, and one for facies."""
+"""Define what randomised maximum likelihood (RML) carries from one step to the next.
+
+In RML each member is a draw of the prior, changed as little as will fit its own perturbed copy of
+the data. A continuous field changes through its latent. Facies go through three phases: a `search`
+among arrangements of the bodies, a smooth displacement that `bend`s them with soft edges, and a
+last phase that `round`s those edges to whole cells. These states are stored in checkpoints.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -14,11 +20,15 @@ Phase = Literal["search", "bend", "round"]
 
 @dataclass(frozen=True, kw_only=True)
 class FitState(EnsembleState):
-    """
+    """The part of the state that continuous fields and facies have in common.
+
     Attributes:
-        misfits: the median member's at the latest steps, to tell when they stall.
-        members: each has `offsets` `(member, unknown)`, its perturbed data as `target` and its
-            `predicted` `(member, observation)`, and a `damping` `(member,)`.
+        step: the number of steps made.
+        done: whether the fit has ended.
+        misfits: the median member's misfit at the latest steps, to tell when they stall.
+        members: tensors by name. `offsets` `(member, unknown)` are the changes from each member's
+            draw, in prior standard deviations. `target` is its perturbed data and `predicted` its
+            predictions, both `(member, observation)`. `damping` `(member,)` shortens its steps.
     """
 
     step: int
@@ -29,24 +39,36 @@ class FitState(EnsembleState):
 
 @dataclass(frozen=True, kw_only=True)
 class LatentState(FitState):
-    """Members also have their draw as `latent` and `keys`, an `inflation`, and `moving`."""
+    """The state for a continuous field.
+
+    The `members` also have their draw of the prior as `latent` and random `keys`, an `inflation`
+    that multiplies the errors' variance, and a flag for whether they are still `moving`.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class FaciesState(FitState):
-    """Members also have the draw of any fills and parameters as `centre`.
+    """The state for facies.
+
+    The `members` also have a `centre`: their draw of any uncertain parameters, and of any
+    continuous fields that fill the facies.
 
     Attributes:
         phase_step: the steps made in this phase.
-        keys, families: `(member,)`; a family is the first draw from which a member descends.
-        arrangements: of the facies before bending, as the prior moves them.
-        sizes: `(site,)`, of those moves.
+        keys: each member's random key, `(member,)`.
+        families: the index of the first draw from which each member descends, `(member,)`.
+        survey: the bodies' thickness, and the cells that may not change.
+        arrangements: each member's facies before bending as `field`, and whatever else the prior
+            needs to propose a change to them.
+        sizes: of those changes, from 0 to 1, for each site where they are made; `(site,)`.
         inflation: multiplies the errors' variance, and falls toward 1.
-        bending: the median member's, against what the data should need; from the first step on.
-        fall, least_inflation: while bending, the inflation's divisor at each step, and its floor.
+        bending: the median member's squared offsets, over what the data should need. It is None
+            before the first step.
+        fall: while bending, the factor by which the inflation is divided at each step.
+        least_inflation: while bending, the floor of the inflation.
         bends: the steps that the bending took, once it is over.
-        fields, predicted: in whole cells, from the first rounding on.
-        unrounded: the rows of the members that lost their fit by it.
+        fields, predicted: the members in whole cells and their predictions, once they are rounded.
+        unrounded: the indices of the members that lost their fit by the rounding.
     """
 
     phase: Phase
