@@ -185,6 +185,7 @@ class Search:
         outputs = as_tensor(outputs, self.device).double()
         if outputs.ndim == 1:
             outputs = outputs[:, None]
+        width: int | None
         if self._errors is not None:
             width = len(self._errors.value) + self._constraints
         elif self._state.outputs is not None:
