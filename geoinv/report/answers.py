@@ -1,6 +1,15 @@
-"""What a report leads with: the forecasts in numbers, and whether to trust them."""
+"""What an inversion's report leads with: a table of forecasts, and whether to trust the result.
 
+A row of the table is a list of texts: the forecast's name, its time, the posterior median, the
+posterior 5–95% range, the prior 5–95% range, the threshold, and the chances of ever lying above
+and below that threshold. The last three are empty if the forecast has no threshold.
+
+A "stage" is the prior or the posterior, and a "band" is the 5, 50 and 95% quantiles of a stage.
+"""
+
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -13,86 +22,121 @@ from geoinv.analysis.stored import forecast_names
 from geoinv.core.grid import AXES
 from geoinv.core.site import start_of, when
 
-_MOST_CURVES = 12
+THRESHOLD_COLUMN = 5  # The index of the threshold in a row of the table.
+_MAX_CURVES = 12  # The table lists at most this many curves of one forecast.
+_SQUARE_METRES_PER_HECTARE = 1e4
 
 
-def _row(name: str, time: str, stages: Mapping[str, Any], *more: str) -> list[str]:
-    after = stages["posterior"]
-    return [
-        name,
-        time,
-        figures(after, -1)[1],
-        span(after, -1),
-        span(stages["prior"], -1),
-        *more,
-        "",
-        "",
-        "",
-    ]
+def _table_row(name: str, time: str, stages: Mapping[str, Any], *threshold_cells: str) -> list[str]:
+    """Return the row for a forecast at its last time.
+
+    `stages` holds, under `prior` and `posterior`, lists over time of `low`, `median` and `high`.
+    """
+    _, median, _ = figures(stages["posterior"], -1)
+    posterior_range = span(stages["posterior"], -1)
+    prior_range = span(stages["prior"], -1)
+    return [name, time, median, posterior_range, prior_range, *threshold_cells, "", "", ""]
 
 
-def _stages(bands: Sequence[Any]) -> dict[str, Any]:
-    own = ([[None if value != value else float(value)] for value in band] for band in bands)
-    return {
-        stage: dict(zip(("low", "median", "high"), each, strict=True))
-        for stage, each in zip(STAGES, own, strict=True)
-    }
+def _as_stages(bands: Sequence[Any]) -> dict[str, Any]:
+    """Turn the prior's and the posterior's band of one number into `stages` for `_table_row`."""
+    stages = {}
+    for stage, band in zip(STAGES, bands, strict=True):
+        low, median, high = (None if math.isnan(value) else float(value) for value in band)
+        stages[stage] = {"low": [low], "median": [median], "high": [high]}
+    return stages
+
+
+def _series_row(series: Mapping[str, Any], start: datetime | None) -> list[str]:
+    """Return the row for one entry of `summary["forecasts"]`: a quantity at a place, over time."""
+    thresholds = {threshold for threshold in series["threshold"] if threshold is not None}
+    threshold_cells = []
+    if all("chance_ever_above" in series[stage] for stage in STAGES):
+        threshold_cells.append(f"{min(thresholds):.6g}" if len(thresholds) == 1 else "varies")
+        for chance in ("chance_ever_above", "chance_ever_below"):
+            threshold_cells.append(
+                f"{series['posterior'][chance]:.0%} ({series['prior'][chance]:.0%})"
+            )
+    name = f"{series['name']}: {series['quantity']}"
+    if series["unit"]:
+        name += f" ({series['unit']})"
+    return _table_row(name, when(series["time"][-1], start), series, *threshold_cells)
+
+
+def _cell_hectares(posterior: xr.Dataset) -> np.ndarray:
+    """Return the area of each column of cells in hectares, `(y, x)`."""
+    even_sizes = posterior.attrs.get("cell_size", (1, 1, 1))
+
+    def cell_sizes(axis: str) -> np.ndarray:
+        sizes = posterior.coords.get(f"d{axis}", even_sizes[AXES.index(axis)])
+        return np.broadcast_to(sizes, posterior.sizes[axis])
+
+    return np.outer(cell_sizes("y"), cell_sizes("x")) / _SQUARE_METRES_PER_HECTARE
 
 
 def _zone_rows(posterior: xr.Dataset, name: str, title: str) -> Iterator[list[str]]:
-    """As seen from above."""
-    usual = posterior.attrs.get("cell_size", (1, 1, 1))
-    dy, dx = (
-        np.broadcast_to(posterior.coords.get(f"d{a}", usual[AXES.index(a)]), posterior.sizes[a])
-        for a in "yx"
-    )
-    hectares, bands, reached = np.outer(dy, dx) / 1e4, [], []
+    """Yield the area of a zone, such as a capture zone, and of the land that may lie in it.
+
+    Areas are seen from above: a column of cells counts if any of its layers is in the zone.
+    There are no rows if the forecast failed for a whole ensemble.
+    """
+    hectares = _cell_hectares(posterior)
+    area_bands = []
+    possible_areas = []
     for prefix in STAGES.values():
         zones, weights = members_of(posterior, prefix, name)
         if np.isnan(zones).all():
             return
-        inside = (zones == 1).any(1)
-        bands.append(
-            quantiles((inside * hectares).sum((1, 2)), [0.05, 0.5, 0.95], weights).tolist()
-        )
-        reached.append(f"{hectares[np.tensordot(weights, inside, 1) >= 0.05].sum():.3g}")
-    yield _row(f"{title}: area (ha)", "", _stages(bands))
-    yield ["Land with a 5% chance or more of lying in it (ha)", "", "", *reached[::-1], "", "", ""]
+        inside = (zones == 1).any(1)  # (member, y, x)
+        areas = (inside * hectares).sum((1, 2))
+        area_bands.append(quantiles(areas, [0.05, 0.5, 0.95], weights).tolist())
+        probability = np.tensordot(weights, inside, 1)
+        possible_areas.append(f"{hectares[probability >= 0.05].sum():.3g}")
+    yield _table_row(f"{title}: area (ha)", "", _as_stages(area_bands))
+    prior_area, posterior_area = possible_areas
+    label = "Land with a 5% chance or more of lying in it (ha)"
+    yield [label, "", "", posterior_area, prior_area, "", "", ""]
 
 
-def answers(posterior: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[list[str]]:
-    """Rows of a table. Those with a threshold come first."""
+def _curve_rows(
+    posterior: xr.Dataset, name: str, title: str, start: datetime | None
+) -> Iterator[list[str]]:
+    """Yield a row for the last value of each curve of a forecast `(member, curve, time)`."""
+    bands = bands_of(posterior, name)
+    forecast = posterior[name]
+    labels, times = (forecast[dimension].to_numpy() for dimension in forecast.dims[1:])
+    unit = " (m)" if name == "head_forecast" else ""
+    for curve, label in enumerate(labels[:_MAX_CURVES]):
+        stages = _as_stages([band[:, curve, -1] for band in bands])
+        yield _table_row(f"{title}: {label}{unit}", when(times[-1], start), stages)
+
+
+def forecast_table(posterior: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[list[str]]:
+    """Yield the rows of the table of forecasts. Those with a threshold come first."""
     start = start_of(posterior)
-    for own in sorted(summary["forecasts"], key=lambda own: "chance_above" not in own["posterior"]):
-        limits, more = {limit for limit in own["threshold"] if limit is not None}, []
-        if all("chance_ever_above" in own[stage] for stage in STAGES):
-            more = [f"{min(limits):.6g}" if len(limits) == 1 else "varies"]
-            more += [
-                f"{own['posterior'][key]:.0%} ({own['prior'][key]:.0%})"
-                for key in ("chance_ever_above", "chance_ever_below")
-            ]
-        name = f"{own['name']}: {own['quantity']}" + f" ({own['unit']})" * bool(own["unit"])
-        yield _row(name, when(own["time"][-1], start), own, *more)
+
+    def lacks_threshold(series: Mapping[str, Any]) -> bool:
+        return "chance_above" not in series["posterior"]
+
+    for series in sorted(summary["forecasts"], key=lacks_threshold):
+        yield _series_row(series, start)
     for name in forecast_names(posterior):
-        own, title = posterior[name], name.replace("_", " ").capitalize()
-        if own.dims[1:] == AXES and is_indicator(own):
+        forecast = posterior[name]
+        title = name.replace("_", " ").capitalize()
+        if forecast.dims[1:] == AXES and is_indicator(forecast):
             yield from _zone_rows(posterior, name, title)
-        elif own.dims[2:] == (f"{name}_time",):
-            bands, (labels, times) = (
-                bands_of(posterior, name),
-                (own[a].to_numpy() for a in own.dims[1:]),
-            )
-            unit = " (m)" * (name == "head_forecast")
-            for k, label in enumerate(labels[:_MOST_CURVES]):
-                yield _row(
-                    f"{title}: {label}{unit}",
-                    when(times[-1], start),
-                    _stages([band[:, k, -1] for band in bands]),
-                )
+        elif forecast.dims[2:] == (f"{name}_time",):
+            yield from _curve_rows(posterior, name, title, start)
 
 
-def trust(verdict: Sequence[tuple[str, str]], summary: Mapping[str, Any]) -> tuple[str, str]:
-    """One grade and answer for all the findings."""
+def overall_trust(
+    verdict: Sequence[tuple[str, str]], summary: Mapping[str, Any]
+) -> tuple[str, str]:
+    """Return one grade, and the words that say how far the whole result can be trusted.
+
+    `verdict` holds each finding's grade (`good`, `fair` or `poor`) and sentence. The worst grade
+    decides, and a run that gave warnings is at best `fair`.
+    """
     grades = {grade for grade, _ in verdict}
     if "poor" in grades:
         return (
@@ -101,12 +145,11 @@ def trust(verdict: Sequence[tuple[str, str]], summary: Mapping[str, Any]) -> tup
         )
     if "fair" in grades or summary["warnings"]:
         return "fair", "Use this result with care. The findings that are not green say why."
-    tested = (
-        "The ranges held the readings that were left out."
-        if "held_out_coverage" in summary["scores"]
-        else "No readings were left out, so the ranges have not been tested on this site."
-    )
+    if "held_out_coverage" in summary["scores"]:
+        testing = "The ranges held the readings that were left out."
+    else:
+        testing = "No readings were left out, so the ranges have not been tested on this site."
     return (
         "good",
-        f"This result is sound, if the model and its stated errors suit the site. {tested}",
+        f"This result is sound, if the model and its stated errors suit the site. {testing}",
     )

@@ -1,4 +1,10 @@
-"""Predictions against the data, and convergence."""
+"""Charts of the fit to the data and of convergence, and helpers that the other charts share.
+
+A "band" is the 5, 50 and 95% quantiles of an ensemble's predictions, as an array `(3, point)`.
+Bands come in pairs, the prior's first and then the posterior's. A "series" is the rows of the
+observations that share a name, a quantity, a test and a place, in order of time. A "kind" is a
+quantity, such as `head`, or its differences, such as `head difference`; kinds never share an axis.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,86 +20,111 @@ from geoinv.data.observations import UNITS, Observations
 from geoinv.report.clock import Clock
 from geoinv.roles.drawing import DATA, POSTERIOR, PRIOR, Section
 
-MOST_SERIES, COLUMNS, MOST_BARS, _MOST_NAMED = 24, 4, 300, 40
+MAX_SERIES = 24  # The most panels in a figure of series.
+MAX_BARS = 300  # The most readings that are worth drawing as one bar each.
+_DEFAULT_COLUMNS = 4
+_MAX_NAMED_BARS = 40  # With more bars than this, they are numbered and not named.
 
 
-def small_multiples(count: int, columns: int = COLUMNS) -> tuple[Figure, list[Any]]:
+def small_multiples(count: int, columns: int = _DEFAULT_COLUMNS) -> tuple[Figure, list[Any]]:
+    """Return a figure and its `count` small panels, laid out in at most `columns` columns."""
     columns = min(columns, count)
-    lines = math.ceil(count / columns)
-    figure = Figure((min(max(3.2 * columns, 8), 12.8), 2.3 * lines + 0.8), layout="constrained")
-    return figure, [figure.add_subplot(lines, columns, place + 1) for place in range(count)]
+    rows = math.ceil(count / columns)
+    figure = Figure((min(max(3.2 * columns, 8), 12.8), 2.3 * rows + 0.8), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def mark_limits(axes: Any, along: np.ndarray, at: np.ndarray, marker: str = "v") -> None:
-    """Open triangles that point to where the readings lie."""
-    if len(along):
-        axes.plot(along, at, marker, color=DATA, mfc="none", ms=5, label="below this limit")
+def mark_detection_limits(axes: Any, x: np.ndarray, y: np.ndarray, marker: str = "v") -> None:
+    """Draw detection limits as open triangles that point to where the true readings lie."""
+    if len(x):
+        axes.plot(x, y, marker, color=DATA, mfc="none", ms=5, label="below this limit")
 
 
-def band_panel(
+def draw_bands(
     axes: Any,
-    along: np.ndarray,
+    x: np.ndarray,
     bands: list[np.ndarray],
-    data: np.ndarray | None,
-    line: bool,
+    values: np.ndarray | None,
+    *,
+    as_curve: bool,
     label: str = "observed",
-    limits: np.ndarray | None = None,
+    below_limit: np.ndarray | None = None,
 ) -> None:
-    for (low, _, high), colour, name in zip(
-        bands, (PRIOR, POSTERIOR), ("before the data", "after the data"), strict=True
-    ):
-        draw = axes.fill_between if line else axes.vlines
-        draw(
-            along, low, high, color=colour, alpha=0.45, lw=0 if line else 5, label=f"{name}, 5–95%"
-        )
-    axes.plot(along, bands[1][1], "-" if line else "_", color=POSTERIOR, lw=1, label="median")
-    if data is not None:
-        limits = np.zeros(len(data), dtype=bool) if limits is None else limits
-        axes.plot(along[~limits], data[~limits], ".", color=DATA, ms=3 if line else 6, label=label)
-        mark_limits(axes, along[limits], data[limits])
+    """Draw the prior's and the posterior's bands, the posterior median, and any known values.
+
+    Args:
+        x: the horizontal position of each point.
+        values: observed or true values to draw as dots, which the legend calls `label`.
+        as_curve: join the points into filled bands. Otherwise each point gets a vertical bar.
+        below_limit: true where a value is a detection limit and not a reading.
+    """
+    draw_range = axes.fill_between if as_curve else axes.vlines
+    line_width = 0 if as_curve else 5
+    stages = ("before the data", "after the data")
+    for (low, _, high), colour, stage in zip(bands, (PRIOR, POSTERIOR), stages, strict=True):
+        draw_range(x, low, high, color=colour, alpha=0.45, lw=line_width, label=f"{stage}, 5–95%")
+    posterior_band = bands[1]
+    median = posterior_band[1]
+    axes.plot(x, median, "-" if as_curve else "_", color=POSTERIOR, lw=1, label="median")
+    if values is not None:
+        if below_limit is None:
+            below_limit = np.zeros(len(values), dtype=bool)
+        dot_size = 3 if as_curve else 6
+        axes.plot(x[~below_limit], values[~below_limit], ".", color=DATA, ms=dot_size, label=label)
+        mark_detection_limits(axes, x[below_limit], values[below_limit])
     # The prior can be a hundred times wider; keep the scale on the data.
-    shown = np.append(bands[1], [] if data is None else data)
-    low, high = shown.min(), shown.max()
+    in_view = np.append(posterior_band, [] if values is None else values)
+    low, high = in_view.min(), in_view.max()
     if high > low:
         axes.set_ylim(low - 0.35 * (high - low), high + 0.2 * (high - low))
 
 
-def is_timed(observations: Observations) -> bool:
+def has_time_series(observations: Observations) -> bool:
+    """Return whether every reading has a time, and some series has several readings."""
     return not np.isnan(observations.time).any() and max(map(len, observations.series())) > 1
 
 
-def deferred(
+def deferred_section(
     title: str, text: str, draw: Callable[..., Any], *arguments: Any
 ) -> Callable[[], Section]:
-    """What draws a section, once it is wanted."""
+    """Return a function that makes a section of a report, calling `draw(*arguments)` only then."""
     return lambda: (title, text, draw(*arguments))
 
 
 def clock_of(result: xr.Dataset, observations: Observations) -> Clock:
-    """Pumping tests count from their own starts."""
-    tested = "drawdown" in observations.quantity or len(set(observations.test)) > 1
-    return Clock(observations.time, None if tested else start_of(result))
+    """Return the time axis for the observations: dates, if the result has a start date.
+
+    Pumping tests never get dates, since each test counts time from its start.
+    """
+    is_pumping_test = "drawdown" in observations.quantity or len(set(observations.test)) > 1
+    return Clock(observations.time, None if is_pumping_test else start_of(result))
 
 
 def label_series(
-    axes: Any, observations: Observations, rows: np.ndarray, clock: Clock, more: str = ""
+    axes: Any, observations: Observations, rows: np.ndarray, clock: Clock, title_suffix: str = ""
 ) -> None:
-    """With a logarithmic time for a drawdown, as is the custom."""
-    first, times = rows[0], observations.time[rows]
-    axes.set_title(observations.title(first)[:48] + more, fontsize=10, parse_math=False)
-    if len(set(kinds := observations.kinds())) > 1 or axes.get_subplotspec().is_first_col():
-        axes.set_ylabel(axis_label(kinds[first]), parse_math=False)
+    """Give the panel of the series in `rows` its title, its y label and its time axis.
+
+    A drawdown gets a logarithmic time axis, as is the custom.
+    """
+    first_row = rows[0]
+    axes.set_title(observations.title(first_row)[:48] + title_suffix, fontsize=10, parse_math=False)
+    kinds = observations.kinds()
+    if len(set(kinds)) > 1 or axes.get_subplotspec().is_first_col():
+        axes.set_ylabel(axis_label(kinds[first_row]), parse_math=False)
     clock.format(axes)
-    if observations.quantity[first] == "drawdown" and times.min() > 0:
+    if observations.quantity[first_row] == "drawdown" and observations.time[rows].min() > 0:
         axes.set_xscale("log")
 
 
 def axis_label(kind: str) -> str:
+    """Return a kind of reading with its unit, if that is known, such as `head (m)`."""
     unit = UNITS.get(kind.removesuffix(" difference"))
     return f"{kind} ({unit})" if unit else kind
 
 
 def add_legend(figure: Figure) -> None:
+    """Put one legend above the figure, which lists each label of its panels once."""
     handles = {
         label: handle
         for axes in figure.axes
@@ -105,67 +136,98 @@ def add_legend(figure: Figure) -> None:
     )
 
 
-def fit_figure(
-    posterior: xr.Dataset, observations: Observations, shown: str = "predicted"
+def _fit_as_bars(observations: Observations, bands: list[np.ndarray]) -> Figure:
+    """Draw a panel for each kind of reading, with a pair of bars for each reading."""
+    kinds = np.array(observations.kinds())
+    distinct_kinds = dict.fromkeys(kinds.tolist())
+    figure = Figure((10, 0.4 + 3.4 * len(distinct_kinds)), layout="constrained")
+    panels = figure.subplots(len(distinct_kinds), squeeze=False)[:, 0]
+    for axes, kind in zip(panels, distinct_kinds, strict=True):
+        rows = np.flatnonzero(kinds == kind)
+        draw_bands(
+            axes,
+            np.arange(len(rows)),
+            [band[:, rows] for band in bands],
+            observations.value[rows],
+            as_curve=False,
+            below_limit=observations.below_limit[rows],
+        )
+        names = [observations.name[row][:14] for row in rows]
+        if len(rows) <= _MAX_NAMED_BARS and any(names):
+            axes.set_xticks(range(len(rows)), names, rotation=60, ha="right", parse_math=False)
+        else:
+            axes.locator_params(axis="x", integer=True)
+            axes.set_xlabel("reading, counted from 0")
+        axes.set_ylabel(axis_label(kind), parse_math=False)
+    return figure
+
+
+def _fit_as_series(
+    posterior: xr.Dataset, observations: Observations, bands: list[np.ndarray]
 ) -> Figure:
-    """`shown` is the variable of the posterior band."""
-    levels, weights = [0.05, 0.5, 0.95], posterior["weight"].to_numpy()
+    """Draw a panel for each time series, or for those that fit worst if there are too many."""
+    series = observations.series()
+    below_limit = observations.below_limit
+    is_fitted = np.broadcast_to(posterior.get("fitted", True), len(observations))
+    posterior_median = bands[1][1]
+    residuals = (posterior_median - observations.value) / observations.std
+    # Any prediction under a detection limit agrees with it.
+    misfits = np.where(below_limit, residuals.clip(0), np.abs(residuals))
+    worst = np.argsort([-misfits[rows].mean() for rows in series], kind="stable")[:MAX_SERIES]
+
+    figure, panels = small_multiples(len(worst))
+    clock = clock_of(posterior, observations)
+    for axes, index in zip(panels, sorted(worst), strict=True):
+        rows = series[index]
+        draw_bands(
+            axes,
+            clock(observations.time[rows]),
+            [band[:, rows] for band in bands],
+            observations.value[rows],
+            as_curve=len(rows) > 1,
+            below_limit=below_limit[rows],
+        )
+        title_suffix = "" if is_fitted[rows].all() else ", held out"
+        label_series(axes, observations, rows, clock, title_suffix)
+    figure.supxlabel(clock.label, fontsize=10)
+    return figure
+
+
+def fit_figure(
+    posterior: xr.Dataset, observations: Observations, band_variable: str = "predicted"
+) -> Figure:
+    """Draw the observations over the prior's and the posterior's predictions of them.
+
+    `band_variable` names the variable of the posterior band: `predicted`, or `replicated` for the
+    predictions with random errors added.
+    """
+    levels = [0.05, 0.5, 0.95]
+    weights = posterior["weight"].to_numpy()
     bands = [
         quantiles(posterior["prior_predicted"].to_numpy(), levels).cpu().numpy(),
-        quantiles(posterior[shown].to_numpy(), levels, weights).cpu().numpy(),
+        quantiles(posterior[band_variable].to_numpy(), levels, weights).cpu().numpy(),
     ]
-    series, limits = observations.series(), observations.below_limit
-    timed, fitted = (
-        is_timed(observations),
-        np.broadcast_to(posterior.get("fitted", True), len(observations)),
-    )
-    kinds = np.array(observations.kinds())
-    if not timed:
-        each = dict.fromkeys(kinds.tolist())
-        figure = Figure((10, 0.4 + 3.4 * len(each)), layout="constrained")
-        for axes, kind in zip(figure.subplots(len(each), squeeze=False)[:, 0], each, strict=True):
-            rows = np.flatnonzero(kinds == kind)
-            own, values = [band[:, rows] for band in bands], observations.value[rows]
-            band_panel(axes, np.arange(len(rows)), own, values, False, limits=limits[rows])
-            if len(rows) <= _MOST_NAMED and any(names := [observations.name[k][:14] for k in rows]):
-                axes.set_xticks(range(len(rows)), names, rotation=60, ha="right", parse_math=False)
-            else:
-                axes.locator_params(axis="x", integer=True)
-                axes.set_xlabel("reading, counted from 0")
-            axes.set_ylabel(axis_label(kind), parse_math=False)
+    if has_time_series(observations):
+        figure = _fit_as_series(posterior, observations, bands)
     else:
-        misses = (bands[1][1] - observations.value) / observations.std
-        misses = np.where(limits, misses.clip(0), np.abs(misses))
-        worst = np.argsort([-misses[rows].mean() for rows in series], kind="stable")[:MOST_SERIES]
-        (figure, panels), clock = small_multiples(len(worst)), clock_of(posterior, observations)
-        for axes, rows in zip(panels, (series[k] for k in sorted(worst)), strict=True):
-            own = [band[:, rows] for band in bands]
-            band_panel(
-                axes,
-                clock(observations.time[rows]),
-                own,
-                observations.value[rows],
-                len(rows) > 1,
-                limits=limits[rows],
-            )
-            label_series(
-                axes, observations, rows, clock, "" if fitted[rows].all() else ", held out"
-            )
-        figure.supxlabel(clock.label, fontsize=10)
+        figure = _fit_as_bars(observations, bands)
     add_legend(figure)
     return figure
 
 
 def convergence_figure(history: list[dict[str, float]]) -> Figure:
+    """Draw each diagnostic against the forward runs. `history` has an entry for each step."""
     names = [name for name in history[-1] if name != "forward_runs"]
     figure = Figure((3.3 * len(names) + 0.5, 2.8), layout="constrained")
-    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
-        runs, values = np.array([(row["forward_runs"], row.get(name, np.nan)) for row in history]).T
+    panels = figure.subplots(1, len(names), squeeze=False)[0]
+    for axes, name in zip(panels, names, strict=True):
+        points = [(step["forward_runs"], step.get(name, np.nan)) for step in history]
+        runs, values = np.array(points).T
         axes.plot(runs, values, ".-" if len(runs) < 50 else "-", color=POSTERIOR)
         axes.locator_params(axis="x", nbins=4)
         axes.set(xlabel="forward runs", title=name.replace("_", " "))
         if np.nanmin(values) > 0 and np.nanmax(values) > 20 * np.nanmin(values):
             axes.set_yscale("log")
-        if name == "misfit":
+        if name == "misfit":  # A misfit of 1 is a fit within the errors.
             axes.axhline(1, color="0.5", ls="--", lw=1)
     return figure

@@ -1,4 +1,7 @@
-"""What every page shares: escaping, and figures inside the file."""
+"""Filling the HTML templates of the reports, with text escaped and figures inside the file.
+
+A `Section` of a report is a title, a text and a Matplotlib figure.
+"""
 
 import base64
 import io
@@ -13,24 +16,29 @@ from geoinv.roles.drawing import Section
 
 
 def _embedded(figure: Figure) -> str:
-    picture = io.BytesIO()
+    """Return the figure as a PNG in a `data:` URL, so that the page needs no other file."""
+    png = io.BytesIO()
     with warnings.catch_warnings():
+        # A user's names may hold characters that the font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(picture, format="png", dpi=120)
-    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+        figure.savefig(png, format="png", dpi=120)
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
 
 
-def drawn(sections: Iterable[Section]) -> list[tuple[str, str, str, float]]:
-    """With each figure's picture and its width in inches."""
+def embed_figures(sections: Iterable[Section]) -> list[tuple[str, str, str, float]]:
+    """Return each section's title and text, its figure as a URL, and its width in inches."""
     return [
-        (title, text, _embedded(own), round(own.get_figwidth(), 1)) for title, text, own in sections
+        (title, text, _embedded(figure), round(figure.get_figwidth(), 1))
+        for title, text, figure in sections
     ]
 
 
-def render(template: str, sections: Iterable[Section], **values: Any) -> str:
-    pages = jinja2.Environment(
+def render(template_name: str, sections: Iterable[Section], **values: Any) -> str:
+    """Return the HTML of `templates/<template_name>.html.j2`, given its sections and values."""
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader("geoinv.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    return pages.get_template(f"{template}.html.j2").render(sections=drawn(sections), **values)
+    template = environment.get_template(f"{template_name}.html.j2")
+    return template.render(sections=embed_figures(sections), **values)

@@ -1,4 +1,9 @@
-"""A plan of a case over one prior model, and that model's predictions."""
+"""The figure of `geoinv check`: a plan of the site over one prior model, and its predictions.
+
+It lets a user see, before a long run, whether wells and boundaries lie where they should.
+`marks` are the site's landmarks: for each kind, such as `wells`, `boreholes` or `fixed head`, the
+arrays `(x, y)` in m.
+"""
 
 from typing import Any
 
@@ -8,47 +13,57 @@ from matplotlib.patches import Rectangle
 
 from geoinv.core.grid import Grid
 from geoinv.data.observations import Observations
-from geoinv.report.cells import draw_cells, log_colours
-from geoinv.report.charts import mark_limits
-from geoinv.report.marks import STYLES
+from geoinv.report.cells import draw_cells, log_colour_scale
+from geoinv.report.charts import mark_detection_limits
+from geoinv.report.marks import MARK_STYLES
 
-_MOST_LABELS, _LABEL_ROOM, _MARGIN = 60, np.array([0.07, 0.035]), 0.15
+_MAX_LABELS = 60
+_LABEL_SIZE = np.array([0.07, 0.035])  # Its width and height, as shares of the plan's width.
+_MARGIN = 0.15  # Around the wells, as a share of their extent.
 
 
-def _cells(axes: Any, grid: Grid, values: np.ndarray) -> Any:
-    _, y, x = grid.edges()
+def _draw_grid_layer(axes: Any, grid: Grid, values: np.ndarray) -> Any:
+    """Draw one layer's values `(y, x)`, with the cells' edges if they are uneven."""
+    _, y_edges, x_edges = grid.edges()
     axes.set_aspect("equal")
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(axis="x", nbins=5)
     if grid.is_even:
-        extent = x[0], x[-1], y[0], y[-1]
+        extent = x_edges[0], x_edges[-1], y_edges[0], y_edges[-1]
         return axes.imshow(
             values, "cividis", origin="lower", extent=extent, interpolation="nearest"
         )
-    lines = {"edgecolors": (1, 1, 1, 0.3), "lw": 0.15, "antialiased": True, "snap": False}
-    return axes.pcolormesh(x, y, values, cmap="cividis", **lines)
+    edge_style = {"edgecolors": (1, 1, 1, 0.3), "lw": 0.15, "antialiased": True, "snap": False}
+    return axes.pcolormesh(x_edges, y_edges, values, cmap="cividis", **edge_style)
 
 
-def _around(grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of a window that holds the points `(point, 2)`, and is not a sliver."""
-    middle, span = (points.min(0) + points.max(0)) / 2, np.ptp(points, axis=0)
-    half = np.maximum(span, 0.6 * span.max()) / 2 + max(_MARGIN * span.max(), 4 * np.min(grid.dx))
-    return middle - half, middle + half
+def _window_around(grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lower left and upper right corners of a window around points `(point, 2)`.
+
+    The window is not a sliver, even if the points lie on a line.
+    """
+    middle = (points.min(0) + points.max(0)) / 2
+    extent = np.ptp(points, axis=0)
+    margin = max(_MARGIN * extent.max(), 4 * np.min(grid.dx))
+    half_size = np.maximum(extent, 0.6 * extent.max()) / 2 + margin
+    return middle - half_size, middle + half_size
 
 
-def _label(plan: Any, observations: Observations) -> None:
-    """Each well once, unless its name would cover another's."""
-    taken, room = np.empty((0, 2)), _LABEL_ROOM * np.ptp(plan.get_xlim())
+def _name_wells(plan: Any, observations: Observations) -> None:
+    """Write each observation well's name on the plan once, unless it would cover another's."""
+    labelled_places = np.empty((0, 2))
+    label_size = _LABEL_SIZE * np.ptp(plan.get_xlim())
     for row, *_ in observations.series():
         place = observations.x[row], observations.y[row]
         if np.isnan(place[0]):
             continue
-        if len(taken) < _MOST_LABELS and not (abs(taken - place) < room).all(1).any():
-            taken = np.vstack([taken, place])
+        would_overlap = (abs(labelled_places - place) < label_size).all(1).any()
+        if len(labelled_places) < _MAX_LABELS and not would_overlap:
+            labelled_places = np.vstack([labelled_places, place])
             plan.annotate(
                 observations.name[row][:20],
-                place,
-                (8, 8),
+                xy=place,
+                xytext=(8, 8),
                 textcoords="offset points",
                 parse_math=False,
                 fontsize=9,
@@ -56,37 +71,66 @@ def _label(plan: Any, observations: Observations) -> None:
             )
 
 
-def _mark(plan: Any, marks: dict[str, Any], observations: Observations) -> None:
-    for name, (x, y) in (marks | {"observations": (observations.x, observations.y)}).items():
-        plan.scatter(x, y, label=name, **STYLES[name])
+def _draw_site(plan: Any, marks: dict[str, Any], observations: Observations) -> None:
+    """Draw the landmarks and the places of the observations, with a legend."""
+    all_marks = marks | {"observations": (observations.x, observations.y)}
+    for kind, (x, y) in all_marks.items():
+        plan.scatter(x, y, label=kind, **MARK_STYLES[kind])
     plan.set(xlabel="x (m)", ylabel="y (m)")
     plan.figure.legend(loc="outside lower left", ncols=5, frameon=False)
 
 
-def _panels(observations: Observations, *more: str) -> tuple[Figure, dict[str, Any]]:
-    """A plan, and beside it any further panels and one for each quantity."""
-    names = [*more, *(f"fit of {own}" for own in dict.fromkeys(observations.quantity))]
-    figure = Figure((12, max(5.6, 3.1 * len(names))), layout="constrained")
-    mosaic: Any = [["plan", name] for name in names]
+def _new_figure(observations: Observations, *extra_panels: str) -> tuple[Figure, dict[str, Any]]:
+    """Return a figure and its panels by name.
+
+    The `plan` is on the left. Beside it are any extra panels, and `fit of <quantity>` for each
+    observed quantity.
+    """
+    fit_panels = [f"fit of {quantity}" for quantity in dict.fromkeys(observations.quantity)]
+    side_panels = [*extra_panels, *fit_panels]
+    figure = Figure((12, max(5.6, 3.1 * len(side_panels))), layout="constrained")
+    mosaic: Any = [["plan", name] for name in side_panels]
     return figure, figure.subplot_mosaic(mosaic, width_ratios=(2, 1))
 
 
 def _draw_fit(panels: dict[str, Any], observations: Observations, predicted: np.ndarray) -> None:
+    """Draw the predictions `(observation,)` against the readings, in each quantity's panel."""
     for quantity in dict.fromkeys(observations.quantity):
-        fit, rows = panels[f"fit of {quantity}"], np.equal(observations.quantity, quantity)
-        value, own, limits = (
-            observations.value[rows],
-            predicted[rows],
-            observations.below_limit[rows],
-        )
-        fit.plot(value[~limits], own[~limits], ".")
-        if limits.any():
-            mark_limits(fit, value[limits], own[limits], "<")
-            fit.legend(frameon=False)
-        fit.axline((value[0],) * 2, slope=1, color="0.5", lw=1)
-        fit.set(xlabel="observed", ylabel="predicted")
-        fit.set_title(f"Its {quantity}, before any fitting", parse_math=False)
-        fit.locator_params(axis="x", nbins=4)
+        axes = panels[f"fit of {quantity}"]
+        rows = np.equal(observations.quantity, quantity)
+        observed = observations.value[rows]
+        simulated = predicted[rows]
+        below_limit = observations.below_limit[rows]
+        axes.plot(observed[~below_limit], simulated[~below_limit], ".")
+        if below_limit.any():
+            mark_detection_limits(axes, observed[below_limit], simulated[below_limit], "<")
+            axes.legend(frameon=False)
+        axes.axline((observed[0], observed[0]), slope=1, color="0.5", lw=1)
+        axes.set(xlabel="observed", ylabel="predicted")
+        axes.set_title(f"Its {quantity}, before any fitting", parse_math=False)
+        axes.locator_params(axis="x", nbins=4)
+
+
+def _zoom_to_wells(
+    panels: dict[str, Any],
+    grid: Grid,
+    values: np.ndarray,
+    marks: dict[str, Any],
+    observations: Observations,
+) -> None:
+    """Narrow the plan to the wells, and show where that window lies in the panel `whole`."""
+    # The fixed heads of an uneven grid lie far out, so they do not set the window.
+    landmarks = [places for kind, places in marks.items() if kind != "fixed head"]
+    points = np.hstack([(observations.x, observations.y), *landmarks]).T
+    low, high = _window_around(grid, points)
+    panels["plan"].set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+
+    overview = panels["whole"]
+    _draw_grid_layer(overview, grid, values)
+    overview.scatter(*marks.get("fixed head", ([], [])), **MARK_STYLES["fixed head"])
+    overview.add_patch(Rectangle(tuple(low), *(high - low), fill=False, ec="#e11d48", lw=1.5))
+    overview.locator_params(nbins=3)
+    overview.set_title("The whole grid")
 
 
 def layout_figure(
@@ -96,26 +140,31 @@ def layout_figure(
     observations: Observations,
     predicted: np.ndarray,
 ) -> Figure:
-    """`marks` holds the x and y of any fixed heads, boreholes and wells.
+    """Draw the site over one prior `field`, and that field's predictions against the readings.
 
-    An uneven grid is shown twice: around the wells, and as a whole.
+    `field` is `(z, y, x)` with z upwards, and `predicted` is `(observation,)`. The plan shows the
+    highest of the layers that have the most values. An uneven grid is shown twice: around the
+    wells, and as a whole.
     """
-    figure, panels = _panels(observations, *["whole"] * (not grid.is_even))
-    plan, layer = panels["plan"], int(np.argmax((~np.isnan(field)).sum((1, 2))[::-1]))
-    image, codes = _cells(plan, grid, field[-1 - layer]), np.unique(field[~np.isnan(field)])
-    figure.colorbar(image, ax=plan, shrink=0.6, ticks=codes if len(codes) < 12 else None)
-    _mark(plan, marks, observations)
+    extra_panels = [] if grid.is_even else ["whole"]
+    figure, panels = _new_figure(observations, *extra_panels)
+    plan = panels["plan"]
+    has_value = ~np.isnan(field)
+    layer_from_top = int(np.argmax(has_value.sum((1, 2))[::-1]))
+    layer_values = field[-1 - layer_from_top]
+
+    image = _draw_grid_layer(plan, grid, layer_values)
+    distinct_values = np.unique(field[has_value])
+    ticks = distinct_values if len(distinct_values) < 12 else None  # So few are facies codes.
+    figure.colorbar(image, ax=plan, shrink=0.6, ticks=ticks)
+    _draw_site(plan, marks, observations)
     if not grid.is_even:
-        whole, places = panels["whole"], [own for n, own in marks.items() if n != "fixed head"]
-        low, high = _around(grid, np.hstack([(observations.x, observations.y), *places]).T)
-        plan.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-        _cells(whole, grid, field[-1 - layer])
-        whole.scatter(*marks.get("fixed head", ([], [])), **STYLES["fixed head"])
-        whole.add_patch(Rectangle(tuple(low), *(high - low), fill=False, ec="#e11d48", lw=1.5))
-        whole.locator_params(nbins=3)
-        whole.set_title("The whole grid")
-    _label(plan, observations)
-    plan.set_title("One prior model" + f", layer {layer + 1} from the top" * (grid.nz > 1))
+        _zoom_to_wells(panels, grid, layer_values, marks, observations)
+    _name_wells(plan, observations)
+    title = "One prior model"
+    if grid.nz > 1:
+        title += f", layer {layer_from_top + 1} from the top"
+    plan.set_title(title)
     _draw_fit(panels, observations, predicted)
     return figure
 
@@ -128,14 +177,22 @@ def cell_layout_figure(
     observations: Observations,
     predicted: np.ndarray,
 ) -> Figure:
-    """The same on one layer of a MODFLOW model's cells, `(cell, corner, 2)`."""
-    figure, panels = _panels(observations)
+    """Draw the site over one layer of a MODFLOW model, and its predictions against the readings.
+
+    Args:
+        corners: of that layer's cells, `(cell, corner, 2)` in m.
+        conductivity: `(cell,)` in m/s.
+        layer: its number, for the title.
+        predicted: `(observation,)`.
+    """
+    figure, panels = _new_figure(observations)
     plan = panels["plan"]
-    image = draw_cells(plan, corners, conductivity, cmap="cividis", norm=log_colours(conductivity))
+    norm = log_colour_scale(conductivity)
+    image = draw_cells(plan, corners, conductivity, cmap="cividis", norm=norm)
     image.set(edgecolor=(1, 1, 1, 0.3), linewidth=min(0.3, 10 / len(corners) ** 0.5))
     figure.colorbar(image, ax=plan, shrink=0.6, label="conductivity (m/s)")
-    _mark(plan, marks, observations)
-    _label(plan, observations)
+    _draw_site(plan, marks, observations)
+    _name_wells(plan, observations)
     plan.set_title(f"One prior model, layer {layer}")
     _draw_fit(panels, observations, predicted)
     return figure

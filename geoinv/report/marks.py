@@ -1,4 +1,7 @@
-"""Wells and boundaries on a map, and its axes."""
+"""What all maps share: symbols for wells and boundaries, axes in metres, and a legend.
+
+"Marks" are a site's landmarks: for each kind, such as `wells`, the arrays `(x, y)` in m.
+"""
 
 from typing import Any
 
@@ -6,7 +9,8 @@ from matplotlib.figure import Figure
 
 from geoinv.core.site import Marks
 
-STYLES: dict[str, dict[str, Any]] = {
+# The keyword arguments of Matplotlib's `scatter` for each kind of mark, sized for a large map.
+MARK_STYLES: dict[str, dict[str, Any]] = {
     "fixed head": {"marker": "s", "c": "#38bdf8", "s": 14},
     "rivers and drains": {"marker": "o", "c": "#2563eb", "s": 22},
     "barriers": {"marker": "s", "c": "#18181b", "s": 5},
@@ -17,24 +21,32 @@ STYLES: dict[str, dict[str, Any]] = {
 
 
 def draw_marks(axes: Any, marks: Marks) -> None:
-    """Small enough for one panel among several."""
+    """Draw the marks small enough for one panel among several, and smaller still if crowded."""
     for kind, (x, y) in marks.items():
-        size = STYLES[kind]["s"] / (2.2 if len(x) < (30 if kind == "wells" else 150) else 7)
-        axes.scatter(x, y, label=kind, **{"lw": 0} | STYLES[kind] | {"s": size})
+        is_crowded = len(x) >= (30 if kind == "wells" else 150)
+        size = MARK_STYLES[kind]["s"] / (7 if is_crowded else 2.2)
+        style = {"lw": 0} | MARK_STYLES[kind] | {"s": size}
+        axes.scatter(x, y, label=kind, **style)
 
 
-def plain_axes(axes: Any, horizontal: str = "x", vertical: str = "y") -> None:
-    """In metres, written out. Panels that share their axes label only the outer ones."""
+def label_map_axes(axes: Any, horizontal: str = "x", vertical: str = "y") -> None:
+    """Label a map's axes in metres, with the coordinates written out in full.
+
+    Of panels that share their axes, only the outer ones are labelled.
+    """
     axes.ticklabel_format(useOffset=False, style="plain")
-    axes.locator_params(nbins=3 if max(map(abs, axes.get_xlim())) > 1e4 else 4)
-    shared, place = len(axes.get_shared_x_axes().get_siblings(axes)) > 1, axes.get_subplotspec()
-    if not shared or place.is_last_row():
+    has_long_numbers = max(map(abs, axes.get_xlim())) > 1e4
+    axes.locator_params(nbins=3 if has_long_numbers else 4)
+    is_shared = len(axes.get_shared_x_axes().get_siblings(axes)) > 1
+    position = axes.get_subplotspec()
+    if not is_shared or position.is_last_row():
         axes.set_xlabel(f"{horizontal} (m)")
-    if not shared or place.is_first_col():
+    if not is_shared or position.is_first_col():
         axes.set_ylabel(f"{vertical} (m)")
 
 
-def add_key(figure: Figure) -> Figure:
+def add_map_legend(figure: Figure) -> Figure:
+    """Put one legend of all the panels' labelled symbols below, and return the figure."""
     handles = {
         label: handle
         for axes in figure.axes

@@ -1,4 +1,8 @@
-"""The report of one inversion."""
+"""The HTML report of one inversion, `report.html`.
+
+It leads with the forecasts and the verdict: sentences about the result, each with a grade such as
+`good`, `fair` or `poor`. Figures follow, and then tables of the scores and the settings.
+"""
 
 from collections.abc import Iterator, Mapping
 from itertools import chain
@@ -7,12 +11,13 @@ from typing import Any
 import xarray as xr
 
 from geoinv.analysis.stored import forecast_names
-from geoinv.report.answers import answers, trust
-from geoinv.report.html import drawn, render
-from geoinv.report.sections import Sections
+from geoinv.report.answers import THRESHOLD_COLUMN, forecast_table, overall_trust
+from geoinv.report.html import embed_figures, render
+from geoinv.report.sections import Drawers, Sections
+from geoinv.roles.drawing import Section
 from geoinv.roles.method import Method
 
-_MEANINGS = {
+_SCORE_MEANINGS = {
     "crps": "Continuous ranked probability score against the data, in their unit; lower is better",
     "misfit": "The median member's root mean square residual, in errors; about 1 is a fit",
     "coverage": "Share of the data in the 90% band of prediction plus error",
@@ -33,7 +38,8 @@ _MEANINGS = {
     "model_error": "The estimated error that the readings of a series share",
     "signal": "Root mean square of the drawdowns, or of the changes in each series",
 }
-_OF_A_FORECAST = {
+# Each forecast can have these scores, named `<forecast>_<key>`.
+_FORECAST_SCORE_MEANINGS = {
     "brier": "Brier score of this forecast against the truth",
     "rmse": "Root mean square error of this forecast's mean against the truth",
     "spread": "Its root mean variance",
@@ -41,61 +47,77 @@ _OF_A_FORECAST = {
 }
 
 
-def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def settings_rows(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield nested settings as rows of a dotted key and a value, leaving out those that are None.
+
+    Below the top level, a mapping that holds no further mappings takes a single row.
+    """
     for key, value in settings.items():
-        if isinstance(value, Mapping) and any(
-            isinstance(v, Mapping) or not prefix for v in value.values()
-        ):
-            yield from flattened(value, f"{prefix}{key}.")
-        elif isinstance(value, Mapping):
-            yield (
-                f"{prefix}{key}",
-                ", ".join(f"{k}: {v}" for k, v in value.items() if v is not None),
-            )
+        if isinstance(value, Mapping):
+            has_nested = any(isinstance(item, Mapping) for item in value.values())
+            if value and (has_nested or not prefix):
+                yield from settings_rows(value, f"{prefix}{key}.")
+            else:
+                pairs = (f"{name}: {item}" for name, item in value.items() if item is not None)
+                yield f"{prefix}{key}", ", ".join(pairs)
         elif value is not None:
             yield f"{prefix}{key}", value
 
 
-def render_report(posterior: xr.Dataset, summary: dict[str, Any], method: Method) -> str:
-    scores, sections, rows = (
-        summary["scores"],
-        Sections(posterior, summary),
-        [*answers(posterior, summary)],
-    )
-    meanings = {**_MEANINGS, **method.score_meanings} | {
-        f"{name}_{kind}": text
-        for name in forecast_names(posterior)
-        for kind, text in _OF_A_FORECAST.items()
-    }
-    # The sentences about single forecasts have the table instead.
-    verdict = [
-        own for own in zip(summary["grades"], summary["verdict"], strict=True) if own[0] != "quiet"
+def _score_rows(
+    posterior: xr.Dataset, scores: Mapping[str, float], method: Method
+) -> list[tuple[str, float, float | None, str]]:
+    """Return each score's name, its posterior value, any prior value, and what it means."""
+    meanings = {**_SCORE_MEANINGS, **method.score_meanings}
+    for forecast in forecast_names(posterior):
+        for score, meaning in _FORECAST_SCORE_MEANINGS.items():
+            meanings[f"{forecast}_{score}"] = meaning
+    return [
+        (name, value, scores.get(f"prior_{name}"), meanings.get(name, ""))
+        for name, value in scores.items()
+        if not name.startswith("prior_")
     ]
-    parts = {
-        "The forecasts in pictures": (draw() for draw in sections.forecasts().values()),
-        "Where to measure next": sections.worth(),
-        "The fit": (draw() for draw in sections.fit().values()),
-        "What is underground": (draw() for draw in sections.geology().values()),
+
+
+def _draw_in_turn(drawers: Drawers) -> Iterator[Section]:
+    """Draw each section only when it is asked for, so that few figures are in memory at once."""
+    return (draw() for draw in drawers.values())
+
+
+def render_report(posterior: xr.Dataset, summary: dict[str, Any], method: Method) -> str:
+    """Return the HTML of the report, from the contents of `posterior.nc` and `summary.json`.
+
+    The method adds its figures and the meanings of its scores.
+    """
+    sections = Sections(posterior, summary)
+    forecast_rows = list(forecast_table(posterior, summary))
+    # Sentences graded `quiet` are about single forecasts, which the table shows instead.
+    verdict = [
+        (grade, sentence)
+        for grade, sentence in zip(summary["grades"], summary["verdict"], strict=True)
+        if grade != "quiet"
+    ]
+    chapters = {
+        "The forecasts in pictures": _draw_in_turn(sections.forecasts()),
+        "Where to measure next": sections.data_worth_sections(),
+        "The fit": _draw_in_turn(sections.fit()),
+        "What is underground": _draw_in_turn(sections.geology()),
         "How it was computed": chain(
-            method.figures(posterior, sections.maps), (draw() for draw in sections.run().values())
+            method.figures(posterior, sections.maps), _draw_in_turn(sections.convergence())
         ),
     }
     return render(
         "inversion",
-        (),
-        parts={heading: drawn(own) for heading, own in parts.items()},
+        sections=(),
+        parts={heading: embed_figures(chapter) for heading, chapter in chapters.items()},
         summary=summary,
         kind=posterior.attrs.get("kind"),
         members=posterior.sizes["member"],
         observations=int(posterior["fitted"].sum()),
-        answers=rows,
-        thresholds=any(row[5] for row in rows),
-        trust=trust(verdict, summary),
+        answers=forecast_rows,
+        thresholds=any(row[THRESHOLD_COLUMN] for row in forecast_rows),
+        trust=overall_trust(verdict, summary),
         verdict=verdict,
-        scores=[
-            (name, value, scores.get(f"prior_{name}"), meanings.get(name, ""))
-            for name, value in scores.items()
-            if not name.startswith("prior_")
-        ],
-        settings=list(flattened(summary["settings"])),
+        scores=_score_rows(posterior, summary["scores"], method),
+        settings=list(settings_rows(summary["settings"])),
     )
