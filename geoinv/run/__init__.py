@@ -1,1 +1,1 @@
-"""The driver, its checkpoints and its output folder."""
+"""Whole runs, such as an inversion or a calibration: their loop, checkpoints and output folder."""

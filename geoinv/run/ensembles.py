@@ -1,4 +1,11 @@
-"""Simulating an ensemble from a prior, and running a forward model on one."""
+"""`simulate` draws an ensemble of fields from a prior, and `predict` runs a forward model on one.
+
+Both work through the members in batches. With an output folder they keep a checkpoint of the
+batches that are done, so that an interrupted call can be resumed.
+
+A "declared" prior or model is the user's object in a wrapper that gives it every optional
+attribute, such as `grid` or `uncertain`.
+"""
 
 import hashlib
 import warnings
@@ -19,62 +26,78 @@ from geoinv.data.observations import Observations
 from geoinv.io.results.netcdf import forecast_labels, labelled, result_dataset, write_result
 from geoinv.io.results.state import CHECKPOINT
 from geoinv.priors.images import named_arrays
-from geoinv.roles.model import declared_model
+from geoinv.roles.model import DeclaredModel, declared_model
 from geoinv.roles.parameters import parameter_shapes
 from geoinv.roles.prior import Reference, declared_prior
 from geoinv.roles.problem import State, run_model
 from geoinv.run.driver import Job, Step, drive
-from geoinv.run.folder import claim, workspaces
+from geoinv.run.folder import claim_folder, workspaces
 from geoinv.run.realisations import report_realisations
 from geoinv.runtime.devices import as_tensor
 
-_MEMBERS_PER_STEP = 64
-_MOST_VALUES = 2**31
+_MEMBERS_PER_BATCH = 64
+_MAX_ENSEMBLE_VALUES = 2**31  # 8 GB in float32.
 
 
-def digest(*arrays: Any) -> str:
-    hashed = hashlib.sha256()
+def array_digest(*arrays: Any) -> str:
+    """Return the SHA-256 of the arrays' bytes, by which a checkpoint recognises its inputs."""
+    sha256 = hashlib.sha256()
     for array in arrays:
-        hashed.update(np.ascontiguousarray(array).data)
-    return hashed.hexdigest()
+        sha256.update(np.ascontiguousarray(array).data)
+    return sha256.hexdigest()
 
 
-def _collect(
-    title: str,
+def _run_in_batches(
+    command: str,
     identity: State,
     members: int,
-    work: Callable[[slice], dict[str, Any]],
+    run_batch: Callable[[slice], dict[str, Any]],
     folder: Path | None,
     progress: bool,
 ) -> list[dict[str, Any]]:
-    """What `work` gives for each batch of members."""
+    """Return what `run_batch` gives for each slice of the members, with checkpoints in `folder`.
+
+    `identity` holds values that must be the same for a checkpoint to be resumed.
+    """
 
     def step(state: State) -> Step:
-        done = len(state["batches"]) * _MEMBERS_PER_STEP
-        return {"batches": [*state["batches"], work(slice(done, done + _MEMBERS_PER_STEP))]}, {}
+        first_member = len(state["batches"]) * _MEMBERS_PER_BATCH
+        batch = run_batch(slice(first_member, first_member + _MEMBERS_PER_BATCH))
+        return {"batches": [*state["batches"], batch]}, {}
 
     job = Job(
-        title,
-        {"command": title, "members": members, **identity},
-        torch.device("cpu"),
+        title=command,
+        identity={"command": command, "members": members, **identity},
+        device=torch.device("cpu"),
         start=lambda: step({"batches": []}),
         step=step,
-        progress=lambda state: min(1.0, len(state["batches"]) * _MEMBERS_PER_STEP / members),
+        progress=lambda state: min(1.0, len(state["batches"]) * _MEMBERS_PER_BATCH / members),
     )
     return drive(job, folder, show_progress=progress)["state"]["batches"]
 
 
-def _finish(folder: Path | None, name: str, dataset: xr.Dataset) -> xr.Dataset:
-    if folder:
-        write_result(folder / name, dataset)
-        (folder / CHECKPOINT).unlink()
-    return dataset
+def _replace_checkpoint(folder: Path, file_name: str, dataset: xr.Dataset) -> None:
+    """Write the finished dataset, and delete the checkpoint, which holds the same values."""
+    write_result(folder / file_name, dataset)
+    (folder / CHECKPOINT).unlink()
 
 
 def check_members(prior: Prior, members: int) -> None:
-    cells = grid.size if (grid := declared_prior(prior).grid) else 1
-    if whole_number("members", members) * cells > _MOST_VALUES:
+    """Refuse a number of members that is no positive whole number, or whose fields are too big."""
+    grid = declared_prior(prior).grid
+    cells = grid.size if grid else 1
+    if whole_number("members", members) * cells > _MAX_ENSEMBLE_VALUES:
         raise InputError(f"{members:,} members would need over 8 GB. Simulate them in parts.")
+
+
+def _as_stored_variables(samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return a prior's variables on the CPU, under names for NetCDF. The first becomes `field`."""
+    (_, primary), *secondary = samples.items()
+    variables = {"field": primary.cpu()}
+    for name, values in secondary:
+        stored_name = "field_2" if name == "field" else name.replace("/", "_")
+        variables[stored_name] = values.cpu()
+    return variables
 
 
 def simulate(
@@ -89,28 +112,30 @@ def simulate(
     training_image: Any = None,
     site: Site | None = None,
 ) -> xr.Dataset:
-    """Realisations as `field(member, z, y, x)`. Further variables keep their own names.
+    """Draw realisations from a prior, and return them as `field(member, z, y, x)`.
+
+    Any further variables of the prior keep their names.
 
     Args:
         output: a folder for `realizations.nc`, and for a `report.html` that sets them beside the
             training image. The attribute `verdict` then has its findings, a line each.
-        training_image: for that report, if the prior does not keep its own, as a GAN does not.
+        training_image: for that report, if the prior does not keep its image, as a GAN does not.
         site: the names of the facies, for that report.
     """
     declared = declared_prior(prior)
     check_members(declared, members)
     reference = declared.reference()
     if training_image is not None:
-        reference = Reference(next(iter(named_arrays(training_image).values())))
-    keys = random.member_keys(whole_number("seed", seed, 0), members, declared.device)
+        primary_image = next(iter(named_arrays(training_image).values()))
+        reference = Reference(primary_image)
+    random_keys = random.member_keys(whole_number("seed", seed, 0), members, declared.device)
 
-    def work(part: slice) -> dict[str, Tensor]:
-        (_, primary), *others = declared.sample_variables(keys[part]).items()
-        named = {"field_2" if name == "field" else name.replace("/", "_"): v for name, v in others}
-        return {name: values.cpu() for name, values in {"field": primary, **named}.items()}
+    def simulate_batch(batch: slice) -> dict[str, Tensor]:
+        return _as_stored_variables(declared.sample_variables(random_keys[batch]))
 
-    with claim(output, overwrite=overwrite, resume=resume) as folder:
-        batches = _collect("simulate", {"seed": seed}, members, work, folder, progress)
+    with claim_folder(output, overwrite=overwrite, resume=resume) as folder:
+        identity = {"seed": seed}
+        batches = _run_in_batches("simulate", identity, members, simulate_batch, folder, progress)
         variables = {
             name: labelled(name, torch.cat([batch[name] for batch in batches]), "member")
             for name in batches[0]
@@ -125,9 +150,72 @@ def simulate(
         )
         if folder:
             remark = f"{members:,} realisations by {declared.class_name}."
-            if lines := report_realisations(folder, dataset, reference, "Realisations", remark):
-                dataset.attrs["verdict"] = "\n".join(lines)
-        return _finish(folder, "realizations.nc", dataset)
+            verdict = report_realisations(folder, dataset, reference, "Realisations", remark)
+            if verdict:
+                dataset.attrs["verdict"] = "\n".join(verdict)
+            _replace_checkpoint(folder, "realizations.nc", dataset)
+        return dataset
+
+
+def _checked_parameters(
+    model: DeclaredModel, parameters: Mapping[str, Any], members: int
+) -> dict[str, Tensor]:
+    """Return the parameters in float64, refusing any that the model lacks or of the wrong shape."""
+    tensors = {name: as_tensor(values).double() for name, values in parameters.items()}
+    shapes = parameter_shapes(model.uncertain)
+    for name, values in tensors.items():
+        if name not in shapes or values.shape != (members, *shapes[name]):
+            raise InputError(
+                f"{name} must be uncertain in this model, with a value or a field for each member."
+            )
+    return tensors
+
+
+def _predict_batch(
+    model: DeclaredModel,
+    forecast_models: Mapping[str, DeclaredModel],
+    fields: Tensor,
+    parameters: dict[str, Tensor],
+) -> dict[str, Any]:
+    """Return the predicted `values`, the `forecasts`, and the `reasons` why members failed.
+
+    The reason is empty for a member that ran.
+    """
+    predictions = run_model(model, fields, parameters)
+    forecasts = {
+        name: run_model(forecast_model, fields, parameters)
+        for name, forecast_model in forecast_models.items()
+    }
+    failures: dict[int, str] = {}
+    for result in (*forecasts.values(), predictions):  # The main model's reason wins.
+        failures.update(result.failures)
+    return {
+        "values": predictions.values.cpu(),
+        "reasons": [failures.get(member, "") for member in range(len(predictions.values))],
+        "forecasts": {name: forecast.values.cpu() for name, forecast in forecasts.items()},
+    }
+
+
+def _predictions_dataset(
+    batches: list[dict[str, Any]],
+    failure_reasons: list[str],
+    forecast_models: Mapping[str, DeclaredModel],
+    observations: Observations | None,
+) -> xr.Dataset:
+    """Join the results of `_predict_batch` into the dataset that `predict` returns."""
+    predicted = torch.cat([batch["values"] for batch in batches])
+    dimensions, array = labelled("predicted", predicted, "member")
+    variables: dict[str, Any] = {
+        "predicted": (("member", "observation") if array.ndim == 2 else dimensions, array),
+        "failure": ("member", np.array(failure_reasons, dtype=object)),
+    }
+    for name, model in forecast_models.items():
+        coordinates = {f"{name}_{axis}": labels for axis, labels in model.axes.items()}
+        forecast = torch.cat([batch["forecasts"][name] for batch in batches])
+        variables[name] = labelled(name, forecast, "member", tuple(coordinates))
+        variables |= {axis: (axis, labels) for axis, labels in coordinates.items()}
+    dataset = result_dataset(variables, None, observations)
+    return dataset.assign_coords(forecast_labels(forecast_models))
 
 
 def predict(
@@ -142,56 +230,49 @@ def predict(
     resume: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
-    """`predicted(member, observation)` for fields `(member, z, y, x)`; `observations` label it.
+    """Run a model on fields `(member, z, y, x)`, and return `predicted(member, observation)`.
 
-    A failed member is NaN, with its reason in `failure(member)`. `parameters` gives each member's
-    value of any uncertain one, by name; the others take their medians. Any `forecasts` are stored
-    under their names.
+    A failed member is NaN, with its reason in `failure(member)`.
+
+    Args:
+        observations: only label the result.
+        parameters: each member's value of any uncertain parameter, by name. The others take their
+            medians.
+        forecasts: further models to run, whose results are stored under their names.
+        output: a folder for checkpoints and `predictions.nc`.
     """
-    model, fields = declared_model(forward), as_tensor(fields)
-    later = {name: declared_model(each) for name, each in (forecasts or {}).items()}
-    for each in (models := [model, *later.values()]):
-        each.check_fields(fields)
-    given = {name: as_tensor(values).double() for name, values in (parameters or {}).items()}
-    shapes = parameter_shapes(model.uncertain)
-    for name, values in given.items():
-        if name not in shapes or values.shape != (len(fields), *shapes[name]):
-            raise InputError(
-                f"{name} must be uncertain in this model, with a value or a field for each member."
-            )
+    model = declared_model(forward)
+    fields = as_tensor(fields)
+    forecast_models = {
+        name: declared_model(forecast) for name, forecast in (forecasts or {}).items()
+    }
+    all_models = [model, *forecast_models.values()]
+    for model_to_check in all_models:
+        model_to_check.check_fields(fields)
+    parameter_values = _checked_parameters(model, parameters or {}, len(fields))
 
-    def work(part: slice) -> dict[str, Any]:
-        own = {name: values[part] for name, values in given.items()}
-        result = run_model(model, fields[part], own)
-        more = {name: run_model(each, fields[part], own) for name, each in later.items()}
-        failures = {
-            row: why for each in (*more.values(), result) for row, why in each.failures.items()
-        }
-        reasons = [failures.get(row, "") for row in range(len(result.values))]
-        forecast = {name: each.values.cpu() for name, each in more.items()}
-        return {"values": result.values.cpu(), "reasons": reasons, "forecasts": forecast}
+    def run_batch(batch: slice) -> dict[str, Any]:
+        batch_parameters = {name: values[batch] for name, values in parameter_values.items()}
+        return _predict_batch(model, forecast_models, fields[batch], batch_parameters)
 
-    with claim(output, overwrite=overwrite, resume=resume) as folder, workspaces(folder, models):
-        identity = {"fields": digest(*(each.cpu().numpy() for each in (fields, *given.values())))}
-        identity |= {"forecasts": " ".join(later)} if later else {}
-        batches = _collect("forward", identity, len(fields), work, folder, progress)
-        values = torch.cat([batch["values"] for batch in batches])
+    with (
+        claim_folder(output, overwrite=overwrite, resume=resume) as folder,
+        workspaces(folder, all_models),
+    ):
+        inputs = (fields, *parameter_values.values())
+        identity = {"fields": array_digest(*(tensor.cpu().numpy() for tensor in inputs))}
+        if forecast_models:
+            identity["forecasts"] = " ".join(forecast_models)
+        batches = _run_in_batches("forward", identity, len(fields), run_batch, folder, progress)
         reasons = [reason for batch in batches for reason in batch["reasons"]]
-        if failed := sum(map(bool, reasons)):
+        failures = [reason for reason in reasons if reason]
+        if failures:
             message = (
-                f"{failed} member(s) failed; the variable 'failure' says why. The first failed "
-                f"because {next(filter(None, reasons))}."
+                f"{len(failures)} member(s) failed; the variable 'failure' says why. The first "
+                f"failed because {failures[0]}."
             )
             warnings.warn(message, GeoinvWarning, stacklevel=2)
-        dimensions, array = labelled("predicted", values, "member")
-        variables: dict[str, Any] = {
-            "predicted": (("member", "observation") if array.ndim == 2 else dimensions, array),
-            "failure": ("member", np.array(reasons, dtype=object)),
-        }
-        for name, each in later.items():
-            axes = {f"{name}_{axis}": along for axis, along in each.axes.items()}
-            values = torch.cat([batch["forecasts"][name] for batch in batches])
-            variables[name] = labelled(name, values, "member", tuple(axes))
-            variables |= {axis: (axis, along) for axis, along in axes.items()}
-        dataset = result_dataset(variables, None, observations)
-        return _finish(folder, "predictions.nc", dataset.assign_coords(forecast_labels(later)))
+        dataset = _predictions_dataset(batches, reasons, forecast_models, observations)
+        if folder:
+            _replace_checkpoint(folder, "predictions.nc", dataset)
+        return dataset

@@ -1,23 +1,29 @@
-"""Refusing a run that cannot fit in memory, before it starts."""
+"""Refusing an inversion that cannot fit in memory, before it starts."""
 
 from geoinv.core.exceptions import InputError
 from geoinv.roles.method import Method
 from geoinv.roles.problem import DeclaredProblem
 from geoinv.runtime.batches import total_memory
 
-# A field is at least float32, and a prediction float64.
-_BYTES_PER_CELL, _BYTES_PER_OBSERVATION = 4, 8
+_BYTES_PER_CELL = 4  # A field is at least float32.
+_BYTES_PER_OBSERVATION = 8  # A prediction is float64.
 
 
 def check_memory(problem: DeclaredProblem, method: Method) -> None:
-    """By the least that the ensembles need, so that no run that would fit is refused."""
-    grid, members = problem.prior.grid, method.held_members()
-    cells, observations = grid.size if grid else 1, len(problem.observations)
-    needed = members * (_BYTES_PER_CELL * cells + _BYTES_PER_OBSERVATION * observations)
-    if needed > (memory := total_memory(problem.device)):
+    """Refuse a method whose fields and predictions alone exceed the device's memory.
+
+    That is the least that the run needs, so no run that would fit is refused.
+    """
+    grid = problem.prior.grid
+    members = method.held_members()
+    cells = grid.size if grid else 1
+    observations = len(problem.observations)
+    needed_bytes = members * (_BYTES_PER_CELL * cells + _BYTES_PER_OBSERVATION * observations)
+    device_bytes = total_memory(problem.device)
+    if needed_bytes > device_bytes:
         raise InputError(
             f"{method.class_name} would hold {members:,} models of {cells:,} cells and "
-            f"{observations:,} observations, which takes at least {needed / 1e9:,.0f} GB. The "
-            f"device {problem.device} has {memory / 1e9:,.0f} GB. Ask for a smaller ensemble under "
-            "method, or coarsen the grid."
+            f"{observations:,} observations, which takes at least {needed_bytes / 1e9:,.0f} GB. "
+            f"The device {problem.device} has {device_bytes / 1e9:,.0f} GB. Ask for a smaller "
+            "ensemble under method, or coarsen the grid."
         )

@@ -1,4 +1,13 @@
-"""From a method's outcome to the stored posterior."""
+"""The result of an inversion: the `Posterior` class, and how its dataset is put together.
+
+A method returns an `Outcome`: a prior and a posterior ensemble, as tensors. `posterior_dataset`
+labels them, runs the forecasts, and adds what the report needs. In that dataset the posterior's
+variables have plain names, such as `field`. The prior's have the prefix `prior_`, and those of a
+synthetic case's truth have `true_`.
+
+A forward model may have uncertain parameters beside the geology. They are numbers, or further
+fields such as a map of recharge. The checks here make sure that a problem's result can be stored.
+"""
 
 import json
 from dataclasses import dataclass
@@ -18,13 +27,14 @@ from geoinv.core.site import Marks, aquifer_marks, cell_centres, mark_variables
 from geoinv.forward.groundwater.aquifer import Aquifer
 from geoinv.io.results.netcdf import labelled, on_own_grid, read_result, result_dataset
 from geoinv.io.text import existing_file, read_text
-from geoinv.report.notebook import shown, verdict_html
+from geoinv.report.notebook import displayable, verdict_html
 from geoinv.roles.parameters import Parameters, WithParameters, number_blocks, uncertain_fields
-from geoinv.roles.problem import DeclaredProblem, Outcome, Problem, run_model
-from geoinv.run.folder import SUMMARY
+from geoinv.roles.problem import DeclaredProblem, Ensemble, Outcome, Problem, run_model
+from geoinv.run.folder import SUMMARY_FILE
 from geoinv.runtime.devices import as_tensor
 
-_RESERVED = (
+# The dataset's variables and dimensions, whose names no forecast or uncertain field may take.
+_RESERVED_NAMES = (
     "field",
     "weight",
     "predicted",
@@ -48,7 +58,7 @@ _RESERVED = (
     "replicated",
     "parameter_log",
 )
-_MOST_BOREHOLES = 200
+_MAX_MARKED_BOREHOLES = 200  # With more columns of hard data than this, maps mark none of them.
 
 
 @dataclass(frozen=True)
@@ -63,6 +73,7 @@ class Posterior:
 
     @property
     def scores(self) -> dict[str, float]:
+        """The result's scores by name, such as `misfit`. The prior's start with `prior_`."""
         return self.summary["scores"]
 
     def _repr_html_(self) -> str:
@@ -76,7 +87,7 @@ class Posterior:
         return list(Sections(self.dataset, self.summary).all())
 
     def figure(self, name: str, forecast: str | None = None) -> Any:
-        """One of the report's figures, as a Matplotlib figure.
+        """Draw one of the report's figures, and return it as a Matplotlib figure.
 
         Args:
             name: such as `geology`, `fit` or `data_worth`; `figures` lists them.
@@ -84,12 +95,14 @@ class Posterior:
         """
         from geoinv.report.sections import Sections
 
-        drawers = (sections := Sections(self.dataset, self.summary)).all()
+        sections = Sections(self.dataset, self.summary)
+        drawers = sections.all()
         draw = drawers[one_of("The figure", name, drawers)]
-        return shown((sections.worth_of(forecast) if name == "data_worth" else draw())[2])
+        _, _, figure = sections.data_worth_section(forecast) if name == "data_worth" else draw()
+        return displayable(figure)
 
     def data_worth(self, forecast: str | None = None) -> pd.DataFrame:
-        """Where to measure next: places ranked by how much a reading would narrow a forecast.
+        """Rank places to measure next by how much a reading there would narrow a forecast.
 
         The places are the case's `candidates`, or else a borehole in each column of cells.
 
@@ -103,7 +116,7 @@ class Posterior:
         return data_worth(self.dataset, forecast)
 
     def to_arviz(self) -> Any:
-        """The chains of a Markov chain method, for ArviZ (the `arviz` extra)."""
+        """Return the chains of a Markov chain method in ArviZ's form (needs the `arviz` extra)."""
         if "latent_trace" not in self.dataset:
             raise InputError("Only the result of a Markov chain method converts to ArviZ.")
         import arviz
@@ -112,50 +125,52 @@ class Posterior:
             "posterior": {"latent": self.dataset["latent_trace"].rename(latent="latent_dim_0")},
             "sample_stats": {"log_likelihood_total": self.dataset["log_likelihood_trace"]},
         }
-        draws = {axis: range(self.dataset.sizes[axis]) for axis in ("chain", "draw")}
-        datasets = {name: xr.Dataset(variables, draws) for name, variables in groups.items()}
+        coordinates = {axis: range(self.dataset.sizes[axis]) for axis in ("chain", "draw")}
+        datasets = {name: xr.Dataset(variables, coordinates) for name, variables in groups.items()}
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**datasets)
         return xr.DataTree.from_dict(datasets)
 
 
 def read_posterior(folder: str | Path) -> Posterior:
-    """The result that an inversion left in its output folder."""
+    """Read the result that an inversion left in its output folder."""
     folder = Path(folder).expanduser()
     try:
-        summary = json.loads(read_text(existing_file(folder / SUMMARY)))
+        summary = json.loads(read_text(existing_file(folder / SUMMARY_FILE)))
     except json.JSONDecodeError as error:
-        raise InputError(f"{folder / SUMMARY} is damaged: {error}.") from None
+        raise InputError(f"{folder / SUMMARY_FILE} is damaged: {error}.") from None
     return Posterior(read_result(folder / "posterior.nc"), summary)
 
 
 def true_field(problem: Problem) -> Tensor | None:
-    """As an ensemble of one."""
+    """Return a synthetic case's truth as an ensemble of one, `(1, z, y, x)`, or else None."""
     if problem.truth is None:
         return None
     truth = problem.truth
-    if (grid := problem.declared.prior.grid) is not None:
+    grid = problem.declared.prior.grid
+    if grid is not None:
         truth = grid.array("The truth", truth)
     return as_tensor(truth, problem.device)[None]
 
 
 def check_problem(problem: Problem) -> None:
-    """Refuse parts that do not fit each other."""
+    """Refuse names that cannot be stored, and models that do not suit the prior or the truth."""
     problem = problem.declared
-    prior, truth = problem.prior, true_field(problem)
+    truth = true_field(problem)
     for name in problem.forecasts:
-        if name in _RESERVED or not name.isidentifier():
+        if name in _RESERVED_NAMES or not name.isidentifier():
             raise InputError(f"A forecast cannot be called {name!r}. Choose another plain name.")
     for name in uncertain_fields(problem.forward.uncertain):
-        if name in (*_RESERVED, *problem.forecasts) or {"/", "\n"} & set(name):
+        if name in (*_RESERVED_NAMES, *problem.forecasts) or "/" in name or "\n" in name:
             raise InputError(f"An uncertain field cannot be called {name!r}. Choose another name.")
     for model in (problem.forward, *problem.forecasts.values()):
-        model.check_prior(prior)
+        model.check_prior(problem.prior)
         if truth is not None:
             model.check_fields(truth)
 
 
 def check_unknowns(problem: Problem) -> None:
+    """Refuse a problem in which there is nothing to estimate."""
     problem = problem.declared
     if problem.prior.constant and not problem.forward.uncertain:
         raise InputError(
@@ -164,101 +179,154 @@ def check_unknowns(problem: Problem) -> None:
         )
 
 
-def _parameter_variables(problem: DeclaredProblem, given: Parameters, prefix: str) -> dict:
-    uncertain, variables = problem.forward.uncertain, dict[str, Any]()
+def _fields_and_parameters(
+    problem: DeclaredProblem, ensemble: Ensemble
+) -> tuple[Tensor, Parameters]:
+    """Return an ensemble's fields and its parameters by name, which methods pack into one array."""
+    if not problem.forward.uncertain:
+        return ensemble.fields, {}
+    joint_prior = WithParameters(problem.prior, problem.forward.uncertain)
+    return joint_prior.unpack(ensemble.fields, singly=bool(problem.forward.executor))
+
+
+def _parameter_variables(
+    problem: DeclaredProblem, parameters: Parameters, prefix: str
+) -> dict[str, Any]:
+    """Return a variable for each uncertain field, and one table of all the uncertain numbers."""
+    uncertain = problem.forward.uncertain
+    member_dimension = f"{prefix}member"
+    variables: dict[str, Any] = {}
     for name, prior in uncertain_fields(uncertain).items():
         axes: tuple[str, ...] = ()
         if prior.grid and prior.grid != problem.prior.grid:
             axes = tuple(f"{name}_{axis}" for axis in AXES)
             variables |= on_own_grid(name, prior.grid)
-        variables[prefix + name] = labelled(name, given[name], f"{prefix}member", axes)
-    if blocks := number_blocks(uncertain):
+        variables[prefix + name] = labelled(name, parameters[name], member_dimension, axes)
+    blocks = number_blocks(uncertain)
+    if blocks:
         names = [name for block in blocks for name in block.names]
-        table = torch.stack([given[name] for name in names], dim=1).cpu().numpy()
-        variables[f"{prefix}parameters"] = (f"{prefix}member", "parameter"), table
+        table = torch.stack([parameters[name] for name in names], dim=1).cpu().numpy()
+        variables[f"{prefix}parameters"] = (member_dimension, "parameter"), table
         variables["parameter"] = "parameter", names
         variables["parameter_log"] = "parameter", np.concatenate([block.log for block in blocks])
     return variables
 
 
-def _marks(problem: DeclaredProblem) -> Marks:
-    marks, aquifer, grid = {}, problem.forward.aquifer, problem.prior.grid
-    if grid and isinstance(aquifer, Aquifer) and aquifer.grid == grid:
-        marks = dict(aquifer_marks(aquifer, grid))
-    if (
-        grid
-        and 0
-        < (logged := problem.prior.unfilled.hard_cells_on(grid).any(0)).sum()
-        <= _MOST_BOREHOLES
-    ):
-        marks["boreholes"] = cell_centres(grid, np.flatnonzero(logged))
+def _site_marks(problem: DeclaredProblem) -> Marks:
+    """Return the `(x, y)` of the wells, fixed heads, boreholes and other landmarks for maps."""
+    aquifer = problem.forward.aquifer
+    grid = problem.prior.grid
+    marks: dict[str, Any] = {}
+    if grid:
+        if isinstance(aquifer, Aquifer) and aquifer.grid == grid:
+            marks |= aquifer_marks(aquifer, grid)
+        has_hard_data = problem.prior.unfilled.hard_cells_on(grid).any(0)  # (y, x)
+        if 0 < has_hard_data.sum() <= _MAX_MARKED_BOREHOLES:
+            marks["boreholes"] = cell_centres(grid, np.flatnonzero(has_hard_data))
     marks |= problem.site.marks
-    # A head that is fixed over the top or the bottom would cover the map.
-    wide = grid and len(marks.get("fixed head", [[]])[0]) > grid.nx * grid.ny / 2
-    return {kind: own for kind, own in marks.items() if not (wide and kind == "fixed head")}
+    if grid and "fixed head" in marks:
+        fixed_head_x, _ = marks["fixed head"]
+        # A head that is fixed over the top or the bottom would cover the map.
+        if len(fixed_head_x) > grid.nx * grid.ny / 2:
+            del marks["fixed head"]
+    return marks
+
+
+def _forecast_variables(
+    problem: DeclaredProblem,
+    prefix: str,
+    member_dimension: str | None,
+    fields: Tensor,
+    parameters: Parameters,
+) -> tuple[dict[str, Any], list[str]]:
+    """Run every forecast on one ensemble, and return their variables and warnings of failures."""
+    variables: dict[str, Any] = {}
+    warnings = []
+    for name, model in problem.forecasts.items():
+        forecast = run_model(model, fields, parameters)
+        coordinates = {f"{name}_{axis}": labels for axis, labels in model.axes.items()}
+        variables[prefix + name] = labelled(
+            name, forecast.values, member_dimension, tuple(coordinates)
+        )
+        variables |= {axis: (axis, labels) for axis, labels in coordinates.items()}
+        if forecast.failures:
+            warnings.append(f"{prefix}{name} failed for {len(forecast.failures)} member(s).")
+    return variables, warnings
+
+
+def _parameter_fields_attribute(problem: DeclaredProblem) -> str | None:
+    """Return the uncertain fields' names as one text: between spaces, or else a line each."""
+    names = list(uncertain_fields(problem.forward.uncertain))
+    if any(" " in name for name in names):
+        return "".join(f"{name}\n" for name in names)
+    return " ".join(names) or None
 
 
 def posterior_dataset(
     problem: Problem, outcome: Outcome, seed: int
 ) -> tuple[xr.Dataset, list[str]]:
-    """The dataset, with forecasts, and warnings about any that failed."""
+    """Run the forecasts, and return the labelled result and warnings about any that failed."""
     problem = problem.declared
-    count, observations = len(outcome.posterior.fields), problem.observations
-    weights = torch.ones(count, device="cpu") if outcome.weights is None else outcome.weights.cpu()
+    observations = problem.observations
+    if outcome.weights is None:
+        weights = torch.ones(len(outcome.posterior.fields), device="cpu")
+    else:
+        weights = outcome.weights.cpu()
     variables: dict[str, Any] = {
         "weight": ("member", (weights.double() / weights.double().sum()).numpy()),
         "observed": ("observation", observations.value),
         "std": ("observation", observations.std),
     }
-    groups: list[tuple[str, str | None, Tensor, Parameters]] = []
-    uncertain = problem.forward.uncertain
+
+    # Each has its prefix, its dimension of members, its fields and its parameters.
+    ensembles: list[tuple[str, str | None, Tensor, Parameters]] = []
     for prefix, ensemble in (("", outcome.posterior), ("prior_", outcome.prior)):
-        predicted, fields, parameters = ensemble.predicted.cpu().numpy(), ensemble.fields, {}
+        predicted = ensemble.predicted.cpu().numpy()
         variables[f"{prefix}predicted"] = (f"{prefix}member", "observation"), predicted
-        if uncertain:
-            fields, given = WithParameters(problem.prior, uncertain).unpack(
-                fields, singly=bool(problem.forward.executor)
-            )
-            parameters = dict(given)
-            variables |= _parameter_variables(problem, given, prefix)
-        groups.append((prefix, f"{prefix}member", fields, parameters))
-    if (truth := true_field(problem)) is not None:
-        groups.append(("true_", None, truth.to(outcome.prior.fields.dtype), {}))
-    notes, maps = [], problem.forward.cell_maps
-    variables |= maps.layout(observations) if maps else mark_variables(_marks(problem))
-    for prefix, member, fields, given in groups:
-        variables[f"{prefix}field"] = labelled("field", fields, member)
-        if maps and member:
-            mean, std = maps.moments(
-                fields, given, fields.new_ones(len(fields)) if prefix else weights
-            )
+        fields, parameters = _fields_and_parameters(problem, ensemble)
+        if problem.forward.uncertain:
+            variables |= _parameter_variables(problem, parameters, prefix)
+        ensembles.append((prefix, f"{prefix}member", fields, dict(parameters)))
+    truth = true_field(problem)
+    if truth is not None:
+        ensembles.append(("true_", None, truth.to(outcome.prior.fields.dtype), {}))
+
+    # A MODFLOW model's properties are also stored on its cells, which may differ from the grid's.
+    cell_maps = problem.forward.cell_maps
+    if cell_maps:
+        variables |= cell_maps.layout(observations)
+    else:
+        variables |= mark_variables(_site_marks(problem))
+    warnings = []
+    for prefix, member_dimension, fields, parameters in ensembles:
+        variables[f"{prefix}field"] = labelled("field", fields, member_dimension)
+        if cell_maps and member_dimension:
+            member_weights = fields.new_ones(len(fields)) if prefix else weights
+            mean, std = cell_maps.moments(fields, parameters, member_weights)
             variables[f"{prefix}cell_mean"] = ("property", "cell"), mean.numpy()
             variables[f"{prefix}cell_std"] = ("property", "cell"), std.numpy()
-        for name, model in problem.forecasts.items():
-            forecast = run_model(model, fields, given)
-            axes = {f"{name}_{axis}": along for axis, along in model.axes.items()}
-            variables[prefix + name] = labelled(name, forecast.values, member, tuple(axes))
-            variables |= {axis: (axis, along) for axis, along in axes.items()}
-            if forecast.failures:
-                notes.append(f"{prefix}{name} failed for {len(forecast.failures)} member(s).")
+        forecast_variables, forecast_warnings = _forecast_variables(
+            problem, prefix, member_dimension, fields, parameters
+        )
+        variables |= forecast_variables
+        warnings += forecast_warnings
+
     for name, (dimensions, values) in outcome.variables.items():
         variables[name] = dimensions, values.cpu().numpy()
-    variables |= {axis: (axis, names) for axis, names in outcome.labels.items()}
-    names = list(uncertain_fields(uncertain))
-    further = "\n".join([*names, ""]) if " " in "".join(names) else " ".join(names) or None
-    grid, facies, scale = problem.prior.grid, problem.prior.facies, problem.prior.scale
+    variables |= {axis: (axis, labels) for axis, labels in outcome.labels.items()}
+    prior = problem.prior
     dataset = result_dataset(
         variables,
-        grid,
+        prior.grid,
         observations,
         seed=seed,
-        facies=facies,
-        scale=scale,
+        facies=prior.facies,
+        scale=prior.scale,
         kind=outcome.kind,
-        marks_off_grid=1 if maps and not maps.real_coordinates else None,
-        **problem.site.attributes(facies),
-        parameter_fields=further,
-        on_cells=" ".join(maps.fields) if maps else None,
-        geology="none" if problem.prior.constant else None,
+        marks_off_grid=1 if cell_maps and not cell_maps.real_coordinates else None,
+        **problem.site.attributes(prior.facies),
+        parameter_fields=_parameter_fields_attribute(problem),
+        on_cells=" ".join(cell_maps.fields) if cell_maps else None,
+        geology="none" if prior.constant else None,
     )
-    return dataset, notes
+    return dataset, warnings

@@ -1,4 +1,4 @@
-"""Progress and time left: a bar on a terminal, occasional lines in a log."""
+"""Showing a run's progress and the time left: a bar on a terminal, occasional lines in a log."""
 
 import sys
 import time
@@ -6,17 +6,19 @@ from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
 
-_SECONDS_BETWEEN_LINES = 10
+_SECONDS_BETWEEN_LINES = 10  # Where standard error is no terminal.
+_MAX_DIAGNOSTICS = 2
 
 
 class ProgressDisplay:
-    """Call it with the share done and any figures to show."""
+    """Shows progress on standard error. Use it in a `with` block, and call it after each step."""
 
     def __init__(self, title: str, *, enabled: bool) -> None:
-        self._title, self._enabled = title, enabled
+        self._title = title
+        self._enabled = enabled
         self._bar: Any = None
-        self._first: tuple[float, float] | None = None
-        self._printed = time.monotonic()
+        self._first_update: tuple[float, float] | None = None  # Its share done, and its time.
+        self._last_line_time = time.monotonic()
 
     def __enter__(self) -> "ProgressDisplay":
         return self
@@ -25,26 +27,31 @@ class ProgressDisplay:
         if self._bar is not None:
             self._bar.stop()
 
-    def _time_left(self, done: float, now: float) -> str:
-        self._first = self._first or (done, now)
-        if done <= self._first[0]:
+    def _time_left(self, share_done: float, now: float) -> str:
+        """Estimate the time left from the pace since the first update of this display."""
+        if self._first_update is None:
+            self._first_update = share_done, now
+        first_share, first_time = self._first_update
+        if share_done <= first_share:
             return "time left unknown"
-        pace = (now - self._first[1]) / (done - self._first[0])
-        return f"{timedelta(seconds=round(pace * (1 - done)))} left"
+        seconds_for_all = (now - first_time) / (share_done - first_share)
+        return f"{timedelta(seconds=round(seconds_for_all * (1 - share_done)))} left"
 
-    def __call__(self, done: float, figures: Mapping[str, float]) -> None:
+    def __call__(self, share_done: float, diagnostics: Mapping[str, float]) -> None:
+        """Show the share of the work that is done, from 0 to 1, and the first diagnostics."""
         if not self._enabled:
             return
         now = time.monotonic()
-        shown = [f"{name.replace('_', ' ')} {value:.3g}" for name, value in figures.items()]
-        text = ", ".join([self._time_left(done, now), *shown[:2]])
+        labels = [f"{name.replace('_', ' ')} {value:.3g}" for name, value in diagnostics.items()]
+        text = ", ".join([self._time_left(share_done, now), *labels[:_MAX_DIAGNOSTICS]])
         if sys.stderr.isatty():
-            self._draw(done, text)
-        elif now - self._printed >= _SECONDS_BETWEEN_LINES:
-            self._printed = now
-            print(f"{self._title}: {done:.0%}, {text}", file=sys.stderr, flush=True)
+            self._draw_bar(share_done, text)
+        elif now - self._last_line_time >= _SECONDS_BETWEEN_LINES:
+            self._last_line_time = now
+            print(f"{self._title}: {share_done:.0%}, {text}", file=sys.stderr, flush=True)
 
-    def _draw(self, done: float, text: str) -> None:
+    def _draw_bar(self, share_done: float, text: str) -> None:
+        """Update the bar on the terminal, starting it on the first call."""
         if self._bar is None:
             from rich.console import Console
             from rich.progress import BarColumn, Progress, TaskProgressColumn
@@ -53,4 +60,4 @@ class ProgressDisplay:
             self._bar = Progress(*columns, console=Console(stderr=True), refresh_per_second=2)
             self._bar.add_task(text, total=1)
             self._bar.start()
-        self._bar.update(self._bar.task_ids[0], completed=done, description=text)
+        self._bar.update(self._bar.task_ids[0], completed=share_done, description=text)

@@ -1,4 +1,7 @@
-"""Scores of the result so far, to follow a method against its forward runs."""
+"""Snapshots: the scores of an inversion's result so far, taken a few times while it runs.
+
+Plotted against the forward runs made until then, they show how fast a method converges.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -12,30 +15,42 @@ from geoinv.roles.method import Method
 from geoinv.roles.problem import Ensemble, Evaluator, Problem
 from geoinv.run.posterior import posterior_dataset
 
-_FIRST_SHARE, _MOST_MEMBERS = 1 / 32, 64
+_FIRST_SNAPSHOT_PROGRESS = 1 / 32  # As a share of the work.
+_MAX_MEMBERS = 64  # A larger posterior is thinned, to keep a snapshot cheap.
 
 
-def snapshots_passed(count: int, progress: float) -> int:
-    """Of `count`, spaced evenly in the logarithm of the work. The final result is not one."""
-    return int((np.geomspace(_FIRST_SHARE, 1, count + 1)[:-1] <= progress).sum())
+def snapshots_due(count: int, progress: float) -> int:
+    """Return how many of `count` snapshots are due once the share `progress` of the work is done.
+
+    They are spaced evenly in the logarithm of the work. The final result is not one of them.
+    """
+    snapshot_progress = np.geomspace(_FIRST_SNAPSHOT_PROGRESS, 1, count + 1)[:-1]
+    return int((snapshot_progress <= progress).sum())
 
 
-def snapshot(problem: Problem, method: Method, state: Any) -> dict[str, float]:
-    """Any forward runs that it takes are left out of the run's tally."""
+def snapshot_scores(problem: Problem, method: Method, state: Any) -> dict[str, float]:
+    """Return the scores of the posterior that the method would give if it stopped at `state`.
+
+    Any forward runs that this takes are left out of the inversion's count, and their failures do
+    not stop it. Only the scores that are defined for a prior too are returned.
+    """
     evaluator = Evaluator(replace(problem, max_failed_share=1))
     outcome = method.result(evaluator, state)
-    fields, predicted = outcome.posterior.fields, outcome.posterior.predicted
+    fields = outcome.posterior.fields
+    predicted = outcome.posterior.predicted
     weights = torch.ones_like(predicted[:, 0]) if outcome.weights is None else outcome.weights
-    rows, weights = thin(weights, _MOST_MEMBERS, 0.5)
-    posterior, stand_in = (
-        Ensemble(fields[rows], predicted[rows]),
-        Ensemble(fields[:1], predicted[:1]),
+    members, weights = thin(weights, _MAX_MEMBERS, 0.5)
+    thinned_outcome = replace(
+        outcome,
+        prior=Ensemble(fields[:1], predicted[:1]),  # A stand-in, whose scores are dropped.
+        posterior=Ensemble(fields[members], predicted[members]),
+        weights=weights,
+        variables={},
     )
-    # Forecasts are slow, and scored only against a truth.
-    scored = problem if problem.truth is not None else replace(problem, forecasts={})
-    small = replace(outcome, prior=stand_in, posterior=posterior, weights=weights, variables={})
-    dataset = posterior_dataset(scored, small, 0)[0]
-    scores = score_posterior(dataset, list(scored.forecasts), evaluator.errors)
+    if problem.truth is None:  # Forecasts are slow, and scored only against a truth.
+        problem = replace(problem, forecasts={})
+    dataset, _ = posterior_dataset(problem, thinned_outcome, seed=0)
+    scores = score_posterior(dataset, list(problem.forecasts), evaluator.errors)
     return {
         name: value
         for name, value in scores.items()

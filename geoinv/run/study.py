@@ -1,4 +1,10 @@
-"""A calibration or an emulation, from start to report."""
+"""A calibration or an emulation, from start to report. Either is called a study.
+
+`calibrate` searches for the parameters with the least cost. `emulate` runs a design, fits a cheap
+statistical stand-in for the model, and finds from it which parameters matter. Both use the same
+loop: a `Search` is asked for parameter values, the `Objective`'s model runs on them, and the search
+is told the results. They differ in what they conclude from the runs at the end.
+"""
 
 import math
 import time
@@ -22,12 +28,18 @@ from geoinv.roles.model import declared_model
 from geoinv.roles.objective import Objective
 from geoinv.roles.problem import State, run_model, workers_of
 from geoinv.run.driver import Budget, Job, Step, drive
-from geoinv.run.ensembles import digest
-from geoinv.run.evaluations import Findings, calibration_findings, emulation_findings, evaluations
-from geoinv.run.folder import claim, workspaces
+from geoinv.run.ensembles import array_digest
+from geoinv.run.evaluations import (
+    Findings,
+    calibration_findings,
+    emulation_findings,
+    evaluations_dataset,
+)
+from geoinv.run.folder import claim_folder, workspaces
 from geoinv.run.summary import run_summary, write_finished
 
-_RUNS_PER_STEP, _ENOUGH_TO_JUDGE = 16, 20
+_RUNS_PER_STEP = 16  # The most between two checkpoints, unless there are many workers.
+_MIN_RUNS_TO_JUDGE = 20  # Before so many runs, the share that failed does not stop a study.
 
 
 @dataclass(frozen=True)
@@ -45,6 +57,7 @@ class Study:
 
     @property
     def scores(self) -> dict[str, float]:
+        """The scores by name, such as a calibration's `cost` or an emulator's `skill`."""
         return self.summary["scores"]
 
     def _repr_html_(self) -> str:
@@ -54,6 +67,7 @@ class Study:
 def new_search(
     objective: Objective, method: SearchMethod, seed: int, device: torch.device | str
 ) -> Search:
+    """Return a search that has made no runs yet. It refuses a method that does not suit."""
     return Search(
         objective.space,
         method,
@@ -65,44 +79,56 @@ def new_search(
     )
 
 
-def _job(objective: Objective, search: Search, budget: Budget) -> Job:
-    size, data = max(_RUNS_PER_STEP, 2 * workers_of(objective.model)), objective.observations
+def _check_failures(reasons: list[str], max_failed_share: float, planned_runs: int) -> None:
+    """Stop the study if too many runs have failed. A run that succeeded has an empty reason."""
+    failures = [reason for reason in reasons if reason]
+    can_judge = len(reasons) >= min(_MIN_RUNS_TO_JUDGE, planned_runs)
+    if can_judge and len(failures) > max_failed_share * len(reasons):
+        raise RunError(
+            f"{len(failures)} of {len(reasons)} runs failed, more than max_failed_share="
+            f"{max_failed_share:g}. The first failed because {failures[0]}."
+        )
+
+
+def _search_job(objective: Objective, search: Search, budget: Budget) -> Job:
+    """Return the search as a job for the driver.
+
+    The job's state holds the state of the `search`, whether it is `done`, and for each run so far
+    the reason why it failed, in `reasons`. That is empty if it succeeded.
+    """
+    batch_size = max(_RUNS_PER_STEP, 2 * workers_of(objective.model))
 
     def step(state: State) -> Step:
         search.state = state["search"]
-        values = search.ask()[:size]
-        result = run_model(objective.model, values)
-        search.tell(values, result.values)
-        budget.runs += len(values)
-        reasons = [*state["reasons"], *(result.failures.get(k, "") for k in range(len(values)))]
-        failed = [reason for reason in reasons if reason]
-        if len(failed) > objective.max_failed_share * len(reasons) and len(reasons) >= min(
-            _ENOUGH_TO_JUDGE, search.method.runs
-        ):
-            raise RunError(
-                f"{len(failed)} of {len(reasons)} runs failed, more than max_failed_share="
-                f"{objective.max_failed_share:g}. The first failed because {failed[0]}."
-            )
-        best = search.best[1] if len(failed) < len(reasons) else math.nan
-        figures = {"best_cost": best, "forward_runs": len(reasons)}
-        return {"done": search.done, "search": search.state, "reasons": reasons}, figures
+        parameter_values = search.ask()[:batch_size]
+        result = run_model(objective.model, parameter_values)
+        search.tell(parameter_values, result.values)
+        budget.runs += len(parameter_values)
+        new_reasons = [result.failures.get(run, "") for run in range(len(parameter_values))]
+        reasons = [*state["reasons"], *new_reasons]
+        _check_failures(reasons, objective.max_failed_share, search.method.runs)
+        all_failed = all(reasons)
+        best_cost = math.nan if all_failed else search.best[1]
+        diagnostics = {"best_cost": best_cost, "forward_runs": len(reasons)}
+        return {"done": search.done, "search": search.state, "reasons": reasons}, diagnostics
 
+    observations = objective.observations
     identity = search.identity | {
-        "set of observations": data and digest(*data.identity()),
+        "set of observations": observations and array_digest(*observations.identity()),
         "forward model": declared_model(objective.model).identity,
     }
     return Job(
-        type(search.method).__name__,
-        identity,
-        search.device,
+        title=type(search.method).__name__,
+        identity=identity,
+        device=search.device,
         start=lambda: step({"search": search.state, "reasons": []}),
         step=step,
         progress=lambda state: 1.0 if state["done"] else len(state["reasons"]) / search.method.runs,
     )
 
 
-def _study(
-    findings: Callable[[Objective, Search, int], Findings],
+def _run_study(
+    conclude: Callable[[Objective, Search, int], Findings],
     objective: Objective,
     method: SearchMethod,
     *,
@@ -116,54 +142,62 @@ def _study(
     device: torch.device | str = "auto",
     settings: Mapping[str, Any] | None = None,
 ) -> Study:
-    search, budget = (
-        new_search(objective, method, seed, device),
-        Budget(max_minutes, max_forward_runs),
-    )
-    job = _job(objective, search, budget)
+    """Run the search, call `conclude(objective, search, seed)`, and write the result."""
+    search = new_search(objective, method, seed, device)
+    budget = Budget(max_minutes, max_forward_runs)
+    job = _search_job(objective, search, budget)
     with (
-        claim(output, overwrite=overwrite, resume=resume) as folder,
+        claim_folder(output, overwrite=overwrite, resume=resume) as folder,
         workspaces(folder, [objective.model]),
     ):
-        run = drive(job, folder, show_progress=progress, over_budget=budget.spent)
-        stepped, search.state, reasons = (
-            time.monotonic(),
-            run["state"]["search"],
-            run["state"]["reasons"],
-        )
-        failures = [{"run": run, "reason": reason} for run, reason in enumerate(reasons) if reason]
+        run = drive(job, folder, show_progress=progress, over_budget=budget.is_spent)
+        steps_end_time = time.monotonic()
+        state = run["state"]
+        search.state = state["search"]
+        reasons = state["reasons"]
+        failures = [
+            {"run": index, "reason": reason} for index, reason in enumerate(reasons) if reason
+        ]
         if len(failures) == len(reasons):
             raise RunError(f"Every run so far has failed; the first because {reasons[0]}.")
-        found = findings(objective, search, seed)
-        dataset = evaluations(objective, search, np.array(reasons, dtype=object), found.variables)
+
+        findings = conclude(objective, search, seed)
+        dataset = evaluations_dataset(
+            objective, search, np.array(reasons, dtype=object), findings.variables
+        )
         tally = {"runs": len(reasons), "failed": len(failures), "failures": failures}
-        seconds = run["seconds"] + time.monotonic() - stepped
-        summary = run_summary(job, run["state"], tally, seconds, found.warnings, settings) | {
-            "scores": found.scores,
-            "best": search.best[0],
-            "verdict": [sentence for _, sentence in found.verdict],
+        seconds = run["seconds"] + time.monotonic() - steps_end_time
+        summary = run_summary(job, state, tally, seconds, findings.warnings, settings)
+        best_parameters, _ = search.best
+        summary |= {
+            "scores": findings.scores,
+            "best": best_parameters,
+            "verdict": [sentence for _, sentence in findings.verdict],
         }
         if folder:
             from geoinv.report.study import render_study
 
-            page = partial(render_study, dataset, summary, found.verdict, objective)
-            write_finished(folder / "evaluations.nc", dataset, page, summary)
-    for note in summary["warnings"]:
-        warnings.warn(note, GeoinvWarning, stacklevel=3)
-    return Study(dataset, summary, found.emulator)
+            render_page = partial(render_study, dataset, summary, findings.verdict, objective)
+            write_finished(folder / "evaluations.nc", dataset, render_page, summary)
+    for message in summary["warnings"]:
+        warnings.warn(message, GeoinvWarning, stacklevel=3)
+    return Study(dataset, summary, findings.emulator)
 
 
 def calibrate(objective: Objective, method: SearchMethod, **options: Any) -> Study:
-    """Search for the least cost.
+    """Search for the parameters with the least cost.
 
     The `options` are `device`, and those of `invert` other than `snapshots`. With `output`, the
     folder gets `evaluations.nc`, `summary.json` and `report.html`.
     """
-    return _study(calibration_findings, objective, method, **options)
+    return _run_study(calibration_findings, objective, method, **options)
 
 
 def emulate(objective: Objective, method: Emulation | None = None, **options: Any) -> Study:
-    """Run a design, fit an emulator, check it, and find what matters. Otherwise as `calibrate`."""
+    """Run a design, fit an emulator, check it, and find which parameters matter.
+
+    The `options` and the files are those of `calibrate`.
+    """
     if not isinstance(method, Emulation | None):
         raise InputError("The method of emulate must be a geoinv.Emulation.")
-    return _study(emulation_findings, objective, method or Emulation(), **options)
+    return _run_study(emulation_findings, objective, method or Emulation(), **options)

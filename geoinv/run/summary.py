@@ -1,4 +1,4 @@
-"""What the summary of every run holds, and writing a finished result."""
+"""The entries of `summary.json` that inversions and studies share, and writing a result's files."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -10,7 +10,7 @@ from geoinv.io.atomic import write_json, write_text
 from geoinv.io.results.netcdf import FORMAT_VERSION, write_result
 from geoinv.roles.problem import State
 from geoinv.run.driver import Job
-from geoinv.run.folder import SUMMARY
+from geoinv.run.folder import SUMMARY_FILE
 
 
 def run_summary(
@@ -18,25 +18,35 @@ def run_summary(
     state: State,
     tally: State,
     seconds: float,
-    notes: list[str],
+    warnings: list[str],
     settings: Mapping[str, Any] | None,
 ) -> dict[str, Any]:
-    """`tally` counts the `runs` and those `failed`, and lists the `failures`."""
-    notes, done = list(notes), job.progress(state)
-    if done < 1:
-        notes.insert(0, f"The budget ended at {done:.0%} of the work. Resume the run to finish.")
+    """Return the part of a summary that says what ran, for how long, and what went wrong.
+
+    Args:
+        state: the job's last state, which tells whether it finished.
+        tally: counts the forward `runs` and those that `failed`, and lists the `failures`.
+        warnings: about the result. Those about an early stop and about failed runs are added.
+        settings: to list in the report. By default, the values that identify the job.
+    """
+    warnings = list(warnings)
+    progress = job.progress(state)
+    if progress < 1:
+        warnings.insert(
+            0, f"The budget ended at {progress:.0%} of the work. Resume the run to finish."
+        )
     if tally["failed"]:
-        notes.append(
+        warnings.append(
             f"{tally['failed']} of {tally['runs']} forward runs failed; the report lists them. "
             f"The first failed because {tally['failures'][0]['reason']}."
         )
     return {
         "format_version": FORMAT_VERSION,
         "method": job.title,
-        "finished": done >= 1,
+        "finished": progress >= 1,
         "forward_runs": tally["runs"],
         "seconds": seconds,
-        "warnings": notes,
+        "warnings": warnings,
         "failed_runs": tally["failed"],
         "failures": tally["failures"],
         "settings": dict(settings or job.identity),
@@ -44,10 +54,13 @@ def run_summary(
 
 
 def write_finished(
-    path: Path, dataset: xr.Dataset, page: Callable[[], str], summary: dict[str, Any]
+    path: Path, dataset: xr.Dataset, render_page: Callable[[], str], summary: dict[str, Any]
 ) -> None:
-    """The dataset at `path`, and the report and the summary beside it."""
+    """Write the dataset at `path`, and `report.html` and `summary.json` beside it.
+
+    The report is rendered only once the dataset is written, so a failure to draw loses no result.
+    """
     write_result(path, dataset)
-    write_text(path.with_name("report.html"), page())
+    write_text(path.with_name("report.html"), render_page())
     # Last, so that its presence means that everything is there.
-    write_json(path.with_name(SUMMARY), summary)
+    write_json(path.with_name(SUMMARY_FILE), summary)

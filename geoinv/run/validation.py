@@ -1,4 +1,9 @@
-"""Leave out each test or well in turn, and see how well the rest predicts it."""
+"""Cross-validation: leave out each test or well in turn, and see how well the rest predicts it.
+
+A "fold" is one set of rows of the observations that is left out, with the inversion of the other
+rows. Its predictions are compared with the readings, and with a baseline: the predictions of a
+uniform aquifer fitted to the same rows.
+"""
 
 import time
 import warnings
@@ -16,16 +21,18 @@ from geoinv.analysis.prediction import fold_scores, validation_verdict
 from geoinv.core.exceptions import GeoinvWarning, InputError, RunError, whole_number
 from geoinv.data.balance import balance_in_words
 from geoinv.data.hold_out import folds_of
+from geoinv.data.observations import Observations
 from geoinv.inversion.uniform import uniform_predictions
 from geoinv.io.results.netcdf import FORMAT_VERSION, result_dataset
 from geoinv.report.notebook import verdict_html
 from geoinv.roles.method import Method, declared_method
 from geoinv.roles.problem import Problem
-from geoinv.run.folder import claim, run_folder, workspaces
+from geoinv.run.folder import claim_folder, run_folder, workspaces
 from geoinv.run.inversion import check_inversion, invert
+from geoinv.run.posterior import Posterior
 from geoinv.run.summary import write_finished
 
-MOST_FOLDS = 12
+MOST_FOLDS = 12  # The default limit on the number of inversions.
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,7 @@ class Validation:
 
     @property
     def scores(self) -> dict[str, float]:
+        """The scores by name, over the predictions of all folds together."""
         return self.summary["scores"]
 
     def _repr_html_(self) -> str:
@@ -47,13 +55,48 @@ class Validation:
 
 
 def check_validation(problem: Problem, method: Method, folds: int) -> dict[str, np.ndarray]:
-    """Returns the rows of each fold, by its name."""
+    """Refuse a validation in which any fold cannot run.
+
+    Returns, by each fold's name, a mask that is true for the rows that it leaves out.
+    """
     if problem.hold_out is not None:
         raise InputError("validate holds out every test or well in turn. Remove hold_out.")
-    own = folds_of(problem.observations, whole_number("folds", folds, 2))
-    for rows in own.values():
-        check_inversion(replace(problem, hold_out=rows), method)
-    return own
+    rows_by_fold = folds_of(problem.observations, whole_number("folds", folds, 2))
+    for left_out in rows_by_fold.values():
+        check_inversion(replace(problem, hold_out=left_out), method)
+    return rows_by_fold
+
+
+def _empty_columns(data: Observations) -> dict[str, np.ndarray]:
+    """Return the result's variables, each `(observation,)`, for the folds to fill in."""
+    count = len(data)
+    return {
+        **{name: np.full(count, np.nan) for name in ("predicted", "low", "high", "uniform")},
+        "observed": data.value,
+        "std": data.std,
+        "covered": np.zeros(count, bool),
+        "fold": np.empty(count, object),
+    }
+
+
+def _fold_predictions(problem: Problem, result: xr.Dataset) -> dict[str, np.ndarray]:
+    """Return, at every row, a fold's mean, its 90% band, and whether that covers the reading."""
+    # The band includes the errors that this fold's inversion used, which it may have estimated.
+    observations = problem.observations.with_errors(result["std"].to_numpy())
+    observations = observations.with_tails(problem.errors.degrees_of_freedom)
+    mean = mean_prediction(result)
+    low, high = band(result, observations)
+    return {"predicted": mean, "low": low, "high": high, "covered": covered(result, observations)}
+
+
+def _fold_warnings(problem: Problem, posterior: Posterior) -> list[str]:
+    """Return the warnings of a fold's inversion, and how it balanced the groups if it did."""
+    messages = list(posterior.summary["warnings"])
+    if problem.errors.balance is not None:
+        groups = posterior.summary["groups"]
+        std_factors = {group["name"]: group["std_factor"] for group in groups if group["fitted"]}
+        messages.append(balance_in_words(std_factors))
+    return messages
 
 
 def validate(
@@ -77,58 +120,49 @@ def validate(
         folds: the most inversions. With more tests or wells, several are left out together.
         output: gets `validation.nc`, `summary.json`, `report.html`, and each run under `runs/`.
     """
-    groups, data = check_validation(problem, method, folds), problem.observations
-    columns = {name: np.full(len(data), np.nan) for name in ("predicted", "low", "high", "uniform")}
-    inside, fold = np.zeros(len(data), bool), np.empty(len(data), object)
-    runs, notes = list[dict[str, Any]](), list[str]()
-    with claim(output, overwrite=overwrite, resume=resume) as folder:
-        for number, (name, rows) in enumerate(groups.items(), start=1):
-            own = run_folder(folder, number) if folder else None
+    rows_by_fold = check_validation(problem, method, folds)
+    data = problem.observations
+    columns = _empty_columns(data)
+    runs: list[dict[str, Any]] = []
+    messages: list[str] = []
+    with claim_folder(output, overwrite=overwrite, resume=resume) as folder:
+        for number, (name, left_out) in enumerate(rows_by_fold.items(), start=1):
+            fold_folder = run_folder(folder, number) if folder else None
+            # A fold's warnings are issued at the end instead, with the fold's name.
             with warnings.catch_warnings(action="ignore", category=GeoinvWarning):
                 posterior = invert(
-                    replace(problem, hold_out=rows, forecasts={}),
+                    replace(problem, hold_out=left_out, forecasts={}),
                     method,
                     seed=seed,
-                    output=own,
+                    output=fold_folder,
                     resume=True,
                     progress=progress,
                     settings=settings and {**settings, "hold_out": name},
                 )
-            notes += [f"Without {name}: {note}" for note in posterior.summary["warnings"]]
-            if problem.errors.balance is not None:
-                used = (group for group in posterior.summary["groups"] if group["fitted"])
-                factors = {group["name"]: group["std_factor"] for group in used}
-                notes.append(f"Without {name}: {balance_in_words(factors)}")
-            result, began = posterior.dataset, time.monotonic()
-            errors = data.with_errors(result["std"].to_numpy())
-            errors = errors.with_tails(problem.errors.degrees_of_freedom)
-            found = mean_prediction(result), *band(result, errors)
-            for key, values in zip(("predicted", "low", "high"), found, strict=True):
-                columns[key][rows] = values[rows]
-            inside[rows], fold[rows] = covered(result, errors)[rows], name
+            messages += [f"Without {name}: {text}" for text in _fold_warnings(problem, posterior)]
+            inversion_end_time = time.monotonic()
+            for column, values in _fold_predictions(problem, posterior.dataset).items():
+                columns[column][left_out] = values[left_out]
+            columns["fold"][left_out] = name
             try:
-                with workspaces(own and own / "uniform", [problem.forward]):
-                    columns["uniform"][rows] = uniform_predictions(problem.declared, ~rows)[rows]
+                with workspaces(fold_folder and fold_folder / "uniform", [problem.forward]):
+                    baseline = uniform_predictions(problem.declared, ~left_out)
+                    columns["uniform"][left_out] = baseline[left_out]
             except RunError as error:
-                notes.append(f"Without {name}: {error}")
+                messages.append(f"Without {name}: {error}")
             runs.append(
                 {
                     "name": name,
                     "folder": f"runs/{number}",
                     "misfit": posterior.scores["misfit"],
                     "forward_runs": posterior.summary["forward_runs"],
-                    "seconds": posterior.summary["seconds"] + time.monotonic() - began,
+                    "seconds": posterior.summary["seconds"] + time.monotonic() - inversion_end_time,
                 }
             )
-        columns |= {"observed": data.value, "std": data.std, "covered": inside, "fold": fold}
-        dataset = result_dataset(
-            {n: ("observation", v) for n, v in columns.items()},
-            None,
-            data,
-            seed=seed,
-            **problem.site.attributes(None),
-        )
-        runs = [run | fold_scores(dataset, data, groups[run["name"]]) for run in runs]
+
+        variables = {name: ("observation", values) for name, values in columns.items()}
+        dataset = result_dataset(variables, None, data, seed=seed, **problem.site.attributes(None))
+        runs = [run | fold_scores(dataset, data, rows_by_fold[run["name"]]) for run in runs]
         scores = fold_scores(dataset, data, np.ones(len(data), bool))
         verdict = validation_verdict(scores, runs, data)
         summary = {
@@ -140,15 +174,15 @@ def validate(
             "scores": scores,
             "verdict": [sentence for _, sentence in verdict],
             "grades": [grade for grade, _ in verdict],
-            "warnings": notes,
+            "warnings": messages,
             "folds": runs,
             "settings": dict(settings or {"seed": seed}),
         }
         if folder:
             from geoinv.report.validation import render_validation
 
-            page = partial(render_validation, dataset, summary, data, verdict)
-            write_finished(folder / "validation.nc", dataset, page, summary)
-    for note in notes:
-        warnings.warn(note, GeoinvWarning, stacklevel=2)
+            render_page = partial(render_validation, dataset, summary, data, verdict)
+            write_finished(folder / "validation.nc", dataset, render_page, summary)
+    for message in messages:
+        warnings.warn(message, GeoinvWarning, stacklevel=2)
     return Validation(dataset, summary)
