@@ -13,11 +13,17 @@ from geoinv.run.inversion import check_inversion
 
 
 def prepare_check(settings: Invert, inputs: Inputs, device: torch.device) -> Work:
-    method, experiment = build_method(settings.method), Experiment.of(settings, inputs, device)
+    """Build and check the case's inversion without running it, and print how its tables were read.
+
+    Returns the rest of the command: a function that describes the case, runs one model, and draws
+    the site into the output folder.
+    """
+    method = build_method(settings.method)
+    experiment = Experiment.of(settings, inputs, device)
     try:
         problem = build_problem(settings, experiment)
     finally:  # How a table was read may be just what explains a mistake.
-        print(*inputs.account, sep="\n", end="\n" * bool(inputs.account), flush=True)
+        print(*inputs.account, sep="\n", end="\n" if inputs.account else "", flush=True)
     check_inversion(
         problem, method, settings.max_minutes, settings.max_forward_runs, settings.snapshots
     )

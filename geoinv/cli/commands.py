@@ -1,4 +1,12 @@
-"""Each command checks its settings and reads its files, then hands back the long work."""
+"""What each command does, from its settings to a call of the Python interface.
+
+A command has two parts. Its `_prepare_*` function reads the files and checks the settings, so that
+mistakes show before the output folder is touched. It returns the `Work`: a function that does the
+long computation in that folder, and returns the lines to print.
+
+`inputs` opens the case's files and remembers their digests. The work always passes `resume=True`,
+since its caller has already claimed the folder and cleared it if the run is to start anew.
+"""
 
 import time
 from collections.abc import Callable
@@ -20,7 +28,7 @@ from geoinv.case.builders.rivals import images_to_rank, rival_geologies
 from geoinv.case.builders.rows import build_on_rows
 from geoinv.case.builders.site import facies_site
 from geoinv.case.inputs import Inputs
-from geoinv.case.schema import commands as keys
+from geoinv.case.schema import commands as schema
 from geoinv.case.schema.sections import build
 from geoinv.cli import Work
 from geoinv.cli.check import prepare_check
@@ -33,21 +41,26 @@ from geoinv.run import ensembles, inversion, ranking, study, validation
 from geoinv.run.posterior import check_unknowns
 
 
-def _listed(settings: keys.Geology, inputs: Inputs) -> dict[str, Any]:
-    """For the report, which names a generator that was chosen for the user too."""
-    listed = settings.plain()
-    if chosen := inputs.drawn.get(GENERATORS):
-        listed["prior"]["generator"] = ", ".join(dict.fromkeys(chosen))
-    return listed
+def _settings_for_report(settings: schema.Geology, inputs: Inputs) -> dict[str, Any]:
+    """Return the settings as plain values, naming any generator that was chosen for the user."""
+    plain_settings = settings.plain()
+    chosen_generators = inputs.drawn.get(GENERATORS)
+    if chosen_generators:
+        plain_settings["prior"]["generator"] = ", ".join(dict.fromkeys(chosen_generators))
+    return plain_settings
 
 
-def _simulate(settings: keys.Simulate, inputs: Inputs, device: torch.device) -> Work:
-    prior = build_prior(settings, experiment := Experiment.of(settings, inputs, device))
+def _report_line(folder: Path) -> str:
+    return f"Report: {folder / 'report.html'}"
+
+
+def _prepare_simulate(settings: schema.Simulate, inputs: Inputs, device: torch.device) -> Work:
+    """Prepare to draw realisations from the prior."""
+    experiment = Experiment.of(settings, inputs, device)
+    prior = build_prior(settings, experiment)
     ensembles.check_members(prior, settings.members)
-    shown: dict[str, Any] = {
-        "training_image": image_of_generator(settings, experiment),
-        "site": facies_site(experiment),
-    }
+    training_image = image_of_generator(settings, experiment)
+    site = facies_site(experiment)
 
     def work(folder: Path) -> list[str]:
         fields = ensembles.simulate(
@@ -57,33 +70,34 @@ def _simulate(settings: keys.Simulate, inputs: Inputs, device: torch.device) -> 
             output=folder,
             resume=True,
             progress=True,
-            **shown,
+            training_image=training_image,
+            site=site,
         )
-        places = f"Report: {folder / 'report.html'}", f"Realisations: {folder / 'realizations.nc'}"
-        return [*fields.attrs.get("verdict", "").splitlines(), *places]
+        verdict = fields.attrs.get("verdict", "").splitlines()
+        return [*verdict, _report_line(folder), f"Realisations: {folder / 'realizations.nc'}"]
 
     return work
 
 
-def _forward(settings: keys.Forward, inputs: Inputs, device: torch.device) -> Work:
+def _prepare_forward(settings: schema.Forward, inputs: Inputs, device: torch.device) -> Work:
+    """Prepare to run the forward model on a file's fields, the case's zones, or prior draws."""
     experiment = Experiment.of(settings, inputs, device)
     if settings.fields is not None:
         with naming("fields"):
             experiment = experiment.for_fields(existing_file(inputs.path(settings.fields)))
-    places = load_observations(settings, experiment)
-    heads, forecasts = build_on_rows(settings, experiment, places)
-    prior, fields, parameters = members_to_predict(settings, experiment, inputs, heads)
+    observations = load_observations(settings, experiment)
+    model, forecasts = build_on_rows(settings, experiment, observations)
+    prior, stated_fields, parameters = members_to_predict(settings, experiment, inputs, model)
 
     def work(folder: Path) -> list[str]:
-        given = (
-            ensembles.simulate(prior, settings.members, seed=settings.seed)["field"]
-            if prior
-            else fields
-        )
+        if prior:
+            fields = ensembles.simulate(prior, settings.members, seed=settings.seed)["field"]
+        else:
+            fields = stated_fields
         ensembles.predict(
-            heads,
-            given,
-            places,
+            model,
+            fields,
+            observations,
             parameters=parameters,
             forecasts=forecasts,
             output=folder,
@@ -95,12 +109,14 @@ def _forward(settings: keys.Forward, inputs: Inputs, device: torch.device) -> Wo
     return work
 
 
-def _invert(settings: keys.Invert, inputs: Inputs, device: torch.device) -> Work:
+def _prepare_invert(settings: schema.Invert, inputs: Inputs, device: torch.device) -> Work:
+    """Prepare to condition the prior on the observations."""
     method = build_method(settings.method)
     problem = build_problem(settings, Experiment.of(settings, inputs, device))
     check_unknowns(problem)
-    budget = settings.max_minutes, settings.max_forward_runs, settings.snapshots
-    inversion.check_inversion(problem, method, *budget)
+    inversion.check_inversion(
+        problem, method, settings.max_minutes, settings.max_forward_runs, settings.snapshots
+    )
 
     def work(folder: Path) -> list[str]:
         posterior = inversion.invert(
@@ -113,14 +129,15 @@ def _invert(settings: keys.Invert, inputs: Inputs, device: torch.device) -> Work
             max_minutes=settings.max_minutes,
             max_forward_runs=settings.max_forward_runs,
             snapshots=settings.snapshots,
-            settings=_listed(settings, inputs),
+            settings=_settings_for_report(settings, inputs),
         )
-        return [*posterior.summary["verdict"], f"Report: {folder / 'report.html'}"]
+        return [*posterior.summary["verdict"], _report_line(folder)]
 
     return work
 
 
-def _validate(settings: keys.Validate, inputs: Inputs, device: torch.device) -> Work:
+def _prepare_validate(settings: schema.Validate, inputs: Inputs, device: torch.device) -> Work:
+    """Prepare to invert without each test or well in turn, and to predict what was left out."""
     method = build_method(settings.method)
     problem = build_problem(settings, Experiment.of(settings, inputs, device))
     check_unknowns(problem)
@@ -135,25 +152,26 @@ def _validate(settings: keys.Validate, inputs: Inputs, device: torch.device) -> 
             output=folder,
             resume=True,
             progress=True,
-            settings=_listed(settings, inputs),
+            settings=_settings_for_report(settings, inputs),
         )
-        return [*result.summary["verdict"], f"Report: {folder / 'report.html'}"]
+        return [*result.summary["verdict"], _report_line(folder)]
 
     return work
 
 
-def _study(
-    run: Callable[..., study.Study],
+def _prepare_study(
+    run_study: Callable[..., study.Study],
     method: Any,
-    settings: keys.StudyKeys,
+    settings: schema.StudyKeys,
     inputs: Inputs,
     device: torch.device,
 ) -> Work:
+    """Prepare a call of `run_study`, which is `calibrate` or `emulate`."""
     objective = build_objective(settings, Experiment.of(settings, inputs, device))
-    study.new_search(objective, method, settings.seed, device)
+    study.new_search(objective, method, settings.seed, device)  # Made only for its checks.
 
     def work(folder: Path) -> list[str]:
-        result = run(
+        result = run_study(
             objective,
             method,
             seed=settings.seed,
@@ -163,80 +181,92 @@ def _study(
             max_minutes=settings.max_minutes,
             max_forward_runs=settings.max_forward_runs,
             device=device,
-            settings=_listed(settings, inputs),
+            settings=_settings_for_report(settings, inputs),
         )
-        return [*result.summary["verdict"], f"Report: {folder / 'report.html'}"]
+        return [*result.summary["verdict"], _report_line(folder)]
 
     return work
 
 
-def _calibrate(settings: keys.Calibrate, inputs: Inputs, device: torch.device) -> Work:
+def _prepare_calibrate(settings: schema.Calibrate, inputs: Inputs, device: torch.device) -> Work:
+    """Prepare to search for the parameters with the least cost."""
     method = build_method(settings.method, "calibrate")
-    return _study(study.calibrate, method, settings, inputs, device)
+    return _prepare_study(study.calibrate, method, settings, inputs, device)
 
 
-def _emulate(settings: keys.Emulate, inputs: Inputs, device: torch.device) -> Work:
+def _prepare_emulate(settings: schema.Emulate, inputs: Inputs, device: torch.device) -> Work:
+    """Prepare to fit an emulator, and to find which parameters matter."""
     method = build(Emulation, "emulation", settings.emulation)
-    return _study(study.emulate, method, settings, inputs, device)
+    return _prepare_study(study.emulate, method, settings, inputs, device)
 
 
-def _rank(settings: keys.Rank, inputs: Inputs, device: torch.device) -> Work:
-    images, method, seed = images_to_rank(settings), build_method(settings.method), settings.seed
+def _prepare_rank(settings: schema.Rank, inputs: Inputs, device: torch.device) -> Work:
+    """Prepare to rank training images by their evidence, by borehole logs, or by both."""
+    images = images_to_rank(settings)
+    method = build_method(settings.method)
     ranking.check_evidence(method)
-    problems, checks = rival_geologies(settings, Experiment.of(settings, inputs, device), images)
+    experiment = Experiment.of(settings, inputs, device)
+    # Both are by image. There are no problems without observations, and no checks without logs.
+    problems, borehole_checks = rival_geologies(settings, experiment, images)
     if problems:
         ranking.check_ranking(problems, method)
     options: dict[str, Any] = {"folds": settings.folds, "members": settings.members}
 
     def work(folder: Path) -> list[str]:
-        began = time.monotonic()
-        scores = {
-            name: cross_validate(*pair, seed=seed, **options) for name, pair in checks.items()
+        start_time = time.monotonic()
+        borehole_scores = {
+            image: cross_validate(prior, hard_data, seed=settings.seed, **options)
+            for image, (prior, hard_data) in borehole_checks.items()
         }
         if problems:
             summary = ranking.rank(
                 problems,
                 method,
-                seed=seed,
+                seed=settings.seed,
                 output=folder,
                 resume=True,
                 progress=True,
-                validation=scores,
+                validation=borehole_scores,
             ).summary
         else:
-            summary = ranking.report_validation(folder, scores, time.monotonic() - began)
-        return [*summary["verdict"], f"Report: {folder / 'report.html'}"]
+            seconds = time.monotonic() - start_time
+            summary = ranking.report_borehole_ranking(folder, borehole_scores, seconds)
+        return [*summary["verdict"], _report_line(folder)]
 
     return work
 
 
-def _train(settings: keys.Train, inputs: Inputs, device: torch.device) -> Work:
+def _prepare_train(settings: schema.Train, inputs: Inputs, device: torch.device) -> Work:
+    """Prepare to train a generator on a training image."""
     from geoinv.run.training import prepare_training, run_training
     from geoinv.training.settings import TrainingSettings
 
-    trainer, start = build(TrainingSettings, "trainer", settings.trainer), None
+    training_settings = build(TrainingSettings, "trainer", settings.trainer)
+    warm_start_folder = None
     if settings.warm_start is not None:
         with naming("warm_start"):
-            start = inputs.file(Path(settings.warm_start) / CHECKPOINT).parent
+            warm_start_folder = inputs.file(Path(settings.warm_start) / CHECKPOINT).parent
     image = load_image(settings.training_image, inputs)
-    training = prepare_training(image, trainer, settings.seed, device, start)
+    training = prepare_training(image, training_settings, settings.seed, device, warm_start_folder)
     name = Path(image_name(settings.training_image, None)).name
-    return lambda folder: [
-        *run_training(training, folder, name, progress=True),
-        f"Report: {folder / 'report.html'}",
-        f"Generator: {folder / FILE_NAME}",
-    ]
+
+    def work(folder: Path) -> list[str]:
+        verdict = run_training(training, folder, name, progress=True)
+        return [*verdict, _report_line(folder), f"Generator: {folder / FILE_NAME}"]
+
+    return work
 
 
+# By the command's name, the function that takes its settings, its inputs and the device.
 PREPARE: dict[str, Callable[[Any, Inputs, torch.device], Work]] = {
-    "simulate": _simulate,
-    "forward": _forward,
-    "invert": _invert,
-    "validate": _validate,
-    "calibrate": _calibrate,
-    "emulate": _emulate,
-    "rank": _rank,
-    "train": _train,
+    "simulate": _prepare_simulate,
+    "forward": _prepare_forward,
+    "invert": _prepare_invert,
+    "validate": _prepare_validate,
+    "calibrate": _prepare_calibrate,
+    "emulate": _prepare_emulate,
+    "rank": _prepare_rank,
+    "train": _prepare_train,
     "check": prepare_check,
     "export": prepare_export,
 }

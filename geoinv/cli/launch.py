@@ -1,10 +1,15 @@
-"""Starting and resuming a command in its output folder."""
+"""Starting a command in its output folder, and resuming it there.
+
+A command is first planned: its settings are checked and its files are read. That gives its `Work`,
+a function that does the long computation in a folder, and its `Record`: the command, its settings
+(`config`) and the digests of its input files. The record is stored as `run.json`. Resuming plans
+the command again from that record, and the work then goes on from its checkpoint.
+"""
 
 import json
 import shlex
 from collections.abc import Iterable
 from datetime import datetime
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -18,53 +23,75 @@ from geoinv.cli import Work
 from geoinv.cli.commands import PREPARE
 from geoinv.cli.records import Record, read_drawn, read_record, write_drawn, write_record
 from geoinv.core.exceptions import InputError, RunError, naming
-from geoinv.run.folder import SUMMARY, check_output, claim, results_in
+from geoinv.run.folder import SUMMARY_FILE, check_output, claim_folder, results_in
 from geoinv.runtime.devices import check_device_name, resolve_device
 from geoinv.simulators.running.executors import Executor
 
-_ADDRESS = "forward.executor.address"
-_FREE_ON_RESUME = ("device", "max_minutes", "max_forward_runs", _ADDRESS)
+_ADDRESS_KEY = "forward.executor.address"  # Of the cluster that runs the forward model.
+_CHANGEABLE_ON_RESUME = ("device", "max_minutes", "max_forward_runs", _ADDRESS_KEY)
 
 
 def plan(
     command: str, config: Config, inputs: Inputs, *, runs_here: bool = True
 ) -> tuple[Record, Work]:
-    """Check the settings and read the files; on the CPU, if another machine will do the work."""
+    """Check the settings and read the files, and return the command's record and its work.
+
+    If another machine will do the work (not `runs_here`), the checks are made on the CPU.
+    """
     settings = read_settings(command, config)
     check_device_name(settings.device)
     device = resolve_device(settings.device if runs_here else "cpu")
     work = PREPARE[command](settings, inputs, device)
-    model = dict(settings).get("forward")
-    if isinstance(model, BuiltInKeys) and model.executor and model.executor.address:
-        executor = Executor(address=model.executor.address)
+    forward = dict(settings).get("forward")
+    if isinstance(forward, BuiltInKeys) and forward.executor and forward.executor.address:
+        # A built-in model shares its members out among the cluster's workers.
+        executor = Executor(address=forward.executor.address)
         with naming("forward.executor"):
-            executor.slots()
+            executor.slots()  # This fails at once if the cluster cannot be reached.
         work = executor.sharing()(work)
-    record = {"directory": str(inputs.base), "inputs": inputs.digests, "config": config}
-    return {"command": command, **record}, work
+    record = {
+        "command": command,
+        "directory": str(inputs.base),
+        "inputs": inputs.digests,
+        "config": config,
+    }
+    return record, work
+
+
+def _unused_folder(stem: str) -> Path:
+    """Return `outputs/<stem>`, or with `-1`, `-2` and so on added if that exists."""
+    folder = Path("outputs", stem)
+    number = 0
+    while folder.exists():
+        number += 1
+        folder = Path("outputs", f"{stem}-{number}")
+    return folder
 
 
 def output_folder(command: str, config: Config) -> tuple[Path, bool]:
-    """The folder, checked, and whether to overwrite it."""
-    stem = f"{command}-{datetime.now():%Y%m%d-%H%M%S}"
-    names = (Path("outputs", stem + (f"-{k}" if k else "")) for k in count())
+    """Return the checked output folder, and whether to overwrite it.
+
+    By default it is a new folder under `outputs`, named after the command and the time.
+    """
+    default_stem = f"{command}-{datetime.now():%Y%m%d-%H%M%S}"
     settings = read_settings(command, config)
-    name = settings.output or next(name for name in names if not name.exists())
-    folder, overwrite = Path(name).expanduser().absolute(), settings.overwrite
-    check_output(folder, overwrite=overwrite, resume=False)
-    return folder, overwrite
+    folder = Path(settings.output or _unused_folder(default_stem)).expanduser().absolute()
+    check_output(folder, overwrite=settings.overwrite, resume=False)
+    return folder, settings.overwrite
 
 
-def check_inputs_survive(folder: Path, names: Iterable[str]) -> None:
-    doomed = {path.resolve() for path in results_in(folder)}
-    for name in names:
-        if Path(name).resolve() in doomed:
+def check_inputs_survive(folder: Path, input_files: Iterable[str]) -> None:
+    """Refuse an output folder whose overwriting would delete one of the command's input files."""
+    replaced_files = {path.resolve() for path in results_in(folder)}
+    for name in input_files:
+        if Path(name).resolve() in replaced_files:
             raise InputError(
                 f"Overwriting {folder} would delete the input {name}. Choose another output."
             )
 
 
-def _carry_out(work: Work, folder: Path) -> None:
+def _run_work(work: Work, folder: Path) -> None:
+    """Do the work and print its lines. If the GPU runs out of memory, say how to go on."""
     try:
         print(*work(folder), sep="\n", flush=True)
     except torch.OutOfMemoryError:
@@ -75,29 +102,42 @@ def _carry_out(work: Work, folder: Path) -> None:
 
 
 def launch(command: str, config: Config) -> None:
+    """Check a command, record it in its output folder, and run it from the start."""
     folder, overwrite = output_folder(command, config)
-    record, work = plan(command, config, inputs := Inputs.of(config["case"]))
+    inputs = Inputs.of(config["case"])
+    record, work = plan(command, config, inputs)
     check_inputs_survive(folder, record["inputs"])
-    with claim(folder, overwrite=overwrite, resume=False):
+    with claim_folder(folder, overwrite=overwrite, resume=False):
         write_record(folder, record)
         write_drawn(folder, inputs.drawn)
-        _carry_out(work, folder)
+        _run_work(work, folder)
 
 
 def changes_on_resume(record: Record, overrides: list[str]) -> dict[str, Any]:
+    """Parse the `KEY=VALUE` arguments of `geoinv resume`, refusing keys that cannot change.
+
+    Returns the values by the last part of their keys, so the cluster's is under `address`.
+    """
     command = record["config"]["command"] if record["command"] == "multirun" else record["command"]
     if command not in PREPARE:
         raise InputError(f"This geoinv cannot resume the command {command!r}.")
     keys = [override.partition("=")[0] for override in overrides]
-    if fixed := [key for key in keys if key not in _FREE_ON_RESUME]:
-        raise InputError(f"{fixed[0]} cannot change on resuming; {', '.join(_FREE_ON_RESUME)} can.")
-    changed = load_config(command, overrides)
-    if _ADDRESS in keys:
-        changed["address"] = changed["forward"]["executor"]["address"]
-    return {name: changed[name] for name in (key.rpartition(".")[2] for key in keys)}
+    for key in keys:
+        if key not in _CHANGEABLE_ON_RESUME:
+            changeable = ", ".join(_CHANGEABLE_ON_RESUME)
+            raise InputError(f"{key} cannot change on resuming; {changeable} can.")
+    config = load_config(command, overrides)
+    changes = {}
+    for key in keys:
+        if key == _ADDRESS_KEY:
+            changes["address"] = config["forward"]["executor"]["address"]
+        else:
+            changes[key] = config[key]
+    return changes
 
 
-def _changed(config: Config, changes: dict[str, Any]) -> Config:
+def _with_changes(config: Config, changes: dict[str, Any]) -> Config:
+    """Return a copy of a run's settings with what `changes_on_resume` gave put in its place."""
     config = config | changes
     if "address" in config:
         executor = (config["forward"].get("executor") or {}) | {"address": config.pop("address")}
@@ -106,15 +146,21 @@ def _changed(config: Config, changes: dict[str, Any]) -> Config:
 
 
 def resume_run(folder: Path, changes: dict[str, Any]) -> bool:
-    """Returns whether the run is finished, and did not stop at a budget."""
+    """Continue the run that is recorded in a folder, unless its input files have changed.
+
+    Returns whether the run is finished, and did not stop at a budget.
+    """
     record = read_record(folder)
     inputs = Inputs(Path(record["directory"]), read_drawn(folder))
-    for name, digest in record["inputs"].items():
-        if inputs.digests[str(inputs.file(name))] != digest:
+    for name, digest_at_start in record["inputs"].items():
+        path = inputs.file(name)  # This records the file's present digest.
+        if inputs.digests[str(path)] != digest_at_start:
             raise InputError(f"{name} has changed since the run began. Restore it, or start again.")
-    _, work = plan(record["command"], _changed(record["config"], changes), inputs)
-    with claim(folder, overwrite=False, resume=True):
+    _, work = plan(record["command"], _with_changes(record["config"], changes), inputs)
+    with claim_folder(folder, overwrite=False, resume=True):
         write_drawn(folder, inputs.drawn)
-        _carry_out(work, folder)
-    summary = folder / SUMMARY
-    return not summary.exists() or json.loads(summary.read_bytes()).get("finished", True)
+        _run_work(work, folder)
+    summary_file = folder / SUMMARY_FILE
+    if not summary_file.exists():  # Commands that write no summary have no budget either.
+        return True
+    return json.loads(summary_file.read_bytes()).get("finished", True)

@@ -1,4 +1,8 @@
-"""The `geoinv` command. It imports little, so that help and mistakes are answered at once."""
+"""The entry point of the `geoinv` command: it reads the arguments and picks what to run.
+
+Most imports are inside the functions that need them. PyTorch and the rest take seconds to load,
+and help and mistakes should be answered at once.
+"""
 
 import re
 import shlex
@@ -9,9 +13,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from geoinv.cli.process import start_lightly
+from geoinv.cli.process import tune_for_one_command
 from geoinv.core.exceptions import GeoinvWarning, InputError, RunError
 
+# The commands that are set up by `KEY=VALUE` arguments, and that can be swept or resumed.
 COMMANDS = (
     "simulate",
     "forward",
@@ -50,12 +55,12 @@ Those with keys take case=, output=DIR, seed= and device=, and run without any f
 `geoinv COMMAND --help` lists every key with its meaning. With --multirun, a key takes several
 values, as in method=esmda,smc, and every combination runs.
 """
-
-
-_HELP, _MULTIRUN = {"-h", "--help"}, {"-m", "--multirun"}
+_HELP_FLAGS = {"-h", "--help"}
+_MULTIRUN_FLAGS = {"-m", "--multirun"}
 
 
 def _resume(arguments: list[str]) -> None:
+    """Run `geoinv resume DIR [KEY=VALUE ...]`, which continues a run or a multirun."""
     from geoinv.cli.launch import changes_on_resume, resume_run
     from geoinv.cli.records import read_record
     from geoinv.cli.sweep import continue_sweep
@@ -72,84 +77,102 @@ def _resume(arguments: list[str]) -> None:
 
 
 def _compare(arguments: list[str]) -> None:
+    """Run `geoinv compare DIR DIR ... [KEY=VALUE ...]`, which reports on finished inversions."""
     from geoinv.case.config import load_config
     from geoinv.cli.launch import output_folder
     from geoinv.run.comparison import compare
 
-    settings = [word for word in arguments if "=" in word and not Path(word).is_dir()]
-    folder, overwrite = output_folder("compare", load_config("compare", settings))
-    folders = [word for word in arguments if word not in settings]
-    summary = compare(folders, output=folder, overwrite=overwrite)
+    # A folder's name may hold an equals sign too.
+    overrides = [word for word in arguments if "=" in word and not Path(word).is_dir()]
+    run_folders = [word for word in arguments if word not in overrides]
+    folder, overwrite = output_folder("compare", load_config("compare", overrides))
+    summary = compare(run_folders, output=folder, overwrite=overwrite)
     print(*summary["verdict"], f"Report: {folder / 'report.html'}", sep="\n")
 
 
 def _init(arguments: list[str]) -> None:
+    """Run `geoinv init DIR [KEY=VALUE ...]`, which writes a new case.
+
+    The case is made from a PEST control file, from tables of pumping tests, or else from sample
+    data.
+    """
     if not arguments or re.match(r"(pst|wells|tests?|observations|table\.\w+)=", arguments[0]):
         raise InputError("Say where, first: geoinv init DIR")
     from geoinv.case.init.pumping_case import init_pumping_case
     from geoinv.case.init.sample_case import init
 
     folder = Path(arguments[0]).expanduser().absolute()
-    if any(word.startswith("pst=") for word in arguments[1:]):
+    options = arguments[1:]
+    if any(option.startswith("pst=") for option in options):
         from geoinv.case.init.pest_case import init_pest_case
 
-        print(*init_pest_case(folder, arguments[1:]), sep="\n")
-    elif arguments[1:]:
-        print(*init_pumping_case(folder, arguments[1:]), sep="\n")
+        print(*init_pest_case(folder, options), sep="\n")
+    elif options:
+        print(*init_pumping_case(folder, options), sep="\n")
     else:
         init(folder)
     print(f"Case: {folder / 'case.yaml'}\nNext: geoinv check {shlex.quote(f'case={folder}')}")
 
 
-_ON_FOLDERS = {"init": _init, "resume": _resume, "compare": _compare}
+# The commands whose first argument is a folder.
+_FOLDER_COMMANDS = {"init": _init, "resume": _resume, "compare": _compare}
 
 
-def _run(arguments: list[str]) -> None:
-    flags = set(arguments) & (_HELP | _MULTIRUN)
-    command, *rest = [word for word in arguments if word not in flags] or ["help"]
-    if command == "help" or (command in _ON_FOLDERS and flags & _HELP):
+def _dispatch(arguments: list[str]) -> None:
+    """Run the command that the arguments name, or print the help that they ask for."""
+    flags = set(arguments) & (_HELP_FLAGS | _MULTIRUN_FLAGS)
+    wants_help = bool(flags & _HELP_FLAGS)
+    words = [word for word in arguments if word not in flags]
+    command, *command_arguments = words or ["help"]
+    if command == "help" or (command in _FOLDER_COMMANDS and wants_help):
         print(_USAGE, end="")
     elif command == "--version":
         from importlib.metadata import version
 
         print(f"geoinv {version('geoinv')}")
-    elif command in _ON_FOLDERS:
-        _ON_FOLDERS[command](rest)
+    elif command in _FOLDER_COMMANDS:
+        _FOLDER_COMMANDS[command](command_arguments)
     elif command not in COMMANDS:
-        known = ", ".join([*COMMANDS, *_ON_FOLDERS])
-        raise InputError(f"There is no command {command!r}. Choose from {known}.")
-    elif flags & _HELP:
+        all_commands = ", ".join([*COMMANDS, *_FOLDER_COMMANDS])
+        raise InputError(f"There is no command {command!r}. Choose from {all_commands}.")
+    elif wants_help:
         from geoinv.case.config import load_config
         from geoinv.case.schema.help import describe
 
-        print(describe(command, load_config(command, rest)), end="")
-    elif flags:
+        print(describe(command, load_config(command, command_arguments)), end="")
+    elif flags & _MULTIRUN_FLAGS:
         from geoinv.cli.sweep import sweep
 
-        sweep(command, rest)
+        sweep(command, command_arguments)
     else:
         from geoinv.case.config import load_config
 
-        config = load_config(command, rest)
+        # A mistake in the arguments shows before the slow import below.
+        config = load_config(command, command_arguments)
         from geoinv.cli.launch import launch
 
         launch(command, config)
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    """Print a warning as one line, without the place in the source that Python would add."""
     label = "warning" if issubclass(category, GeoinvWarning) else category.__name__
     print(f"geoinv: {label}: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 1 the run failed, 2 a mistake in the input, 130 interrupted."""
-    if arguments is None:
-        start_lightly()
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """Run the `geoinv` command with these arguments, or else with those of the process.
+
+    Returns the exit status: 0 done, 1 the run failed, 2 a mistake in the input, 130 interrupted.
+    """
+    if arguments is None:  # The process is the command's, and not that of a calling program.
+        tune_for_one_command()
+    # SIGTERM then acts like Ctrl-C, so that a run that is terminated saves its checkpoint.
+    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _run(list(sys.argv[1:] if arguments is None else arguments))
+            _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except (InputError, RunError, OSError, MemoryError) as error:
         print(f"geoinv: error: {str(error) or 'out of memory'}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -157,5 +180,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("geoinv: interrupted. `geoinv resume DIR` continues the run.", file=sys.stderr)
         return 130
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        signal.signal(signal.SIGTERM, previous_handler)
     return 0

@@ -1,27 +1,42 @@
-"""Savings for a process that runs one command and ends. They would not suit a user's own."""
+"""Making a process that runs one command start and end sooner.
+
+These changes affect the whole interpreter, so they are made only for the `geoinv` command, and
+never in a user's Python session.
+"""
 
 import atexit
 import gc
 import sys
 
 
-def _keep_modules_from_the_collector() -> None:
-    """Python would search their million objects for garbage again and again, and once at exit."""
-    loaded = 0
+def _hide_modules_from_garbage_collector() -> None:
+    """Freeze the objects of imported modules, so that the garbage collector skips them.
+
+    Python would otherwise search their million objects again and again, and once more at exit.
+    """
+    frozen_module_count = 0
 
     def freeze_after_imports(phase: str, _: object) -> None:
-        nonlocal loaded
-        if phase == "stop" and len(sys.modules) > loaded:
-            loaded = len(sys.modules)
+        nonlocal frozen_module_count
+        if phase == "stop" and len(sys.modules) > frozen_module_count:
+            frozen_module_count = len(sys.modules)
             gc.freeze()
 
     gc.callbacks.append(freeze_after_imports)
     atexit.register(gc.freeze)
 
 
-def start_lightly() -> None:
-    _keep_modules_from_the_collector()
-    # Xarray loads Dask wherever it finds it. An executor that needs Dask lifts this.
-    # Once loaded, Xarray may have found it already, and would fail without it.
+def _hide_dask_from_xarray() -> None:
+    """Make `import dask` fail, since Xarray takes the time to load Dask wherever it finds it.
+
+    An executor that needs Dask lifts the block.
+    """
+    # Once loaded, Xarray may have found Dask already, and would fail without it.
     if "xarray" not in sys.modules:
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+
+
+def tune_for_one_command() -> None:
+    """Spare this process the garbage collections and the import that a command does not need."""
+    _hide_modules_from_garbage_collector()
+    _hide_dask_from_xarray()

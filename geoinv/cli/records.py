@@ -1,4 +1,9 @@
-"""How a command was started, so that it can be resumed: `run.json`, and what it drew."""
+"""The files that record how a command was started, so that `geoinv resume` can go on with it.
+
+`run.json` has the command and its settings. `drawn.safetensors` has any inputs that the command
+drew at random, such as a synthetic truth and its data. They are stored because another device or
+release might draw them differently, and the checkpoint would then belong to other data.
+"""
 
 import json
 from pathlib import Path
@@ -7,43 +12,50 @@ from typing import Any
 from geoinv.core.exceptions import InputError
 from geoinv.io.atomic import write_json
 from geoinv.io.results.state import check_format_version, read_state, write_state
-from geoinv.run.folder import DRAWN, RECORD
+from geoinv.run.folder import DRAWN_FILE, RECORD_FILE
 
-FORMAT_VERSION = 1
-_DRAWN_KIND = "record of drawn inputs"
+FORMAT_VERSION = 1  # Of both files.
+_DRAWN_KIND = "record of drawn inputs"  # What `drawn.safetensors` says that it holds.
+
 Record = dict[str, Any]
-"""`command`, the working `directory`, the digests of the `inputs`, and the `config`."""
+"""What `run.json` holds: the `command`, the `directory` that relative paths start from, the digest
+of each of the `inputs` by its path, and the settings as `config`."""
 
 
 def write_record(folder: Path, record: Record) -> None:
-    """This begins a run, so what an earlier one drew goes."""
-    (folder / DRAWN).unlink(missing_ok=True)
-    write_json(folder / RECORD, {"format_version": FORMAT_VERSION, **record})
+    """Write `run.json`. This begins a run, so the inputs that an earlier one drew are deleted."""
+    (folder / DRAWN_FILE).unlink(missing_ok=True)
+    write_json(folder / RECORD_FILE, {"format_version": FORMAT_VERSION, **record})
 
 
 def write_drawn(folder: Path, drawn: dict[str, Any]) -> None:
-    if drawn and not (folder / DRAWN).exists():
-        write_state(folder / DRAWN, _DRAWN_KIND, FORMAT_VERSION, drawn)
+    """Store the inputs that were drawn at random, unless the folder has them already."""
+    path = folder / DRAWN_FILE
+    if drawn and not path.exists():
+        write_state(path, _DRAWN_KIND, FORMAT_VERSION, drawn)
 
 
 def read_drawn(folder: Path) -> dict[str, Any]:
-    path = folder / DRAWN
+    """Return the inputs that the folder's run drew at random, by name; empty if it drew none."""
+    path = folder / DRAWN_FILE
     return read_state(path, _DRAWN_KIND, FORMAT_VERSION) if path.exists() else {}
 
 
 def read_record(folder: Path) -> Record:
-    path = folder / RECORD
+    """Return the folder's `run.json`, or raise an `InputError` if it is missing or damaged."""
+    path = folder / RECORD_FILE
     if not path.is_file():
-        raise InputError(f"{folder} holds no run to resume: it has no {RECORD}.")
+        raise InputError(f"{folder} holds no run to resume: it has no {RECORD_FILE}.")
     try:
         record = json.loads(path.read_text(encoding="utf-8-sig"))
         check_format_version(path, record["format_version"], FORMAT_VERSION)
         experiment = record["config"].get("experiment") or {}
         if experiment.get("modflow6") and "geology" not in experiment:
-            # Before that key, the geology had the model's own cells, however uneven.
+            # A record without that key is from a release in which the geology had the MODFLOW
+            # model's cells, however uneven.
             experiment["geology"] = {"cell": "model"}
         return {key: record[key] for key in ("command", "directory", "inputs", "config")}
-    except InputError:
+    except InputError:  # It is a ValueError too, but already says what is wrong.
         raise
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {error!r}. Start the run again.") from None
