@@ -109,7 +109,7 @@ def check_inversion(
 
 def _checkpoint_identity(problem: DeclaredProblem, method: Method, seed: int) -> State:
     """Return the values that must be unchanged for a checkpoint of this inversion to be resumed."""
-    identity = {
+    identity: State = {
         "method": method.class_name,
         "prior": problem.prior.class_name,
         "forward model": problem.forward.identity,
