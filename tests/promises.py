@@ -12,7 +12,7 @@ import warnings
 from stored_samples import FOLDER, add_missing_samples
 
 import geoinv
-from geoinv.case.config import _keys, load_config
+from geoinv.case.config import _dotted_keys, load_config
 from geoinv.case.loading import Case
 from geoinv.case.schema.experiment import ExperimentKeys
 from geoinv.cli.main import COMMANDS
@@ -88,7 +88,7 @@ def interface():
     lines.update(_members("load_case()", Case, "problem objective method seed"))
     groups = tuple(f"{path.name}." for path in shipped_folder("conf").iterdir() if path.is_dir())
     for command in COMMANDS:
-        keys = _keys(load_config(command, []))
+        keys = _dotted_keys(load_config(command, []))
         lines.update(f"geoinv {command} {key}" for key in keys if not key.startswith(groups))
     lines.update(f"experiment.{key}" for key in ExperimentKeys.model_fields)
     for path in shipped_folder("conf").glob("*/*.yaml"):
@@ -96,7 +96,7 @@ def interface():
         lines.add(choice)
         if group != "experiment":
             section = load_config("train" if group == "trainer" else "invert", [choice])[group]
-            lines.update(f"{choice} {key}" for key in _keys(section))
+            lines.update(f"{choice} {key}" for key in _dotted_keys(section))
     return lines
 
 

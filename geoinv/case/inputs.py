@@ -1,4 +1,8 @@
-"""What a command reads or draws before its work, remembered so that resuming gets the same."""
+"""Track what a command reads or draws before its work, so that a resumed run gets the same.
+
+A checkpoint is valid only for the data that it was made from. Input files are therefore recorded by
+their checksums, and random inputs, such as a synthetic truth, are recorded whole.
+"""
 
 import hashlib
 import os
@@ -14,17 +18,28 @@ Drawn = TypeVar("Drawn")
 
 
 class Inputs:
-    """Relative paths start from `base`. `earlier` is what was `drawn` when the run began."""
+    """Finds a command's input files, and records them along with its random draws.
+
+    Args:
+        base: the folder that relative paths start from.
+        earlier: when a run is resumed, its `drawn` from the time that it began.
+
+    Attributes:
+        digests: the SHA-256 checksum of each file that was asked for with `file`, by its path.
+        account: sentences that say how the tables were read, which `geoinv check` prints.
+        drawn: the values that `kept` has returned, in order, by their name.
+    """
 
     def __init__(self, base: Path, earlier: Mapping[str, list[Any]] | None = None) -> None:
-        self.base, self._earlier = base, earlier or {}
+        self.base = base
+        self._earlier_draws = earlier or {}
         self.digests: dict[str, str] = {}
-        self.account: list[str] = []  # How the tables were read, for `geoinv check`.
+        self.account: list[str] = []
         self.drawn: dict[str, list[Any]] = {}
 
     @classmethod
     def of(cls, case: str | None) -> "Inputs":
-        """From the case file's folder, or else the working directory."""
+        """Return inputs based in a case file's folder, or without one in the working directory."""
         if not case:
             return cls(Path.cwd())
         inputs = cls(Path(case).parent)
@@ -32,15 +47,17 @@ class Inputs:
         return inputs
 
     def path(self, name: Any) -> Path:
+        """Return the path that a file name stands for, without checking or recording the file."""
         return self.base / Path(str(name)).expanduser()
 
     def paths(self, names: str | list[str]) -> list[Path]:
-        """Names may stand between commas, unless the whole text names a file."""
+        """Return the paths for several names. Text is split at commas, unless it names a file."""
         if isinstance(names, str):
             names = [names] if os.path.lexists(self.path(names)) else split_paths(names)
         return [self.path(name) for name in names]
 
     def file(self, name: Any) -> Path:
+        """Return the path of a file that must exist, and record its checksum in `digests`."""
         path = existing_file(self.path(name))
         try:
             with path.open("rb") as file:
@@ -50,8 +67,18 @@ class Inputs:
         return path
 
     def kept(self, name: str, draw: Callable[[], Drawn]) -> Drawn:
-        """CPU tensors from `draw`, or on resuming the same again: another device or release may
-        round or draw otherwise, and the checkpoint would then belong to other data."""
-        earlier, own = self._earlier.get(name, []), self.drawn.setdefault(name, [])
-        own.append(earlier[len(own)] if len(own) < len(earlier) else draw())
-        return own[-1]
+        """Return and record the result of `draw()`, or on resuming what it gave the first time.
+
+        Drawing again would not do: another device or release may round or draw differently, and
+        the checkpoint would then belong to other data.
+
+        Args:
+            name: labels the draw. Several draws of one name are matched by their order.
+            draw: makes the value. Any tensors in it must be on the CPU.
+        """
+        earlier_draws = self._earlier_draws.get(name, [])
+        draws = self.drawn.setdefault(name, [])
+        index = len(draws)
+        value = earlier_draws[index] if index < len(earlier_draws) else draw()
+        draws.append(value)
+        return value

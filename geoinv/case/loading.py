@@ -1,4 +1,8 @@
-"""A case file or a shipped experiment, for use from Python."""
+"""Load a case file or a shipped experiment from Python, as the command line would.
+
+`load_case` reads the settings for both `geoinv invert` and `geoinv calibrate`. The `Case` that it
+returns builds the problem, the objective or the method when asked.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -25,80 +29,101 @@ from geoinv.runtime.devices import resolve_device
 
 @dataclass(frozen=True)
 class Case:
-    """Settings that have been read. Each call reads the data files and builds its result anew.
+    """The settings of a case, from which its problem, objective and method can be built.
+
+    Each call reads the data files and builds its result anew.
 
     Attributes:
-        seed: the case's own, which the commands give to `invert` and `calibrate`.
+        seed: the case's random seed, which the commands pass to `invert` and `calibrate`.
     """
 
     seed: int
-    # By command, its settings or why these do not suit it.
+    # For each command, its settings, or the error message if the case does not suit it.
     _settings: Mapping[str, Invert | Calibrate | str] = field(repr=False)
+    # The command whose method `method()` returns by default.
     _command: str = field(repr=False)
+    # The folder that relative paths start from.
     _folder: Path
 
-    def _of(self, command: str) -> Any:
+    def _settings_for(self, command: str) -> Any:
+        """Return a command's settings, or raise the error that reading them gave."""
         settings = self._settings[one_of("command", command, self._settings)]
         if isinstance(settings, str):
             raise InputError(settings)
         return settings
 
-    def _parts(self, command: str) -> tuple[Any, Experiment]:
-        settings = self._of(command)
-        return settings, Experiment.of(
-            settings, Inputs(self._folder), resolve_device(settings.device)
-        )
+    def _experiment(self, settings: Invert | Calibrate) -> Experiment:
+        return Experiment.of(settings, Inputs(self._folder), resolve_device(settings.device))
 
     def problem(self) -> Problem:
-        """What `geoinv invert` solves. Without observations, it has a synthetic truth."""
-        return build_problem(*self._parts("invert"))
+        """Build what `geoinv invert` solves. Without observations, it has a synthetic truth."""
+        settings = self._settings_for("invert")
+        return build_problem(settings, self._experiment(settings))
 
     def objective(self) -> Objective:
-        """What `geoinv calibrate` minimises."""
-        return build_objective(*self._parts("calibrate"))
+        """Build the objective that `geoinv calibrate` minimises."""
+        settings = self._settings_for("calibrate")
+        return build_objective(settings, self._experiment(settings))
 
     def method(self, command: str | None = None) -> Any:
-        """That of `invert` or `calibrate`; by default, the one named, or else that of `invert`."""
-        return build_method(self._of(command or self._command).method, command or self._command)
+        """Build the method of the command `invert` or `calibrate`.
+
+        By default it is the method that the case or the overrides name, or else that of `invert`.
+        """
+        command = command or self._command
+        return build_method(self._settings_for(command).method, command)
 
 
-def _written(value: Any) -> str:
-    """In Hydra's grammar."""
+def _hydra_value(value: Any) -> str:
+    """Write a Python value in the grammar of Hydra's overrides."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return "{" + ",".join(f"{key}:{_written(item)}" for key, item in value.items()) + "}"
+        pairs = (f"{key}:{_hydra_value(item)}" for key, item in value.items())
+        return "{" + ",".join(pairs) + "}"
     if isinstance(value, list | tuple):
-        return f"[{','.join(map(_written, value))}]"
+        return f"[{','.join(map(_hydra_value, value))}]"
     if isinstance(value, str | os.PathLike):
         text = str(value).replace("${", "\\${").replace("'", "\\'")
         return f"'{text}'"
     return "null" if value is None else str(value)
 
 
-def _arguments(overrides: Mapping[str, Any] | Sequence[str]) -> list[str]:
+def _command_line_arguments(overrides: Mapping[str, Any] | Sequence[str]) -> list[str]:
+    """Return the overrides as `KEY=VALUE` words."""
+    if isinstance(overrides, str):
+        return [overrides]
     if not isinstance(overrides, Mapping):
-        return [overrides] if isinstance(overrides, str) else list(map(str, overrides))
-    return [
-        f"{key}={value}"
-        if isinstance(value, str | os.PathLike) and (key in PATH_KEYS or choices_of(key))
-        else f"{key}={_written(value)}"
-        for key, value in overrides.items()
-    ]
+        return list(map(str, overrides))
+    arguments = []
+    for key, value in overrides.items():
+        # Paths and the names of choices are read literally, so they must not be quoted.
+        if isinstance(value, str | os.PathLike) and (key in PATH_KEYS or choices_of(key)):
+            arguments.append(f"{key}={value}")
+        else:
+            arguments.append(f"{key}={_hydra_value(value)}")
+    return arguments
 
 
-def _source(name: str | Path) -> tuple[str, Path, str | None]:
-    """Its argument, the folder that paths start from, and the method that it names."""
-    path, shipped = Path(name).expanduser(), choices_of("experiment")
-    if name in shipped and not (path.is_file() or (path / CASE_FILE).is_file()):
+def _find_case(name: str | Path) -> tuple[str, Path, str | None]:
+    """Find a case file or a shipped experiment. A case on disk wins if both have the name.
+
+    Returns:
+        The `KEY=VALUE` word that selects it, the folder that its paths start from, and the method
+        that a case file names, if any.
+    """
+    path = Path(name).expanduser()
+    experiments = choices_of("experiment")
+    if name in experiments and not (path.is_file() or (path / CASE_FILE).is_file()):
         return f"experiment={name}", Path.cwd(), None
     if not os.path.lexists(path):
         raise InputError(
             f"{path.absolute()} does not exist. Give a case file, its folder, or one of the "
-            f"experiments {', '.join(shipped)}."
+            f"experiments {', '.join(experiments)}."
         )
     path = case_path(str(name))
-    return f"case={path}", path.parent, read_case(path)[0].get("method")
+    choices, _ = read_case(path)
+    return f"case={path}", path.parent, choices.get("method")
 
 
 def load_case(
@@ -110,17 +135,27 @@ def load_case(
         overrides: as on the command line, `["method=rml", "experiment.grid.nx=64"]`, or as a
             dictionary, `{"method": "rml", "experiment.grid.nx": 64}`.
     """
-    (source, folder, method), arguments = _source(path_or_experiment), _arguments(overrides)
-    method = dict(word.partition("=")[::2] for word in arguments).get("method", method)
+    case_argument, folder, method_name = _find_case(path_or_experiment)
+    arguments = _command_line_arguments(overrides)
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        if key == "method":
+            method_name = value
+
+    # A case may suit only one of the commands. The other's error waits until it is asked for.
     settings: dict[str, Any] = {}
+    usable_commands = []
     for command in METHODS:
         try:
-            settings[command] = read_settings(command, load_config(command, [source, *arguments]))
+            config = load_config(command, [case_argument, *arguments])
+            settings[command] = read_settings(command, config)
+            usable_commands.append(command)
         except InputError as error:
             settings[command] = str(error)
-    command = "calibrate" if method in METHODS["calibrate"] else "invert"
-    suited = {name: own for name, own in settings.items() if not isinstance(own, str)}
-    if not suited:
-        raise InputError(settings[command])
-    command = command if command in suited else next(iter(suited))
-    return Case(suited[command].seed, settings, command, folder)
+
+    default_command = "calibrate" if method_name in METHODS["calibrate"] else "invert"
+    if not usable_commands:
+        raise InputError(settings[default_command])
+    if default_command not in usable_commands:
+        default_command = usable_commands[0]
+    return Case(settings[default_command].seed, settings, default_command, folder)

@@ -195,7 +195,7 @@ def test_python_loads_a_shipped_experiment_with_overrides_of_either_form():
     words = ["method=lm", *COARSE, "experiment.flow.wells.W.rate=[[0,-0.08],[3600,0]]"]
     first, second = (geoinv.load_case("pumping_test", each) for each in (overrides, words))
     assert first.method() == second.method() == geoinv.LevenbergMarquardt()
-    assert first._of("calibrate") == second._of("calibrate")
+    assert first._settings_for("calibrate") == second._settings_for("calibrate")
     assert "facies1_conductivity" in first.objective().space.names
     with pytest.raises(geoinv.InputError, match="belongs to `geoinv calibrate`"):
         first.method("invert")

@@ -1,4 +1,14 @@
-"""The keys of each command."""
+"""Declare the top-level keys of each command, such as `geoinv invert`.
+
+Each attribute is a key. `Key(meaning, unit, ...)` holds its help text and the bounds on its
+numbers. `@with_keys_of(X)` adds the keys that `X` declares among its own arguments, so a class with
+no attributes here still has keys. A *field* is one geological model on the grid, and a *member* is
+one field of an ensemble.
+
+`SETTINGS`, at the end, gives each command's class. The classes share keys by inheritance:
+
+    Output > Common > Geology > Measured > Fitting > Conditioning and Budgeted
+"""
 
 from typing import Annotated, Any, Literal
 
@@ -12,6 +22,7 @@ from geoinv.io.tables.observations import read_observations
 from geoinv.run.validation import MOST_FOLDS
 from geoinv.training.settings import TrainingSettings
 
+# Keys that several commands declare alike.
 _Method = Annotated[Choice, Key("How the data are fitted.")]
 _Members = Annotated[int, Key("How many fields to draw from the prior.", least=1)]
 _FailedShare = Annotated[
@@ -20,6 +31,8 @@ _FailedShare = Annotated[
 
 
 class Output(Section):
+    """The keys of every command: where its result goes."""
+
     output: Annotated[
         File | None,
         Key("A folder that holds no result yet. Null makes a new one under `outputs/`."),
@@ -30,6 +43,8 @@ class Output(Section):
 
 
 class Common(Output):
+    """The keys of every command that can read a case file."""
+
     case: Annotated[File | None, Key("A case file, or its folder. `geoinv init` writes one.")] = (
         None
     )
@@ -47,6 +62,8 @@ class Common(Output):
 
 
 class Geology(Common):
+    """The keys of the commands that need a site and a prior for its geology."""
+
     experiment: Annotated[ExperimentKeys, Key("The site: its grid, properties and boundaries.")]
     prior: Annotated[Choice, Key("What the geology may look like, before the data are used.")]
     hard_data: Annotated[
@@ -55,10 +72,14 @@ class Geology(Common):
 
 
 class Simulate(Geology):
+    """The keys of `geoinv simulate`, which draws fields from the prior."""
+
     members: _Members = 16
 
 
 class Export(Geology):
+    """The keys of `geoinv export`, which writes a member or an ensemble for other programs."""
+
     run: Annotated[
         File | None,
         Key("The output folder of `invert`, `rank` or `simulate`. Its experiment is used."),
@@ -86,15 +107,17 @@ class Export(Geology):
 
 @with_keys_of(read_observations)
 class TableKeys(Section):
-    pass
+    """`table`: how to read the table of observations, and values for columns that it lacks."""
 
 
 @with_keys_of(differences)
 class DifferenceKeys(Section):
-    pass
+    """`differences`: which readings to subtract from which, to fit differences of heads."""
 
 
 class Measured(Geology):
+    """The keys of the commands that run a forward model to predict readings."""
+
     forward: Annotated[Choice, Key("The model that predicts the readings from a field.")]
     observations: Annotated[
         File | list[File] | None,
@@ -124,16 +147,20 @@ class Measured(Geology):
 
 
 class Forward(Measured):
+    """The keys of `geoinv forward`, which predicts the readings without fitting them."""
+
     fields: Annotated[File | None, Key("A file of fields. Null draws them from the prior.")] = None
     members: _Members = 16
 
 
 @with_keys_of(Errors)
 class ErrorKeys(Section):
-    pass
+    """`errors`: how the sizes of the readings' errors are estimated and balanced."""
 
 
 class Fitting(Measured):
+    """The keys of the commands that compare predictions with observed values."""
+
     errors: Annotated[ErrorKeys, Key("What is unknown about the errors of the readings.")] = (
         ErrorKeys()
     )
@@ -148,6 +175,8 @@ class Fitting(Measured):
 
 
 class Budgeted(Fitting):
+    """The keys of the commands that can stop at a limit on time or on forward runs."""
+
     max_minutes: Annotated[
         float | None,
         Key("Stop then, and write the result so far. `resume` gets the budget anew.", above=0),
@@ -158,6 +187,8 @@ class Budgeted(Fitting):
 
 
 class Conditioning(Fitting):
+    """The keys of the commands that condition the prior's fields on data by an inversion."""
+
     method: _Method
     head_map: Annotated[
         File | None, Key("Instead of `observations`, a grid file of steady heads, for CMM.")
@@ -169,6 +200,8 @@ class Conditioning(Fitting):
 
 
 class Invert(Conditioning, Budgeted):
+    """The keys of `geoinv invert`, which finds fields that fit the data, and of `geoinv check`."""
+
     hold_out: Annotated[
         str | int | float | list[str] | None,
         Key(
@@ -187,6 +220,8 @@ class Invert(Conditioning, Budgeted):
 
 
 class Validate(Conditioning):
+    """The keys of `geoinv validate`, which cross-validates by leaving out tests or wells."""
+
     folds: Annotated[
         int,
         Key(
@@ -196,6 +231,8 @@ class Validate(Conditioning):
 
 
 class Rank(Fitting):
+    """The keys of `geoinv rank`, which ranks training images by how well they explain the data."""
+
     method: _Method
     training_image: Annotated[
         Any, Key("The images to rank, as `A,B,C`.", written=File | list[File] | None)
@@ -206,11 +243,14 @@ class Rank(Fitting):
     members: Annotated[int, Key("Fields simulated for each fold.", least=2)] = 32
 
     def inversion(self, image: str) -> Invert:
-        shared = {name: value for name, value in self if name in Invert.model_fields}
-        return Invert.model_validate(shared | {"training_image": image})
+        """Return the settings of an inversion with one of the training images."""
+        shared_keys = {name: value for name, value in self if name in Invert.model_fields}
+        return Invert.model_validate(shared_keys | {"training_image": image})
 
 
 class StudyKeys(Budgeted):
+    """The keys that `calibrate` and `emulate` share. Both vary named parameters, not fields."""
+
     fields: Annotated[
         File | None, Key("The geology. If the file holds several, choosing one is a parameter.")
     ] = None
@@ -218,15 +258,19 @@ class StudyKeys(Budgeted):
 
 
 class Calibrate(StudyKeys):
+    """The keys of `geoinv calibrate`, which searches for the parameters that fit best."""
+
     method: _Method
 
 
 @with_keys_of(Emulation)
 class EmulationKeys(Section):
-    pass
+    """`emulation`: the design of the forward runs, and the kind of emulator."""
 
 
 class Emulate(StudyKeys):
+    """The keys of `geoinv emulate`, which fits a cheap statistical model to forward runs."""
+
     emulation: Annotated[EmulationKeys, Key("The runs to make, and the emulator to fit.")] = (
         EmulationKeys()
     )
@@ -234,16 +278,19 @@ class Emulate(StudyKeys):
 
 @with_keys_of(TrainingSettings)
 class TrainerKeys(Section):
-    pass
+    """`trainer`: the architecture of the GAN and the settings of its training."""
 
 
 class Train(Common):
+    """The keys of `geoinv train`, which trains a GAN on a training image."""
+
     trainer: Annotated[TrainerKeys, Key("The networks, and how they are trained.")]
     warm_start: Annotated[
         File | None, Key("The output folder of an earlier training, to start from.")
     ] = None
 
 
+# The class that holds each command's settings.
 SETTINGS: dict[str, type[Output]] = {
     "invert": Invert,
     "calibrate": Calibrate,

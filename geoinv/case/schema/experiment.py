@@ -1,4 +1,12 @@
-"""The keys under `experiment`."""
+"""Declare the keys under `experiment`, which describe a site: grid, properties and boundaries.
+
+Each class is one section of a case file, and each attribute is a key. `Key(meaning, unit, ...)`
+holds the key's help text and the bounds on its numbers. `@with_keys_of(X)` adds the keys that `X`
+declares among its own arguments, so a class with no attributes here still has keys.
+
+`ExperimentKeys`, at the end, is the whole section. A `File` is a file's name. A `Map` is one number
+for every cell, a grid file, or the cells' values as nested lists. Units are metres and seconds.
+"""
 
 from typing import Annotated, Any, Literal
 
@@ -23,15 +31,20 @@ from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.unknowns import Unknown
 
 Side = Literal["west", "east", "south", "north", "bottom", "top"]
+"""A face of the grid."""
 Point = tuple[float, float] | tuple[float, float, float]
+"""A place, as x, y and perhaps z."""
 Logs = list[tuple[float, float, float] | tuple[float, float, float, float]]
+"""Borehole logs, as rows of x, y, perhaps z, and a facies code."""
 CELL_SIZES = ("dx", "dy", "dz")
-"""A case must give them, although they are 1 in Python."""
-_Code = Annotated[int | None, Key("Its value in the training image.", least=-(2**24))]
+"""The keys of the cell sizes. A case must give them, although they default to 1 in Python."""
+_FaciesCode = Annotated[int | None, Key("Its value in the training image.", least=-(2**24))]
 
 
 @with_keys_of(Grid, unset=CELL_SIZES)
 class GridKeys(Section):
+    """`experiment.grid`: the cells, with optional padding that moves the boundaries far away."""
+
     padding: Annotated[
         int, Key("Further columns and rows on each side, which grow outward.", "cells", least=0)
     ] = 0
@@ -42,10 +55,13 @@ class GridKeys(Section):
 
 @with_keys_of(Rock)
 class FaciesKeys(Section):
-    code: _Code = None
+    """One entry of `experiment.facies`: a facies' code and its hydraulic properties."""
+
+    code: _FaciesCode = None
     specific_yield: Annotated[
         float | None, Key("In a MODFLOW model. Null keeps the model's own.", above=0, most=1)
     ] = None
+    # This has the `Key` of `Rock.uncertainty`, but its type also allows `specific_yield`.
     uncertainty: Annotated[
         dict[Literal["conductivity", "specific_storage", "porosity", "specific_yield"], float]
         | None,
@@ -55,21 +71,23 @@ class FaciesKeys(Section):
 
 @with_keys_of(GeologyGrid)
 class GeologyKeys(Section):
-    pass
+    """`experiment.geology`: which cells of a MODFLOW model the geology fills, and how finely."""
 
 
 @with_keys_of(Unknown)
 class UnknownKeys(Section):
-    pass
+    """One entry of `experiment.unknowns`: an uncertain input of a MODFLOW model."""
 
 
 @with_keys_of(ContinuousProperties)
 class ContinuousKeys(Section):
-    pass
+    """`experiment.continuous`: the properties where the field is conductivity, not facies."""
 
 
 class FillKeys(Section):
-    code: _Code = None
+    """One entry of `experiment.fill`: the Gaussian field that varies within one facies."""
+
+    code: _FaciesCode = None
     mean: Annotated[Map | None, Key("Of the field in this facies: a number or a grid file.")] = None
     covariance: Annotated[
         CovarianceKeys | list[CovarianceKeys] | None,
@@ -79,6 +97,8 @@ class FillKeys(Section):
 
 @with_keys_of(MultiscaleGaussian)
 class StorageKeys(Section):
+    """`experiment.storage_field`: the Gaussian prior of an unknown log10 specific storage."""
+
     covariance: Annotated[
         CovarianceKeys | list[CovarianceKeys] | None, Key("Of log10 specific storage.")
     ] = None
@@ -86,6 +106,8 @@ class StorageKeys(Section):
 
 @with_keys_of(training_image)
 class ImageKeys(Section):
+    """`experiment.image`: how the training image is generated, assembled or coarsened."""
+
     kind: Annotated[str | None, Key("The built-in image to use without `training_image`.")] = None
     shape: Annotated[
         tuple[int, int, int] | None,
@@ -103,10 +125,12 @@ class ImageKeys(Section):
 
 @with_keys_of(Well)
 class WellKeys(Section):
-    pass
+    """One entry of `wells`: a pumping or injection well."""
 
 
 class StressKeys(Section):
+    """The fixed heads, recharge and wells, which both `flow` and `capture_zone` have."""
+
     fixed_head: Annotated[
         dict[Side, float | tuple[float, float] | None] | File | list[Any] | None,
         Key(
@@ -124,15 +148,20 @@ class StressKeys(Section):
 
 @with_keys_of(Leakage)
 class LeakageKeys(Section):
-    pass
+    """`experiment.flow.leakage`: leakage through an aquitard above the aquifer."""
 
 
 @with_keys_of(GeneralHead)
 class GeneralHeadKeys(Section):
-    pass
+    """One entry of `experiment.flow.general_head`: a head behind a conductance."""
 
 
 class FlowKeys(NonlinearKeys, StressKeys):
+    """`experiment.flow`: the initial head, the boundary conditions and the wells.
+
+    The keys from `NonlinearKeys`, such as rivers and drains, need the solver for water tables.
+    """
+
     initial_head: Annotated[
         Map,
         Key("A number, a grid file, or `steady` for each member's own state without wells.", "m"),
@@ -152,6 +181,8 @@ class FlowKeys(NonlinearKeys, StressKeys):
 
 @with_keys_of(time_steps)
 class StepKeys(Section):
+    """`time_steps`: the steps of a transient simulation, as in MODFLOW or by their lengths."""
+
     lengths: Annotated[
         list[float] | None, Key("Instead, the length of each step.", "s", above=0)
     ] = None
@@ -159,15 +190,19 @@ class StepKeys(Section):
 
 @with_keys_of(CaptureZone)
 class CaptureKeys(StressKeys):
-    pass
+    """`experiment.capture_zone`: a forecast of the wells' capture zone, with its own stresses."""
 
 
 @with_keys_of(RandomWalk)
 class BreakthroughKeys(Section):
+    """`experiment.breakthrough`: a forecast of a solute's arrival, by random-walk particles."""
+
     dispersion: Annotated[DispersionKeys | None, Key("Null is advection alone.")] = None
 
 
 class RangeKeys(Section):
+    """One entry of `experiment.parameters`: the values that a calibration may try."""
+
     low: Annotated[float | None, Key("The least value.")] = None
     high: Annotated[float | None, Key("The largest value.")] = None
     log: Annotated[bool | None, Key("Search between them in the logarithm.")] = None
@@ -180,6 +215,8 @@ class RangeKeys(Section):
 
 
 class MonitoringKeys(Section):
+    """`experiment.monitoring`: where and when readings are taken, if no table gives them."""
+
     points: Annotated[
         Literal["all"] | PositiveInt | dict[Any, Point | None] | None,
         Key("`{NAME: [x, y]}`, perhaps with z; `all` cells; or a number of cells, at random."),
@@ -201,6 +238,8 @@ class MonitoringKeys(Section):
 
 
 class SyntheticKeys(Section):
+    """`experiment.synthetic`: how a true field and its readings are made up, to test a method."""
+
     image: Annotated[
         Literal["prior", "branching_channels", "disjoint_channels", "ellipses"],
         Key("Draw the truth from the `prior`, or cut it from a fresh built-in image of this name."),
@@ -224,6 +263,8 @@ class SyntheticKeys(Section):
 
 @with_keys_of(Modflow6Simulation)
 class ExperimentKeys(Section):
+    """`experiment`: the whole description of a site. A case uses only the keys that it needs."""
+
     grid: Annotated[GridKeys | None, Key("The cells of the geology and the flow.")] = GridKeys()
     crs: Annotated[
         str | int | None,

@@ -1,4 +1,8 @@
-"""`geoinv COMMAND --help`: every key with its value, unit and meaning."""
+"""Write the text of `geoinv COMMAND --help`: every key with its value, unit and meaning.
+
+The facts come from the stored JSON Schema, in which each key has a `description` and may have a
+`unit`. A *group* is a top-level key that chooses among shipped options, as in `method=smc`.
+"""
 
 import json
 import textwrap
@@ -8,11 +12,11 @@ from typing import Any
 from geoinv.case.config import Config, choices_of
 from geoinv.case.schema.published import GROUPS, Keys, inner_keys, published, section_keys
 
-_WIDTH = 100
+_LINE_WIDTH = 100
 
 
 def written(value: Any) -> str:
-    """As in a case file."""
+    """Return a value as one line of a case file would write it, without a section's null keys."""
     if isinstance(value, Mapping):
         pairs = (f"{name}: {written(item)}" for name, item in value.items() if item is not None)
         return f"{{{', '.join(pairs)}}}"
@@ -21,40 +25,59 @@ def written(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def meaning(key: Mapping[str, Any]) -> str:
-    """With its choices, unless it names them all itself."""
-    choices = [f"`{c}`" for option in key.get("anyOf", [key]) for c in option.get("enum", ())]
-    told = all(choice in key["description"] for choice in choices)
-    return key["description"] + f" One of {', '.join(choices)}." * (not told)
+def meaning(key_schema: Mapping[str, Any]) -> str:
+    """Return a key's description, followed by its allowed values unless it names them all."""
+    description = key_schema["description"]
+    options = key_schema.get("anyOf", [key_schema])
+    choices = [f"`{choice}`" for option in options for choice in option.get("enum", ())]
+    if all(choice in description for choice in choices):
+        return description
+    return f"{description} One of {', '.join(choices)}."
 
 
-def _entry(heading: str, key: Mapping[str, Any], more: str = "") -> Iterator[str]:
-    unit = f" ({key['unit']})" if "unit" in key else ""
-    yield textwrap.fill(heading + unit, _WIDTH, subsequent_indent=" " * 8)
-    text = f"{meaning(key)} {more}".replace("`", "")
-    yield textwrap.fill(text, _WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 4)
+def _key_help(heading: str, key_schema: Mapping[str, Any], note: str = "") -> Iterator[str]:
+    """Yield two wrapped paragraphs: the heading with the key's unit, and its meaning and `note`."""
+    unit = f" ({key_schema['unit']})" if "unit" in key_schema else ""
+    yield textwrap.fill(heading + unit, _LINE_WIDTH, subsequent_indent=" " * 8)
+    text = f"{meaning(key_schema)} {note}".replace("`", "")
+    yield textwrap.fill(text, _LINE_WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 4)
 
 
-def _entries(keys: Keys, values: Mapping[str, Any], prefix: str) -> Iterator[str]:
-    for name, key in keys.items():
-        if "description" not in key:
+def _section_help(keys: Keys, values: Mapping[str, Any], prefix: str) -> Iterator[str]:
+    """Yield the help for each key of a section, and for the sections inside it.
+
+    Args:
+        values: the section's current values, which the help shows.
+        prefix: the section's place, such as `experiment.grid.`. It is empty at the top level.
+    """
+    for name, key_schema in keys.items():
+        if "description" not in key_schema:
             continue
-        value, (inner, named) = values[name], inner_keys(key, published())
-        if not prefix and (choices := choices_of(name)):
-            inner = section_keys(f"{name}={value['name']}") if name in GROUPS else inner
-            chosen = f": {value['name']}" if name in GROUPS else ""
-            yield from ("", *_entry(name + chosen, key, f"One of {', '.join(choices)}."))
-        elif inner and isinstance(value, Mapping) and not named:
-            yield from _entry(prefix + name, key)
+        value = values[name]
+        child_keys, has_named_entries = inner_keys(key_schema, published())
+        group_choices = [] if prefix else choices_of(name)
+        if group_choices:
+            heading = name
+            if name in GROUPS:  # Its keys depend on the choice.
+                child_keys = section_keys(f"{name}={value['name']}")
+                heading = f"{name}: {value['name']}"
+            yield ""
+            yield from _key_help(heading, key_schema, f"One of {', '.join(group_choices)}.")
+            yield from _section_help(child_keys, value, f"{prefix}{name}.")
+        elif child_keys and isinstance(value, Mapping) and not has_named_entries:
+            yield from _key_help(prefix + name, key_schema)
+            yield from _section_help(child_keys, value, f"{prefix}{name}.")
         else:
-            more = f"{'Each has' if named else 'It has'} {', '.join(inner)}." if inner else ""
-            yield from _entry(f"{prefix}{name}: {written(value)}", key, more)
-            continue
-        yield from _entries(inner, value, f"{prefix}{name}.")
+            # A section that is unset, or repeated by name, has its keys only listed.
+            note = ""
+            if child_keys:
+                note = f"{'Each has' if has_named_entries else 'It has'} {', '.join(child_keys)}."
+            yield from _key_help(f"{prefix}{name}: {written(value)}", key_schema, note)
 
 
 def describe(command: str, config: Config) -> str:
+    """Return a command's help, with the values in `config`. The groups come last."""
     keys = section_keys(command)
-    groups_last = {name: keys[name] for name in sorted(keys, key=lambda n: bool(choices_of(n)))}
-    lines = _entries(groups_last, config, "")
+    names = sorted(keys, key=lambda name: bool(choices_of(name)))
+    lines = _section_help({name: keys[name] for name in names}, config, "")
     return "\n".join([f"usage: geoinv {command} [KEY=VALUE ...]", "", *lines, ""])

@@ -1,4 +1,13 @@
-"""The keys under `prior`, `forward` and `method`, for each choice."""
+"""Declare the keys under `prior`, `forward` and `method`.
+
+These three are *groups*: their `name` chooses one option, and each option has its own keys. The
+sections of the priors and forward models are written here, and those of the methods are generated.
+
+Each class is one section of a case file, and each attribute is a key. `Key(meaning, unit, ...)`
+holds the key's help text and the bounds on its numbers. `@with_keys_of(X)` adds the keys that `X`
+declares among its own arguments, so a class with no attributes here still has keys.
+A `Map` is one number for every cell, a grid file, or the cells' values as nested lists.
+"""
 
 from functools import cache, reduce
 from operator import add
@@ -26,21 +35,29 @@ from geoinv.simulators.running.executors import Executor
 
 @with_keys_of(Covariance)
 class CovarianceKeys(Section):
-    pass
+    """One covariance model of a Gaussian field, with its kind, sill and correlation length."""
 
 
 def covariance_of(key: str, section: CovarianceKeys | list[CovarianceKeys]) -> Covariance:
-    nested = (section or [CovarianceKeys()]) if isinstance(section, list) else [section]
-    return reduce(add, (build(Covariance, key, each) for each in nested))
+    """Build a covariance model, or the sum of a list of them (nested structures).
+
+    An empty list gives the default model. `key` is the section's place in a case, for messages.
+    """
+    structures = section if isinstance(section, list) else [section]
+    if not structures:
+        structures = [CovarianceKeys()]
+    return reduce(add, (build(Covariance, key, structure) for structure in structures))
 
 
 @with_keys_of(Variable)
 class VariableKeys(Section):
-    pass
+    """One entry of `prior.variables`: how direct sampling compares one variable of the image."""
 
 
 @with_keys_of(DirectSampling)
 class DirectSamplingKeys(Choice):
+    """`prior=ds`: multiple-point simulation by direct sampling of a training image."""
+
     variables: Annotated[
         dict[str, VariableKeys | None] | None, Key("Settings for the image's variables, by name.")
     ] = None
@@ -81,10 +98,12 @@ class DirectSamplingKeys(Choice):
 
 @with_keys_of(Filtersim)
 class FiltersimKeys(Choice):
-    pass
+    """`prior=filtersim`: simulation by pasting classified patterns of a training image."""
 
 
 class GanKeys(Choice):
+    """`prior=gan`: fields from the generator of a generative adversarial network."""
+
     generator: Annotated[
         File | None,
         Key("A generator's file, or a training's folder. Null is the shipped one for the image."),
@@ -93,6 +112,8 @@ class GanKeys(Choice):
 
 @with_keys_of(Gaussian, SequentialGaussian, MultiscaleGaussian)
 class GaussianKeys(Choice):
+    """`prior=gaussian`: a Gaussian random field, by any of three algorithms."""
+
     mean: Annotated[
         Map | None,
         Key("A number or a grid file. Null takes the training image's, or the hard data's."),
@@ -112,6 +133,8 @@ class GaussianKeys(Choice):
 
 
 class NoGeologyKeys(Choice):
+    """`prior=none`: the same field for every member, so that only parameters are unknown."""
+
     value: Annotated[
         float | None,
         Key(
@@ -122,6 +145,8 @@ class NoGeologyKeys(Choice):
 
 
 class ClusterKeys(Section):
+    """`forward.executor` of a built-in model: an optional Dask cluster to solve on."""
+
     address: Annotated[
         str | None,
         Key(
@@ -132,6 +157,8 @@ class ClusterKeys(Section):
 
 
 class BuiltInKeys(Choice):
+    """The keys of every forward model that geoinv solves itself."""
+
     executor: Annotated[
         ClusterKeys | None, Key("Give its `address` to solve on a Dask cluster.")
     ] = ClusterKeys()
@@ -139,16 +166,18 @@ class BuiltInKeys(Choice):
 
 @with_keys_of(Heads)
 class HeadKeys(BuiltInKeys):
-    pass
+    """`forward=flow`: the built-in model of groundwater flow."""
 
 
 @with_keys_of(Dispersion)
 class DispersionKeys(Section):
-    pass
+    """`dispersion`: the dispersivities and the molecular diffusion of a solute."""
 
 
 @with_keys_of(Transport)
 class TransportKeys(BuiltInKeys):
+    """`forward=transport`: the built-in model of solute transport."""
+
     dispersion: Annotated[
         DispersionKeys | None, Key("Null is advection alone, which is the default in Python.")
     ] = DispersionKeys.model_validate(
@@ -157,6 +186,8 @@ class TransportKeys(BuiltInKeys):
 
 
 class GeothermalKeys(BuiltInKeys):
+    """`forward=geothermal`: the built-in model of a geothermal reservoir's natural state."""
+
     warm_start: Annotated[
         bool,
         Key("In `calibrate` and `emulate`, start each run from the state in the ranges' middle."),
@@ -165,10 +196,12 @@ class GeothermalKeys(BuiltInKeys):
 
 @with_keys_of(Executor)
 class ExecutorKeys(Section):
-    pass
+    """`forward.executor` of an external program: where and how its runs are made."""
 
 
 class ProgramKeys(Choice):
+    """The keys of every forward model that runs an external program."""
+
     executor: Annotated[ExecutorKeys | None, Key("Where and how the runs are made.")] = (
         ExecutorKeys()
     )
@@ -176,14 +209,15 @@ class ProgramKeys(Choice):
 
 @with_keys_of(Modflow6)
 class ModflowKeys(ProgramKeys):
-    pass
+    """`forward=modflow6`: runs of the MODFLOW 6 program."""
 
 
 @with_keys_of(External)
 class ExternalKeys(ProgramKeys):
-    pass
+    """`forward=external`: runs of any other program, through its input and output files."""
 
 
+# The section class of each prior and each forward model, by group and name.
 _SECTIONS: dict[str, dict[str, type[Choice]]] = {
     "prior": {
         "ds": DirectSamplingKeys,
@@ -202,16 +236,22 @@ _SECTIONS: dict[str, dict[str, type[Choice]]] = {
 }
 
 
-def names_in(group: str) -> list[str]:
-    return list(_SECTIONS.get(group) or (name for own in METHODS.values() for name in own))
+def choice_names(group: str) -> list[str]:
+    """Return the names that can be chosen for `prior`, `forward` or `method`."""
+    if group in _SECTIONS:
+        return list(_SECTIONS[group])
+    return [name for methods in METHODS.values() for name in methods]
 
 
 @cache
-def _method_keys(name: str) -> type[Choice]:
+def _method_section_class(name: str) -> type[Choice]:
+    """Make a section class from the keys that a method's class declares."""
     method = method_class(name)
-    return with_keys_of(method)(create_model(f"{method.__name__}Keys", __base__=Choice))
+    empty_section = create_model(f"{method.__name__}Keys", __base__=Choice)
+    return with_keys_of(method)(empty_section)
 
 
-def section_of(group: str, name: Any) -> type[Choice]:
-    one_of(f"{group}.name", name, names_in(group))
-    return _method_keys(name) if group == "method" else _SECTIONS[group][name]
+def section_class(group: str, name: Any) -> type[Choice]:
+    """Return the section class of a choice, or raise an `InputError` if there is no such choice."""
+    one_of(f"{group}.name", name, choice_names(group))
+    return _method_section_class(name) if group == "method" else _SECTIONS[group][name]

@@ -1,4 +1,9 @@
-"""The stored JSON Schema, which gives the keys and their defaults without loading PyTorch."""
+"""Look up a case's keys and their defaults in the JSON Schema that is stored with the package.
+
+The classes that declare the keys import PyTorch, which is slow. The stored schema holds the same
+facts, so the help and the merging of settings can do without them. A *section* is one level of keys
+in a case, such as those under `experiment.grid`; the schema defines each one under `$defs`.
+"""
 
 import copy
 import json
@@ -10,66 +15,96 @@ from geoinv.core.shipped import shipped_folder
 
 SCHEMA_FILE = "case.schema.json"
 GROUPS = ("prior", "forward", "method")
+"""The sections whose keys depend on the choice that their `name` makes."""
 Keys = dict[str, dict[str, Any]]
-"""By name, each key's `description`, `default`, `unit` and type."""
+"""The schema of each key of a section, by name: its `description`, `default`, `unit` and type."""
 
 
 @cache
 def published() -> dict[str, Any]:
+    """Return the stored JSON Schema."""
     return json.loads((shipped_folder("conf") / SCHEMA_FILE).read_bytes())
 
 
-def inner_keys(key: Mapping[str, Any], schema: Mapping[str, Any]) -> tuple[Keys, bool]:
-    """Of the section that a key may hold, and whether it holds one for each of several names."""
-    for option in key.get("anyOf", [key]):
+def inner_keys(key_schema: Mapping[str, Any], schema: Mapping[str, Any]) -> tuple[Keys, bool]:
+    """Return the keys of the section that a key may hold. They are empty if it holds none.
+
+    The second result is true if the key holds one such section for each of several names that the
+    user chooses, as `wells` does.
+
+    Args:
+        key_schema: the schema of the one key.
+        schema: the whole schema, in which references are looked up.
+    """
+    for option in key_schema.get("anyOf", [key_schema]):
         if "$ref" in option:
-            return schema["$defs"][option["$ref"].rpartition("/")[2]]["properties"], False
-        each = option.get("additionalProperties")
-        if isinstance(each, Mapping) and (keys := inner_keys(each, schema)[0]):
-            return keys, True
+            definition = option["$ref"].rpartition("/")[2]
+            return schema["$defs"][definition]["properties"], False
+        entry_schema = option.get("additionalProperties")
+        if isinstance(entry_schema, Mapping):
+            entry_keys, _ = inner_keys(entry_schema, schema)
+            if entry_keys:
+                return entry_keys, True
     return {}, False
 
 
 def keys_under(schema: Mapping[str, Any], path: Sequence[Any]) -> list[str]:
-    """The names of the keys in the section that `path` leads to."""
-    keys, named = schema["properties"], False
+    """Return the names of the keys in the section at a path, such as `["flow", "wells", "P1"]`."""
+    keys = schema["properties"]
+    step_is_entry_name = False
     for step in path:
-        if named or isinstance(step, int):
-            named = False
+        if step_is_entry_name or isinstance(step, int):
+            # A user's name or a list index picks one entry, and all entries have the same keys.
+            step_is_entry_name = False
         else:
-            keys, named = inner_keys(keys[step], schema)
+            keys, step_is_entry_name = inner_keys(keys[step], schema)
     return list(keys)
 
 
 def section_keys(name: str) -> Keys:
-    """Of a command, or of a choice such as `method=smc`."""
-    if name in published()["sections"]:
-        return published()["$defs"][published()["sections"][name]]["properties"]
-    # A method that was added since the schema was stored.
-    from geoinv.case.schema.parts import section_of
+    """Return the keys of a command such as `invert`, or of a choice such as `method=smc`."""
+    schema = published()
+    if name in schema["sections"]:
+        return schema["$defs"][schema["sections"][name]]["properties"]
+    # This is a method that was added after the schema was stored.
+    from geoinv.case.schema.parts import section_class
 
     group, _, choice = name.partition("=")
-    return section_of(group, choice).model_json_schema()["properties"]
+    return section_class(group, choice).model_json_schema()["properties"]
 
 
-def _missing(keys: Keys, given: Mapping[str, Any], usual: Mapping[str, Any]) -> dict[str, Any]:
+def _missing_in_section(
+    keys: Keys, values: Mapping[str, Any], parent_defaults: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the defaults of the keys that `values` leaves out, in this section and those inside.
+
+    Args:
+        parent_defaults: the default of the key that holds this section. It wins over the defaults
+            of the section's own keys.
+    """
     missing = {}
-    for name, key in keys.items():
-        default = usual.get(name, key.get("default"))
-        if name not in given:
+    for name, key_schema in keys.items():
+        default = parent_defaults.get(name, key_schema.get("default"))
+        if name not in values:
             missing[name] = copy.deepcopy(default)
-        elif isinstance(own := given[name], Mapping):
-            inner, named = inner_keys(key, published())
-            if name in GROUPS and "name" in own:
-                inner = section_keys(f"{name}={own['name']}")
-            if named:
-                sections = ((n, each) for n, each in own.items() if isinstance(each, Mapping))
-                missing[name] = {n: _missing(inner, each, {}) for n, each in sections}
-            elif inner:
-                missing[name] = _missing(inner, own, default or {})
+            continue
+        section = values[name]
+        if not isinstance(section, Mapping):
+            continue
+        child_keys, has_named_entries = inner_keys(key_schema, published())
+        if name in GROUPS and "name" in section:
+            child_keys = section_keys(f"{name}={section['name']}")
+        if has_named_entries:
+            missing[name] = {
+                entry_name: _missing_in_section(child_keys, entry, {})
+                for entry_name, entry in section.items()
+                if isinstance(entry, Mapping)
+            }
+        elif child_keys:
+            missing[name] = _missing_in_section(child_keys, section, default or {})
     return missing
 
 
 def missing_defaults(command: str, config: Mapping[str, Any]) -> dict[str, Any]:
-    """The keys that a config leaves out, with their defaults, nested as in the config."""
-    return _missing(section_keys(command), config, {})
+    """Return the keys that a config leaves out, with their defaults, nested as in the config."""
+    return _missing_in_section(section_keys(command), config, {})
