@@ -1,4 +1,8 @@
-"""The members that `geoinv forward` runs: the case's zones, draws of its prior, or a file's."""
+"""Choose the geological fields that `geoinv forward` runs the forward model on.
+
+Each field, with any values of uncertain parameters, is one *member* of the ensemble. The members
+come from the file `fields` if there is one, else from `experiment.zones`, else from the prior.
+"""
 
 from typing import Any
 
@@ -20,14 +24,20 @@ from geoinv.run.ensembles import check_members
 def members_to_predict(
     settings: Forward, experiment: Experiment, inputs: Inputs, model: DeclaredModel
 ) -> tuple[DeclaredPrior | None, Any, dict[str, Any]]:
-    """A prior to draw from, or else fields `(member, z, y, x)`, and any parameters beside them."""
+    """Return either fields or a prior to draw them from, having checked that they suit `model`.
+
+    Returns:
+        The prior or None; the fields `(member, z, y, x)` or None; and, by name, the values of any
+        of the model's uncertain parameters that the file of fields stores.
+    """
     if settings.fields is not None:
         with naming("fields"):
             fields = experiment.fields(inputs.file(settings.fields))
             model.check_fields(torch.as_tensor(fields))
             stored = read_parameters(inputs.path(settings.fields)) if model.uncertain else {}
-            known = parameter_shapes(model.uncertain)
-        return None, fields, {name: values for name, values in stored.items() if name in known}
+            model_parameters = parameter_shapes(model.uncertain)
+        parameters = {name: values for name, values in stored.items() if name in model_parameters}
+        return None, fields, parameters
     if zones := experiment.section.zones:
         fields = zoned_field(experiment.grid, zones)[None]
         model.check_fields(torch.as_tensor(fields))

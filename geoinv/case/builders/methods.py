@@ -1,4 +1,4 @@
-"""The `method` section as an object."""
+"""List the inversion and calibration methods, and build the one that a case's `method` names."""
 
 from importlib import import_module
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 from geoinv.case.schema.sections import Choice, build
 from geoinv.core.exceptions import PairingError
 
-# They load on use, since reading the settings must not import PyTorch.
+# For each command, its methods by name, as the path of a class inside the package `geoinv`. The
+# classes are imported on use, since reading the settings must not import PyTorch.
 METHODS: dict[str, dict[str, str]] = {
     "invert": {
         "esmda": "inversion.ensemble.esmda.ESMDA",
@@ -34,18 +35,22 @@ METHODS: dict[str, dict[str, str]] = {
 
 
 def _command_of(name: str) -> str:
-    return next(command for command, own in METHODS.items() if name in own)
+    """Return the command, `invert` or `calibrate`, that a method belongs to."""
+    return next(command for command, methods in METHODS.items() if name in methods)
 
 
 def method_class(name: str) -> Any:
-    module, _, own = METHODS[_command_of(name)][name].rpartition(".")
-    return vars(import_module(f"geoinv.{module}"))[own]
+    """Import and return the class of the method that a case calls `name`."""
+    module_name, _, class_name = METHODS[_command_of(name)][name].rpartition(".")
+    return vars(import_module(f"geoinv.{module_name}"))[class_name]
 
 
 def build_method(section: Choice, command: str = "invert") -> Any:
-    if (home := _command_of(section.name)) != command:
+    """Build the method that a `method` section describes. It must belong to `command`."""
+    method_command = _command_of(section.name)
+    if method_command != command:
         raise PairingError(
-            f"method={section.name} belongs to `geoinv {home}`. Use that command, or one of "
-            f"{', '.join(METHODS[command])}."
+            f"method={section.name} belongs to `geoinv {method_command}`. Use that command, or one "
+            f"of {', '.join(METHODS[command])}."
         )
     return build(method_class(section.name), "method", section)

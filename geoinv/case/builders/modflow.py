@@ -1,4 +1,9 @@
-"""`experiment.modflow6` and its `geology` and `unknowns` as objects."""
+"""Load a user's MODFLOW 6 simulation, with the geology and the unknowns that a case adds to it.
+
+`experiment.modflow6` names the simulation's folder. `experiment.geology` says which of the model's
+cells the simulated geology fills, and on what grid. `experiment.unknowns` lists further uncertain
+inputs, such as recharge.
+"""
 
 import warnings
 from collections.abc import Iterable
@@ -16,64 +21,81 @@ from geoinv.simulators.modflow.placement import GeologyGrid
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.unknowns import Unknown
 
-_YIELD: Final = "specific_yield"
+_SPECIFIC_YIELD: Final = "specific_yield"
+# The keys that select cells of the model, which `GeologyGrid` and `Unknown` both have.
+_REGION_KEYS = ("model", "layers", "zone_file", "zones")
 
 
-def _with_zones(make: Any, key: str, section: Section, inputs: Inputs) -> Any:
+def _build_with_zone_file(factory: Any, key: str, section: Section, inputs: Inputs) -> Any:
+    """Build a `GeologyGrid` or an `Unknown`, finding its `zone_file` among the case's inputs."""
     with naming(key):
-        file = dict(section)["zone_file"]
-        return build(make, "", section, zone_file=file and inputs.file(file))
+        zone_file = dict(section)["zone_file"]
+        return build(factory, "", section, zone_file=zone_file and inputs.file(zone_file))
 
 
-def _has_the_models_cells(path: Path, simulation: Modflow6Simulation) -> bool:
+def _matches_model_shape(path: Path, simulation: Modflow6Simulation) -> bool:
+    """Return whether a grid file has as many rows and columns as the first flow model."""
     shapes = []
-    # Whatever needs the file will say what is wrong with it.
+    # Errors are ignored here, since whatever needs the file will say what is wrong with it.
     with warnings.catch_warnings(action="ignore"), suppress(InputError):
         try:
             shapes = [read_fields(path).shape[-2:]]
         except InputError:
-            shapes = [own.shape[-2:] for own in read_grid(path).values()]
+            shapes = [variable.shape[-2:] for variable in read_grid(path).values()]
     return simulation.flows[0].shape[1:] in shapes
 
 
 def load_simulation(
     section: ExperimentKeys, inputs: Inputs, grid_files: Iterable[Path], *, by_cells: bool
 ) -> Modflow6Simulation:
-    """The geology has an uneven or rotated model's own cells if `by_cells`, or if a file has."""
+    """Read the simulation that `experiment.modflow6` names, and place the geology in it.
+
+    If the model's grid is uneven or rotated and `experiment.geology.cell` is not given, the geology
+    gets the model's own cells if `by_cells` is true, or if one of `grid_files` has their shape.
+
+    Args:
+        grid_files: the files that the case gives on the geology's grid, such as `truth`.
+    """
     with naming("experiment.modflow6"):
         simulation = build(Modflow6Simulation, "", section, inputs.path(section.modflow6 or ""))
         for path in simulation.folder.files():
-            inputs.file(path)
-    geology = _with_zones(
+            inputs.file(path)  # Record its checksum, so that resuming notices a changed model.
+    geology = _build_with_zone_file(
         GeologyGrid, "experiment.geology", section.geology or GeologyKeys(), inputs
     )
     if geology.cell is None and simulation.geometry and not simulation.geometry.is_upright:
-        files = (path for path in grid_files if path.is_file())
-        if by_cells or any(_has_the_models_cells(path, simulation) for path in files):
+        existing_files = (path for path in grid_files if path.is_file())
+        if by_cells or any(_matches_model_shape(path, simulation) for path in existing_files):
             geology = replace(geology, cell="model")
     simulation = simulation.with_geology(geology)
     with naming("experiment.geology"):
-        _ = simulation.grid
+        _ = simulation.grid  # Make the grid here, so that a mistake is reported under this key.
     return simulation
 
 
-def _facies_yields(
+def _specific_yield_unknowns(
     section: ExperimentKeys, geology: GeologyGrid, log_scale: bool
 ) -> dict[str, Unknown]:
-    facies, unknowns = entries(section.facies), {}
-    for name, own in facies.items():
-        value, factor = own.specific_yield, (own.uncertainty or {}).get(_YIELD)
-        if value is None and factor is None:
+    """Return an `Unknown` for each facies that states a specific yield or its uncertainty."""
+    all_facies = entries(section.facies)
+    unknowns = {}
+    for name, facies in all_facies.items():
+        factor = (facies.uncertainty or {}).get(_SPECIFIC_YIELD)
+        if facies.specific_yield is None and factor is None:
             continue
-        if log_scale and len(facies) > 1:
+        if log_scale and len(all_facies) > 1:
             raise InputError(
                 f"experiment.facies.{name}: a Gaussian field has no facies to give a specific "
                 "yield to. Make that one of experiment.unknowns."
             )
-        region = {key: vars(geology)[key] for key in ("model", "layers", "zone_file", "zones")}
-        code = None if log_scale else own.code
-        unknowns[f"facies{own.code}_{_YIELD}".replace("-", "_")] = Unknown(
-            _YIELD, factor or 1, value, facies=code, **region
+        region = {key: vars(geology)[key] for key in _REGION_KEYS}
+        unknown_name = f"facies{facies.code}_{_SPECIFIC_YIELD}".replace("-", "_")
+        unknowns[unknown_name] = Unknown(
+            _SPECIFIC_YIELD,
+            factor=factor or 1,
+            value=facies.specific_yield,
+            facies=None if log_scale else facies.code,
+            **region,
         )
     return unknowns
 
@@ -81,23 +103,27 @@ def _facies_yields(
 def load_unknowns(
     section: ExperimentKeys, inputs: Inputs, simulation: Modflow6Simulation | None, log_scale: bool
 ) -> dict[str, Unknown]:
+    """Return the model's uncertain inputs by name: the facies' yields and `experiment.unknowns`.
+
+    Args:
+        log_scale: whether the fields are log10 conductivity, and so have no facies codes.
+    """
     geology = simulation.geology if simulation else None
-    unknowns = _facies_yields(section, geology or GeologyGrid(), log_scale)
-    for name, own in entries(section.unknowns).items():
-        unknowns[name] = _with_zones(Unknown, f"experiment.unknowns.{name}", own, inputs)
+    unknowns = _specific_yield_unknowns(section, geology or GeologyGrid(), log_scale)
+    for name, keys in entries(section.unknowns).items():
+        unknowns[name] = _build_with_zone_file(Unknown, f"experiment.unknowns.{name}", keys, inputs)
     return unknowns
 
 
 def check_without_modflow(section: ExperimentKeys) -> None:
-    given = [
+    """Refuse the keys that need a MODFLOW model, in an experiment that has none."""
+    modflow_keys = [
         key for key in ("geology", "unknowns", "length_unit", "time_unit") if dict(section)[key]
     ]
-    given += [
-        f"facies.{name}.{_YIELD}"
-        for name, own in entries(section.facies).items()
-        if own.specific_yield or _YIELD in (own.uncertainty or {})
-    ]
-    if given:
+    for name, facies in entries(section.facies).items():
+        if facies.specific_yield or _SPECIFIC_YIELD in (facies.uncertainty or {}):
+            modflow_keys.append(f"facies.{name}.{_SPECIFIC_YIELD}")
+    if modflow_keys:
         raise InputError(
-            f"experiment.{given[0]} needs experiment.modflow6. Give that, or remove it."
+            f"experiment.{modflow_keys[0]} needs experiment.modflow6. Give that, or remove it."
         )

@@ -1,4 +1,10 @@
-"""From settings to an objective, for calibration and emulation."""
+"""Build the objective that `geoinv calibrate` minimises and `geoinv emulate` studies.
+
+An inversion varies whole fields, but these commands vary only a few named numbers, such as each
+facies' conductivity. An objective joins the ranges of those numbers (a `Space`), a model that takes
+them, and the observations. The geology stays fixed. If there are several candidate geologies, the
+choice among them is one more parameter. A model's `nominal` values are those that the case states.
+"""
 
 import math
 import warnings
@@ -15,7 +21,7 @@ from geoinv.analysis.well_functions import UniformAquifer
 from geoinv.case.builders.experiment import Experiment
 from geoinv.case.builders.geologies import choose_geologies
 from geoinv.case.builders.priors import build_prior
-from geoinv.case.builders.problems import given_truth, load_observations
+from geoinv.case.builders.problems import load_observations, load_truth
 from geoinv.case.builders.reservoirs import zoned_field
 from geoinv.case.builders.rows import build_on_rows
 from geoinv.case.builders.synthetic import draw_truth, observe, recipe_of
@@ -36,192 +42,270 @@ from geoinv.roles.parameters import NORMAL_95, Parameters, uncertain_fields, unc
 from geoinv.roles.space import Space
 
 GEOLOGY = "geology"
+"""The name of the parameter that chooses among several geologies. It comes last in the space."""
 
 
 class OnFields(DeclaredModel):
-    """A forward model as a function of its named parameters, and of which of `fields` it gets."""
+    """A forward model on fixed geologies, as a function of a vector of parameters.
+
+    Attributes:
+        forward: the underlying model, which takes fields and named parameters.
+        space: the parameters, in the order of the vector.
+        fields: the geologies `(geology, z, y, x)`. The parameter `GEOLOGY` is an index into them.
+        report_variables: arrays to store with the result, as `(dimensions, values)` by name.
+    """
 
     def __init__(
-        self, forward: DeclaredModel, space: Space, fields: Tensor, shown: dict[str, Any]
+        self, forward: DeclaredModel, space: Space, fields: Tensor, report_variables: dict[str, Any]
     ) -> None:
-        self.forward, self.space, self.fields, self.shown = forward, space, fields, shown
-        self.grid, self.executor, self.identity = forward.grid, forward.executor, forward.identity
+        self.forward = forward
+        self.space = space
+        self.fields = fields
+        self.report_variables = report_variables
+        self.grid = forward.grid
+        self.executor = forward.executor
+        self.identity = forward.identity
 
     def working_in(self, workspace: Path | None) -> AbstractContextManager[Any]:
+        """Return a context in which the underlying model keeps its files in `workspace`."""
         return self.forward.working_in(workspace)
 
     def arguments(self, values: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        named = dict(zip(self.space.names, values.T, strict=True))
-        rows = named.pop(GEOLOGY, torch.zeros_like(values[:, 0])).long()
+        """Convert values `(member, parameter)` to the underlying model's arguments.
+
+        Returns:
+            The fields `(member, z, y, x)`, and each parameter `(member,)` by name.
+        """
+        parameters = dict(zip(self.space.names, values.T, strict=True))
+        geology_indices = parameters.pop(GEOLOGY, torch.zeros_like(values[:, 0])).long()
+        # A parameter with a list of choices is searched as an index into that list.
         for name, choices in self.space.choices.items():
             if name != GEOLOGY:
-                named[name] = values.new_tensor(choices)[named[name].long()]
-        return self.fields.to(values.device)[rows], named
+                parameters[name] = values.new_tensor(choices)[parameters[name].long()]
+        return self.fields.to(values.device)[geology_indices], parameters
 
     def __call__(self, values: Any, parameters: Parameters | None = None) -> Any:
+        """Return the predictions for values `(member, parameter)`. `parameters` is not used."""
         return self.forward(*self.arguments(values))
 
     def describe(self, values: Tensor) -> dict[str, Any]:
-        """Further variables to store, given the best run's values."""
-        fields, named = self.arguments(values[None])
-        variables = self.shown | {"best_field": (AXES, fields[0].cpu().numpy())}
+        """Return further variables to store, given the best run's values `(parameter,)`."""
+        fields, parameters = self.arguments(values[None])
+        variables = self.report_variables | {"best_field": (AXES, fields[0].cpu().numpy())}
         if len(self.fields) > 1:
             variables["geologies"] = (GEOLOGY, *AXES), self.fields.cpu().numpy()
         if isinstance(self.forward, NaturalState):
-            state = self.forward.solve(fields, named)
+            state = self.forward.solve(fields, parameters)
             variables["best_temperature"] = AXES, state.temperature[0].cpu().numpy()
         return variables
 
 
 class OnUniformAquifer(OnFields):
-    """Its field is of no account."""
+    """The model of a uniform aquifer, whose transmissivity and storativity are parameters.
+
+    Its one field is a placeholder of zeros, which has no effect.
+
+    Args:
+        std_is_noise: whether the observations' std is an estimate of their noise alone, and so
+            leaves no room for the error of assuming a uniform aquifer.
+    """
 
     def __init__(
         self, forward: DeclaredModel, space: Space, data: Observations, *, std_is_noise: bool
     ) -> None:
         super().__init__(forward, space, torch.zeros(1, *forward.aquifer.grid.shape), {})
-        self._data, self._std_is_noise = data, std_is_noise
+        self._data = data
+        self._std_is_noise = std_is_noise
 
     def describe(self, values: Tensor) -> dict[str, Any]:
+        """Return no variables, since there is no field worth storing."""
         return {}
 
-    def in_words(self, values: Tensor, outputs: Tensor) -> list[str]:
-        named, aquifer = {**self.forward.nominal, **self.space.named(values)}, self.forward.aquifer
-        found = UniformAquifer(
-            named["transmissivity"], named["storativity"], named.get("leakance", 0)
-        )
+    def _skin_descriptions(self, parameters: dict[str, Any]) -> list[str]:
+        """Return "SKIN at WELL" for each well whose effective radius was calibrated."""
+        aquifer = self.forward.aquifer
+        descriptions = []
+        for index, well in enumerate(aquifer.wells):
+            radius_name = aquifer.radius_name(index)
+            if radius_name in self.space.names:
+                skin = math.log(well.radius / parameters[radius_name])
+                descriptions.append(f"{skin:.2f} at {well.name}")
+        return descriptions
+
+    def _only_pumped_wells_are_read(self) -> bool:
+        """Return whether every reading is from a well that is pumped in that reading's test."""
         data = self._data
-        error = np.sqrt(np.mean((outputs.cpu().numpy() - data.value) ** 2))
-        unit = " m" * (set(data.quantity) <= {"head", "drawdown"})
-        skins = [
-            f"{math.log(well.radius / named[name]):.2f} at {well.name}"
-            for k, well in enumerate(aquifer.wells)
-            if (name := aquifer.radius_name(k)) in self.space.names
-        ]
-        pumped = {(well.name, test) for well in aquifer.wells for test in well.tests or data.test}
-        alone = bool(skins) and pumped.issuperset(zip(data.name, data.test, strict=True))
-        return [
-            f"The best uniform aquifer has {found}. It misses the readings by {error:.2g}{unit} "
-            "rms."
-            + f" The skin is {', '.join(skins)}." * bool(skins)
-            + " Only pumped wells were read, and they cannot tell S from skin." * alone
-            + " Below, their error is their noise alone, which few uniform aquifers can match."
-            * self._std_is_noise
-        ]
+        wells = self.forward.aquifer.wells
+        pumped = {(well.name, test) for well in wells for test in well.tests or data.test}
+        return pumped.issuperset(zip(data.name, data.test, strict=True))
+
+    def in_words(self, values: Tensor, outputs: Tensor) -> list[str]:
+        """Summarise the best run, from its values `(parameter,)` and outputs `(observation,)`."""
+        parameters = {**self.forward.nominal, **self.space.named(values)}
+        best_aquifer = UniformAquifer(
+            parameters["transmissivity"], parameters["storativity"], parameters.get("leakance", 0)
+        )
+        rms_error = np.sqrt(np.mean((outputs.cpu().numpy() - self._data.value) ** 2))
+        unit = " m" if set(self._data.quantity) <= {"head", "drawdown"} else ""
+        text = (
+            f"The best uniform aquifer has {best_aquifer}. It misses the readings by "
+            f"{rms_error:.2g}{unit} rms."
+        )
+        if skins := self._skin_descriptions(parameters):
+            text += f" The skin is {', '.join(skins)}."
+            if self._only_pumped_wells_are_read():
+                text += " Only pumped wells were read, and they cannot tell S from skin."
+        if self._std_is_noise:
+            text += (
+                " Below, their error is their noise alone, which few uniform aquifers can match."
+            )
+        return [text]
 
 
-def _sides_of(block: Numbers) -> dict[str, Any]:
-    """The middle 95% of each prior, within its bounds."""
-    alone = Numbers(block.names, block.centre, block.spread, block.log, block.low, block.high)
-    ends = alone.values(torch.tensor([[-NORMAL_95], [NORMAL_95]], dtype=torch.float64))
+def _ranges_from_prior(prior: Numbers) -> dict[str, Any]:
+    """Return a search range for each number: the middle 95% of its prior, within its bounds."""
+    uncorrelated = Numbers(
+        prior.names, prior.centre, prior.spread, prior.log, prior.low, prior.high
+    )
+    normal_scores = torch.tensor([[-NORMAL_95], [NORMAL_95]], dtype=torch.float64)
+    lows, highs = uncorrelated.values(normal_scores).tolist()
     return {
         name: {"low": low, "high": high, "log": log}
-        for name, low, high, log in zip(
-            block.names, *ends.tolist(), block.log.tolist(), strict=True
-        )
+        for name, low, high, log in zip(prior.names, lows, highs, prior.log.tolist(), strict=True)
         if low < high
     }
 
 
-def _space(experiment: Experiment, forward: Any, geologies: int) -> Space:
-    """The forward model's uncertain values within their factors, and the experiment's own."""
-    sides: dict[str, Any] = {}
-    if fields := ", ".join(uncertain_fields(forward.uncertain)):
-        message = f"A search has only numbers, so the field {fields} stays at its median."
+def _search_space(experiment: Experiment, forward: Any, geology_count: int) -> Space:
+    """Return the parameters to search, with their ranges.
+
+    They are the forward model's uncertain numbers; the entries of `experiment.parameters`, whose
+    ranges win over those; and the choice of a geology, if there are several.
+    """
+    if field_names := ", ".join(uncertain_fields(forward.uncertain)):
+        message = f"A search has only numbers, so the field {field_names} stays at its median."
         warnings.warn(f"{message} `geoinv invert` estimates it.", GeoinvWarning, stacklevel=1)
-    for name, own in uncertain_numbers(forward.uncertain).items():
-        if isinstance(own, Numbers):
-            sides |= _sides_of(own)
-        elif own[1] > 1:
-            sides[name] = {"factor": own[1]}
-    for pattern, side in experiment.ranges.items():
+
+    ranges: dict[str, Any] = {}
+    for name, prior in uncertain_numbers(forward.uncertain).items():
+        if isinstance(prior, Numbers):
+            ranges |= _ranges_from_prior(prior)
+        else:
+            factor = prior[1]  # The prior is a median, and a factor that holds 95% around it.
+            if factor > 1:
+                ranges[name] = {"factor": factor}
+    for pattern, bounds in experiment.ranges.items():
         names = [name for name in forward.nominal if fnmatchcase(name, pattern)]
         if not names:
             raise InputError(
                 f"{pattern} is no parameter of this model. Its first are "
                 f"{', '.join([*forward.nominal][:12]) or 'none'}."
             )
-        sides |= dict.fromkeys(names, side)
-    for name, side in sides.items():
-        if isinstance(side, dict) and side.keys() == {"factor"}:
-            middle, factor = forward.nominal[name], side["factor"]
-            sides[name] = {"low": middle / factor, "high": middle * factor, "log": True}
-    return Space(sides | ({GEOLOGY: {"choices": range(geologies)}} if geologies > 1 else {}))
+        ranges |= dict.fromkeys(names, bounds)
+    for name, bounds in ranges.items():
+        if isinstance(bounds, dict) and bounds.keys() == {"factor"}:
+            nominal = forward.nominal[name]
+            factor = bounds["factor"]
+            ranges[name] = {"low": nominal / factor, "high": nominal * factor, "log": True}
+    if geology_count > 1:
+        ranges[GEOLOGY] = {"choices": range(geology_count)}
+    return Space(ranges)
 
 
-def _geology(
+def _candidate_geologies(
     settings: StudyKeys, experiment: Experiment, forward: Any, data: Observations
 ) -> tuple[Any, Any, dict[str, Any]]:
-    """The fields to choose from; the true one, if there is any; and what the report shows."""
-    section, truth = experiment.section, given_truth(settings, experiment)
-    kept = experiment.inputs.kept
+    """Return the geologies to calibrate on, from the first source that the case gives.
+
+    Returns:
+        The fields `(geology, z, y, x)`; the true field `(z, y, x)` for synthetic data, if there is
+        one; and variables for the report, as `(dimensions, values)` by name.
+    """
+    section = experiment.section
+    inputs = experiment.inputs  # It records the random draws, so that a resumed run has the same.
+    truth = load_truth(settings, experiment)
     fields: Any
     if settings.fields is not None:
         with naming("fields"):
-            fields = experiment.fields(experiment.inputs.file(settings.fields))
-    elif recipe := section.geologies:
+            fields = experiment.fields(inputs.file(settings.fields))
+    elif options := section.geologies:
         with naming("experiment.geologies"):
-            fields, own, shown = kept(
-                "geologies", lambda: choose_geologies(recipe, settings, experiment, forward, data)
+            fields, chosen_truth, report_tensors = inputs.kept(
+                "geologies", lambda: choose_geologies(options, settings, experiment, forward, data)
             )
-        shown = {name: (axes, values.numpy()) for name, (axes, values) in shown.items()}
-        return fields, own if truth is None else truth, shown
+        report_variables = {
+            name: (axes, values.numpy()) for name, (axes, values) in report_tensors.items()
+        }
+        return fields, chosen_truth if truth is None else truth, report_variables
     elif section.zones:
         fields = zoned_field(experiment.grid, section.zones)[None]
     elif truth is not None:
         fields = truth[None]
     elif settings.observations is None:
-        fields = draw_truth(settings, experiment)[0][None]
-    elif forward.properties is None:
+        drawn_truth, _ = draw_truth(settings, experiment)
+        fields = drawn_truth[None]
+    elif forward.properties is None:  # The model takes no properties from a geology.
         fields = np.zeros((1, *experiment.grid.shape))
     elif settings.training_image is not None:
         keys = member_keys(settings.seed, 1, experiment.device)
-        fields = kept("geology", lambda: build_prior(settings, experiment).sample(keys).cpu())
+        fields = inputs.kept(
+            "geology", lambda: build_prior(settings, experiment).sample(keys).cpu()
+        )
     else:
         raise InputError("Give the geology as fields=FILE, or a training_image to draw one from.")
     return fields, fields[0] if truth is None else truth, {}
 
 
-def _synthetic(
+def _synthetic_observations(
     experiment: Experiment, model: OnFields, network: Observations, truth: Any
 ) -> tuple[Observations, Any]:
-    """The observations, and the true parameters if they lie in the space."""
-    space, forward, recipe = model.space, model.forward, recipe_of(experiment)
+    """Simulate the readings of a monitoring network in the true field `(z, y, x)`.
+
+    Returns:
+        The observations, and the true values `(parameter,)`. If the search cannot reach the truth,
+        the values are None, and `model.true_predictions` is set to score against instead.
+    """
+    space = model.space
+    forward = model.forward
+    options = recipe_of(experiment)  # The section `experiment.synthetic`.
     if truth is None:
         raise InputError("there is none apart from your own geologies. Give observations=FILE.")
-    truth, named = torch.as_tensor(truth).cpu()[None], {}
-    same = (
-        (model.fields.cpu().double().nan_to_num() == truth.double().nan_to_num()).flatten(1).all(1)
-    )
-    values = torch.tensor(
+    true_fields: Any = torch.as_tensor(truth).cpu()[None]
+    cells_match = model.fields.cpu().double().nan_to_num() == true_fields.double().nan_to_num()
+    is_true_geology = cells_match.flatten(1).all(1)
+
+    true_values = torch.tensor(
         [[forward.nominal.get(name, 0) for name in space.names]], dtype=torch.float64
     )
-    if recipe.parameters == "random":
-        values = space.values(
-            torch.from_numpy(generator(recipe.seed, "truth").uniform(0.1, 0.9, values.shape))
-        )
-        named = model.arguments(values)[1]
+    true_parameters: dict[str, Tensor] = {}  # Empty means the nominal values.
+    if options.parameters == "random":
+        unit_point = generator(options.seed, "truth").uniform(0.1, 0.9, true_values.shape)
+        true_values = space.values(torch.from_numpy(unit_point))
+        _, true_parameters = model.arguments(true_values)
     if GEOLOGY in space.names:
-        values[0, -1] = same.byte().argmax()
+        true_values[0, -1] = is_true_geology.byte().argmax()
+
     observations = observe(
         forward,
         network,
-        truth[0],
+        true_fields[0],
         experiment.inputs,
-        recipe.seed,
-        noisy=recipe.noise,
-        parameters=named,
+        options.seed,
+        noisy=options.noise,
+        parameters=true_parameters,
     )
-    if same.any() and (named or space.choices.keys() <= {GEOLOGY}) and space.holds(values):
-        return observations, values[0]
-    model.true_predictions = forward(truth, named).values
+    # A nominal value is not an index into a list of choices, so it is no point of such a space.
+    values_are_coordinates = true_parameters or space.choices.keys() <= {GEOLOGY}
+    if is_true_geology.any() and values_are_coordinates and space.holds(true_values):
+        return observations, true_values[0]
+    model.true_predictions = forward(true_fields, true_parameters).values
     return observations, None
 
 
-def _uniform(
+def _uniform_aquifer_objective(
     settings: StudyKeys, experiment: Experiment, forward: Any, data: Observations
 ) -> Objective:
-    """About the prior's mean."""
+    """Return the objective of a uniform aquifer, whose search is centred on the prior's mean."""
     mean = experiment.array(dict(settings.prior)["mean"])
     if mean is None:
         raise InputError(
@@ -229,32 +313,47 @@ def _uniform(
         )
     forward = on_uniform_aquifer(forward, float(np.nanmean(mean)))
     with naming("experiment.parameters"):
-        model = OnUniformAquifer(
-            forward,
-            _space(experiment, forward, 1),
-            data,
-            std_is_noise=dict(settings.errors)["estimate"],
-        )
+        space = _search_space(experiment, forward, geology_count=1)
+        std_is_noise = dict(settings.errors)["estimate"]
+        model = OnUniformAquifer(forward, space, data, std_is_noise=std_is_noise)
     return Objective(model, model.space, data, max_failed_share=settings.max_failed_share)
 
 
 def build_objective(settings: StudyKeys, experiment: Experiment) -> Objective:
-    observations, known = load_observations(settings, experiment), None
+    """Build a case's objective. Without a file of observations, synthetic ones are made."""
+    observations = load_observations(settings, experiment)
     forward, forecasts = build_on_rows(settings, experiment, observations, few_fields=True)
     if forecasts:
         warn("forecasts: a calibration has no ensemble to forecast with. Use invert or forward.")
-    every = np.ones(len(observations), bool)
-    if factors := balancing_factors(observations, every, dict(settings.errors)["balance"]):
-        observations = balanced(observations, every, factors)
+
+    # `errors.balance` rescales the errors, to give each group of readings its share of the fit.
+    all_rows = np.ones(len(observations), bool)
+    if factors := balancing_factors(observations, all_rows, dict(settings.errors)["balance"]):
+        observations = balanced(observations, all_rows, factors)
         warn(balance_in_words(factors))
     if forward.swaps_properties and is_uniform(settings.plain()):
-        return _uniform(settings, experiment, forward, observations)
-    fields, truth, shown = _geology(settings, experiment, forward, observations)
+        return _uniform_aquifer_objective(settings, experiment, forward, observations)
+
+    fields, true_field, report_variables = _candidate_geologies(
+        settings, experiment, forward, observations
+    )
     with naming("fields"):
-        forward.check_fields(fields := torch.as_tensor(fields))
+        fields = torch.as_tensor(fields)
+        forward.check_fields(fields)
     with naming("experiment.parameters"):
-        model = OnFields(forward, _space(experiment, forward, len(fields)), fields, shown)
+        space = _search_space(experiment, forward, len(fields))
+        model = OnFields(forward, space, fields, report_variables)
+    true_values = None
     if settings.observations is None:
         with naming("The synthetic truth"):
-            observations, known = _synthetic(experiment, model, observations, truth)
-    return Objective(model, model.space, observations, 0, known, settings.max_failed_share)
+            observations, true_values = _synthetic_observations(
+                experiment, model, observations, true_field
+            )
+    return Objective(
+        model,
+        model.space,
+        observations,
+        constraints=0,
+        truth=true_values,
+        max_failed_share=settings.max_failed_share,
+    )

@@ -1,4 +1,9 @@
-"""From settings to observations and a problem."""
+"""Build the observations of a case, and the inverse problem that `geoinv invert` solves.
+
+A problem joins a prior, a forward model, the observations and any forecasts. The observations come
+from a table (`observations`) or from a gridded map of heads (`head_map`). With neither, the case is
+*synthetic*: the experiment's monitoring network is read in a known true field, and noise is added.
+"""
 
 from typing import Any
 
@@ -35,12 +40,14 @@ from geoinv.io.tables.observations import read_observations
 from geoinv.roles.method import declared_method
 from geoinv.roles.problem import Problem
 
-_SHARE_OF_RANGE = 0.01
+# Where the readings' scatter is unknown, their std is guessed as this fraction of their range.
+_STD_FRACTION_OF_RANGE = 0.01
 
 
-def _head_map(settings: Conditioning, experiment: Experiment) -> Observations:
-    network = experiment.section.monitoring
-    std = dict(settings.table or TableKeys())["std"] or (network and network.std)
+def _head_map_observations(settings: Conditioning, experiment: Experiment) -> Observations:
+    """Return one observation for each active cell in which the file `head_map` has a head."""
+    monitoring = experiment.section.monitoring
+    std = dict(settings.table or TableKeys())["std"] or (monitoring and monitoring.std)
     with naming("head_map"):
         if settings.observations is not None or std is None:
             raise InputError("it replaces observations, and needs its error as table.std.")
@@ -51,28 +58,37 @@ def _head_map(settings: Conditioning, experiment: Experiment) -> Observations:
         return map_readings(experiment.grid, np.where(active, heads, np.nan), std)
 
 
-def _held_out(settings: Fitting) -> Any:
+def _hold_out(settings: Fitting) -> Any:
+    """Return the tests, wells or groups that are not to be fitted. Only `invert` has any."""
     return settings.hold_out if isinstance(settings, Invert) else None
 
 
-def _first_guess(table: Any, settings: Fitting, inputs: Inputs) -> np.ndarray:
-    """A std for each quantity, from the scatter of the readings that are fitted."""
-    data, std = Observations.from_table(table.assign(std=1.0)), np.empty(len(table))
-    fitted = fitted_rows(data, _held_out(settings))
+def _guess_std(table: Any, settings: Fitting, inputs: Inputs) -> np.ndarray:
+    """Return a first guess `(row,)` of the errors' standard deviation, for a table that has none.
+
+    Each quantity gets one value, from the scatter of those of its readings that are fitted.
+    """
+    data = Observations.from_table(table.assign(std=1.0))
+    std = np.empty(len(table))
+    is_fitted = fitted_rows(data, _hold_out(settings))
     for quantity in dict.fromkeys(data.quantity):
-        rows = np.array(data.quantity) == quantity
-        own = data.take(rows & fitted if (rows & fitted).any() else rows)
-        # Where no series is long enough to show its scatter, the data's range sets the scale.
-        scatter = reading_noise(own, own.value) or _SHARE_OF_RANGE * (np.ptp(own.value) or 1)
-        std[rows] = float(f"{scatter:.0e}")
+        of_quantity = np.array(data.quantity) == quantity
+        fitted_of_quantity = of_quantity & is_fitted
+        readings = data.take(fitted_of_quantity if fitted_of_quantity.any() else of_quantity)
+        scatter = reading_noise(readings, readings.value)
+        if not scatter:
+            # No series is long enough to show its scatter, so the data's range sets the scale.
+            scatter = _STD_FRACTION_OF_RANGE * (np.ptp(readings.value) or 1)
+        std[of_quantity] = float(f"{scatter:.0e}")  # One significant digit.
         inputs.account.append(
-            f"The {quantity} readings have no std. A first guess is {std[rows][0]:g}."
+            f"The {quantity} readings have no std. A first guess is {std[of_quantity][0]:g}."
         )
     return std
 
 
-def _readings(settings: Measured, experiment: Experiment) -> Observations:
-    inputs, values_needed = experiment.inputs, isinstance(settings, Fitting)
+def _load_readings(settings: Measured, experiment: Experiment) -> Observations:
+    """Return the readings in the file `observations`, or else those of the monitoring network."""
+    values_needed = isinstance(settings, Fitting)
     correlation_time = settings.correlation_time if isinstance(settings, Fitting) else 0.0
     if settings.observations is None:
         if values_needed and isinstance(settings.forward, ProgramKeys):
@@ -87,98 +103,126 @@ def _readings(settings: Measured, experiment: Experiment) -> Observations:
         read_observations, "observations", settings, experiment, values_needed=values_needed
     )
     with naming("observations"):
-        table = table if values_needed else table.assign(value=0.0, std=1.0)
-        if (
-            isinstance(settings, Fitting)
-            and dict(settings.errors)["estimate"]
-            and table["std"].isna().all()
-        ):
-            table = table.assign(std=_first_guess(table, settings, inputs))
+        if not isinstance(settings, Fitting):
+            table = table.assign(value=0.0, std=1.0)
+        elif dict(settings.errors)["estimate"] and table["std"].isna().all():
+            table = table.assign(std=_guess_std(table, settings, experiment.inputs))
         data = Observations.from_table(table, correlation_time=correlation_time)
         return with_elevations(data, experiment)
 
 
 def load_observations(settings: Measured, experiment: Experiment) -> Observations:
-    """From the file, or else the experiment's monitoring network. Only fitting needs values."""
-    data, wanted = _readings(settings, experiment), settings.differences
-    if wanted is None:
-        return data
-    section = (
-        DifferenceKeys.model_validate({"between": wanted}) if isinstance(wanted, str) else wanted
-    )
-    derived = build(differences, "differences", section, data)
+    """Return a case's observations, turned into differences if `differences` asks for that.
+
+    They come from the file `observations`, or else from the experiment's monitoring network. The
+    values are placeholders for a network, and for a command that fits nothing.
+    """
+    readings = _load_readings(settings, experiment)
+    section = settings.differences
+    if section is None:
+        return readings
+    if isinstance(section, str):
+        section = DifferenceKeys.model_validate({"between": section})
+    differenced = build(differences, "differences", section, readings)
     experiment.inputs.account.append(
         f"Differences between {dict(section)['between']} replace "
-        f"{derived.is_difference.sum() - data.is_difference.sum()} readings; "
-        f"{len(data) - len(derived)} that they subtract are left out, and "
-        f"{(~derived.is_difference).sum()} stay as they are."
+        f"{differenced.is_difference.sum() - readings.is_difference.sum()} readings; "
+        f"{len(readings) - len(differenced)} that they subtract are left out, and "
+        f"{(~differenced.is_difference).sum()} stay as they are."
     )
-    return derived
+    return differenced
 
 
-def given_truth(settings: Fitting, experiment: Experiment) -> Any:
+def load_truth(settings: Fitting, experiment: Experiment) -> Any:
+    """Return the field `(z, y, x)` in the file `truth`, or None if the case names no such file.
+
+    If the prior's fields are log10 conductivity and the file holds facies codes, it is converted.
+    """
     if settings.truth is None:
         return None
     with naming("truth"):
         truth = experiment.grid.array("it", experiment.array(settings.truth))
-    whole = not np.nansum(truth % 1)
-    if experiment.log_scale and whole and np.isin(truth, [*experiment.facies_codes.values()]).any():
-        return log_conductivity(experiment.given_properties, torch.as_tensor(truth)).numpy()
+    all_integers = not np.nansum(truth % 1)
+    if experiment.log_scale and all_integers:
+        facies_codes = list(experiment.facies_codes.values())
+        if np.isin(truth, facies_codes).any():
+            return log_conductivity(experiment.given_properties, torch.as_tensor(truth)).numpy()
     return truth
 
 
-def synthetic_case(
+def _synthetic_case(
     settings: Fitting, experiment: Experiment, forward: Any, network: Observations
 ) -> tuple[Observations, Any, Any]:
-    """The observations, the truth, and the prior if one was built to draw the truth."""
-    truth, prior, recipe = given_truth(settings, experiment), None, recipe_of(experiment)
+    """Simulate the readings of a monitoring network in a true field, which is given or drawn.
+
+    Returns:
+        The observations, the true field `(z, y, x)`, and the prior if one was built to draw it.
+    """
+    truth = load_truth(settings, experiment)
+    options = recipe_of(experiment)  # The section `experiment.synthetic`.
+    prior = None
     if truth is None:
         truth, prior = draw_truth(settings, experiment)
         forward.check_prior(prior)
     with naming("The synthetic truth"):
-        data = observe(forward, network, truth, experiment.inputs, recipe.seed, noisy=recipe.noise)
-    return data, truth, prior
+        observations = observe(
+            forward, network, truth, experiment.inputs, options.seed, noisy=options.noise
+        )
+    return observations, truth, prior
 
 
-def _proxy(settings: Conditioning, experiment: Experiment, observations: Observations) -> Any:
-    """The forward model with other settings: those given, or those that the experiment names."""
-    named, changes = entries(experiment.section.proxies), settings.proxy
-    if not declared_method(build_method(settings.method)).uses_proxy or (
-        changes is None and not named
-    ):
+def _build_proxy(settings: Conditioning, experiment: Experiment, observations: Observations) -> Any:
+    """Return a cheap approximation of the forward model, if the method uses one and one is given.
+
+    It is the forward model with some keys changed. `proxy` holds the changes, or names an entry of
+    `experiment.proxies`, whose first entry is the default.
+    """
+    named_proxies = entries(experiment.section.proxies)
+    changes = settings.proxy
+    if not declared_method(build_method(settings.method)).uses_proxy:
+        return None
+    if changes is None and not named_proxies:
         return None
     if not isinstance(changes, dict):
-        changes = named[one_of("proxy", changes or next(iter(named)), named)]
+        name = changes or next(iter(named_proxies))
+        changes = named_proxies[one_of("proxy", name, named_proxies)]
     with naming("proxy"):
         section = read_choice("forward", settings.forward.plain() | changes)
-        return build_on_rows(settings, experiment, observations, section)[0]
+        proxy, _ = build_on_rows(settings, experiment, observations, section)
+        return proxy
 
 
 def build_problem(settings: Conditioning, experiment: Experiment) -> Problem:
-    read = _head_map if settings.head_map else load_observations
-    observations, section = read(settings, experiment), settings.forward
-    forward, rows = build_on_rows(settings, experiment, observations, later_heads=True)
-    prior = None
-    proxy, backend = (
-        _proxy(settings, experiment, observations),
-        dict(section).get("backend", "auto"),
-    )
-    forecasts = build_forecasts(experiment, backend, built_in=isinstance(section, HeadKeys)) | rows
-    if settings.observations is None and settings.head_map is None:
-        observations, truth, prior = synthetic_case(settings, experiment, forward, observations)
+    """Build a case's inverse problem. Without observations or a head map, it is synthetic."""
+    if settings.head_map:
+        observations = _head_map_observations(settings, experiment)
     else:
-        truth = given_truth(settings, experiment)
+        observations = load_observations(settings, experiment)
+
+    # Some forecasts are further readings of the forward model. Others, such as a capture zone,
+    # have a model of their own.
+    forward, reading_forecasts = build_on_rows(settings, experiment, observations, later_heads=True)
+    proxy = _build_proxy(settings, experiment, observations)
+    backend = dict(settings.forward).get("backend", "auto")
+    is_built_in_flow = isinstance(settings.forward, HeadKeys)
+    forecasts = build_forecasts(experiment, backend, built_in=is_built_in_flow) | reading_forecasts
+
+    prior = None
+    if settings.observations is None and settings.head_map is None:
+        observations, truth, prior = _synthetic_case(settings, experiment, forward, observations)
+    else:
+        truth = load_truth(settings, experiment)
     prior = prior or build_prior(settings, experiment)
     forward.check_prior(prior)
     return Problem(
         prior,
         forward,
         observations,
-        forecasts,
-        truth,
-        settings.max_failed_share,
-        proxy,
-        build(Errors, "errors", settings.errors),
-        _held_out(settings),
-        site_of(experiment, settings.table),
+        forecasts=forecasts,
+        truth=truth,
+        max_failed_share=settings.max_failed_share,
+        proxy=proxy,
+        errors=build(Errors, "errors", settings.errors),
+        hold_out=_hold_out(settings),
+        site=site_of(experiment, settings.table),
     )

@@ -1,4 +1,8 @@
-"""The rival training images of `geoinv rank`, and what each is judged on."""
+"""Prepare the competing training images that `geoinv rank` compares.
+
+An image can be judged in two ways: by its Bayesian evidence, which says how probable the observed
+heads are under it, and by cross-validation, which says how well it predicts held-out boreholes.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -14,8 +18,11 @@ from geoinv.priors.objects import BUILT_IN_IMAGES
 
 
 def images_to_rank(settings: Rank) -> list[str]:
-    given = settings.training_image or BUILT_IN_IMAGES
-    images = list(dict.fromkeys(split_paths(given) if isinstance(given, str) else given))
+    """Return the names of two or more distinct images. The built-in ones are the default."""
+    names = settings.training_image or BUILT_IN_IMAGES
+    if isinstance(names, str):
+        names = split_paths(names)
+    images = list(dict.fromkeys(names))
     if len(images) < 2:
         raise InputError("Give at least two images to rank, as training_image=A,B,C.")
     return images
@@ -24,20 +31,29 @@ def images_to_rank(settings: Rank) -> list[str]:
 def rival_geologies(
     settings: Rank, experiment: Experiment, images: list[str]
 ) -> tuple[dict[str, Any], dict[str, tuple[Any, Any]]]:
-    """By image: a problem to find the evidence of, and a prior with the boreholes to predict."""
+    """Build what each image is judged on.
+
+    Returns:
+        Two dictionaries by image. The first holds the problem whose evidence is to be estimated,
+        and is empty if the only data are boreholes. The second holds a prior and the table of
+        boreholes that it is to predict, and is empty without `hard_data` or `folds`.
+    """
     has_heads = settings.observations is not None or settings.truth is not None
-    problems, checks = {}, {}
+    problems = {}
+    cross_validations = {}
     for image in images:
-        own = settings.inversion(image)
+        image_settings = settings.inversion(image)
         with naming(image):
             if has_heads or settings.hard_data is None:
-                problems[image] = build_problem(own, experiment)
+                problems[image] = build_problem(image_settings, experiment)
             if settings.hard_data is not None and settings.folds is not None:
-                prior = build_prior(
-                    own, replace(experiment, hard_data=experiment.section.boreholes)
-                )
-                checks[image] = prior, primary_hard_data(own, experiment, prior)
-                borehole_folds(*checks[image], settings.folds, settings.seed)
-    if not problems and not checks:
+                # The prior must not be conditioned on the boreholes that it is to predict.
+                without_file = replace(experiment, hard_data=experiment.section.boreholes)
+                prior = build_prior(image_settings, without_file)
+                boreholes = primary_hard_data(image_settings, experiment, prior)
+                cross_validations[image] = prior, boreholes
+                # This is called only for its checks, so that a mistake shows before the long run.
+                borehole_folds(prior, boreholes, settings.folds, settings.seed)
+    if not problems and not cross_validations:
         raise InputError("With folds=null, give observations to rank by.")
-    return problems, checks
+    return problems, cross_validations
