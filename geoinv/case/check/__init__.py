@@ -1,1 +1,1 @@
-"""What `geoinv check` finds out about a case before a long run."""
+"""Inspect a case for `geoinv check`, so that mistakes show before a long run."""

@@ -1,4 +1,8 @@
-"""What `geoinv check` says of a MODFLOW model: its units, its own fit, and what will change."""
+"""Report on a user's MODFLOW model for `geoinv check`: its units, its fit, and what will change.
+
+The *untouched* model is the model as the user supplied it, with no geology or unknowns applied.
+Comparing it with the observations shows mistakes in units, datums, layers and signs.
+"""
 
 import copy
 import warnings
@@ -23,8 +27,14 @@ from geoinv.simulators.modflow.cell_maps import boundary_marks
 from geoinv.simulators.modflow.changes import changes, described
 from geoinv.simulators.modflow.inputs import ModelInputs
 
-_MEMBERS, _MOST_SERIES, _FAR = 16, 30, 100
-_NOT_UNTOUCHED = (
+# How many members of the prior are drawn to see how much they change the model.
+_PRIOR_MEMBERS = 16
+# The most time series that the table of misfits lists.
+_MAX_SERIES_SHOWN = 30
+# A series with a larger root mean square residual, in standard deviations, gets a warning.
+_WARNING_MISFIT = 100
+# The keys of `experiment` that are cleared to get the untouched model.
+_KEYS_TO_CLEAR = (
     "facies",
     "continuous",
     "storage_field",
@@ -36,31 +46,45 @@ _NOT_UNTOUCHED = (
 )
 
 
-def _beside(data: Observations, simulated: np.ndarray) -> list[str]:
-    scaled, labels, kinds = (simulated - data.value) / data.std, data.labels(), data.kinds()
-    layered = not np.isnan(data.layer).all()
-    table = pd.DataFrame(
-        {
-            "name": data.name[rows[0]][:30] or labels[rows[0]],
-            "quantity": kinds[rows[0]],
-            **({"layer": f"{data.layer[rows[0]]:g}".replace("nan", "")} if layered else {}),
-            "readings": len(rows),
-            "observed": data.value[rows].mean(),
-            "simulated": simulated[rows].mean(),
-            "misfit": float(f"{np.sqrt(np.mean(scaled[rows] ** 2)):.3g}"),
+def _misfit_table(data: Observations, simulated: np.ndarray) -> pd.DataFrame:
+    """Return one row for each time series, with its observed and simulated means and its misfit.
+
+    The misfit is the root mean square of the residuals, each divided by its standard deviation.
+    """
+    scaled_residuals = (simulated - data.value) / data.std
+    labels = data.labels()
+    kinds = data.kinds()
+    has_layers = not np.isnan(data.layer).all()
+    records = []
+    for rows in data.series():
+        first = rows[0]
+        record: dict[str, Any] = {
+            "name": data.name[first][:30] or labels[first],
+            "quantity": kinds[first],
         }
-        for rows in data.series()
-    )
-    shown = table.nlargest(_MOST_SERIES, "misfit").sort_index()
-    which = f"; the {_MOST_SERIES} worst of {len(table):,}" * (len(table) > _MOST_SERIES)
-    lines = [
-        f"The untouched model (means in metres and seconds; the misfit is in errors{which}):",
-        *(
-            f"  {line}"
-            for line in shown.to_string(index=False, float_format="{:.6g}".format).split("\n")
-        ),
-    ]
-    if (worst := table.loc[table["misfit"].idxmax()])["misfit"] > _FAR:
+        if has_layers:
+            record["layer"] = f"{data.layer[first]:g}".replace("nan", "")
+        misfit = np.sqrt(np.mean(scaled_residuals[rows] ** 2))
+        record["readings"] = len(rows)
+        record["observed"] = data.value[rows].mean()
+        record["simulated"] = simulated[rows].mean()
+        record["misfit"] = float(f"{misfit:.3g}")
+        records.append(record)
+    return pd.DataFrame(records)
+
+
+def _misfit_lines(data: Observations, simulated: np.ndarray) -> list[str]:
+    """Return the table of the worst-fitted series as text, with a warning if one is far off."""
+    table = _misfit_table(data, simulated)
+    worst_series = table.nlargest(_MAX_SERIES_SHOWN, "misfit").sort_index()
+    note = ""
+    if len(table) > _MAX_SERIES_SHOWN:
+        note = f"; the {_MAX_SERIES_SHOWN} worst of {len(table):,}"
+    table_text = worst_series.to_string(index=False, float_format="{:.6g}".format)
+    lines = [f"The untouched model (means in metres and seconds; the misfit is in errors{note}):"]
+    lines += [f"  {line}" for line in table_text.split("\n")]
+    worst = table.loc[table["misfit"].idxmax()]
+    if worst["misfit"] > _WARNING_MISFIT:
         lines.append(
             f"Warning: the untouched model misses {worst['name']} by {worst['misfit']:,.0f} times "
             "its error. Check the units, the datum, the layer and the sign of flows."
@@ -68,42 +92,67 @@ def _beside(data: Observations, simulated: np.ndarray) -> list[str]:
     return lines
 
 
-def _untouched_fit(settings: Invert, experiment: Experiment, folder: Path) -> list[str]:
-    section = experiment.section.model_copy(update=dict.fromkeys(_NOT_UNTOUCHED))
-    plain = replace(experiment, section=section, hard_data=None, log_scale=False)
-    without = {"prior": NoGeologyKeys(name="none"), "hard_data": None, "truth": None}
-    with warnings.catch_warnings(action="ignore"):  # The case itself has given them.
-        problem = build_problem(settings.model_copy(update=without), plain).declared
+def _untouched_fit_lines(settings: Invert, experiment: Experiment, folder: Path) -> list[str]:
+    """Run the untouched model once, under `folder`, and describe its fit to the observations."""
+    section = experiment.section.model_copy(update=dict.fromkeys(_KEYS_TO_CLEAR))
+    untouched_experiment = replace(experiment, section=section, hard_data=None, log_scale=False)
+    no_geology = {"prior": NoGeologyKeys(name="none"), "hard_data": None, "truth": None}
+    # Building the case itself has already given any warnings.
+    with warnings.catch_warnings(action="ignore"):
+        untouched_settings = settings.model_copy(update=no_geology)
+        problem = build_problem(untouched_settings, untouched_experiment).declared
     with workspaces(folder / "untouched", [problem.forward]):
-        result = run_model(problem.forward, problem.prior.sample(member_keys(0, 1, problem.device)))
+        fields = problem.prior.sample(member_keys(0, 1, problem.device))
+        result = run_model(problem.forward, fields)
     if result.failures:
         raise RunError(f"The untouched model failed because {result.failures[0]}.")
-    return _beside(problem.observations, result.values[0].cpu().numpy())
+    return _misfit_lines(problem.observations, result.values[0].cpu().numpy())
 
 
-def model_lines(
+def describe_model(
     settings: Invert, experiment: Experiment, inputs: ModelInputs, problem: Problem, folder: Path
 ) -> list[str]:
+    """Return lines that describe the model, its untouched fit, and how the prior changes it.
+
+    The last two need a file of observations, and `forward=modflow6` or `forward=flow`.
+    """
     lines = described(inputs.simulation)
     if settings.forward.name in ("modflow6", "flow") and settings.observations is not None:
-        lines += _untouched_fit(settings, experiment, folder)
-        lines += changes(inputs, *prior_members(problem, _MEMBERS, settings.seed))
+        lines += _untouched_fit_lines(settings, experiment, folder)
+        fields, parameters = prior_members(problem, _PRIOR_MEMBERS, settings.seed)
+        lines += changes(inputs, fields, parameters)
     return lines
 
 
-def model_layout(inputs: ModelInputs, trial: Trial, data: Observations, boreholes: Any) -> Any:
-    """The layer in which the conductivity changes most cells, or else the largest."""
+def model_layout_figure(
+    inputs: ModelInputs, trial: Trial, data: Observations, boreholes: Any
+) -> Any:
+    """Draw one layer's conductivity on the model's own cells, with boundaries and observations.
+
+    It is the layer in which the trial member changes the conductivity of most cells, or if it
+    changes none, the layer with most active cells.
+
+    Args:
+        trial: one member of the prior, with its predictions.
+        boreholes: their x and y on the geology's grid, or None.
+    """
     from geoinv.report.layout import cell_layout_figure
 
-    simulation, mesh, data = inputs.simulation, inputs.simulation.mesh, copy.copy(data)
-    own = inputs.cells(trial.field[None], trial.parameters, ["conductivity"])["conductivity"][
-        0
-    ].numpy()
-    changed = mesh.active & (own != inputs.arrays.own("conductivity"))
+    simulation = inputs.simulation
+    mesh = simulation.mesh
+    cell_values = inputs.cells(trial.field[None], trial.parameters, ["conductivity"])
+    conductivity = cell_values["conductivity"][0].numpy()
+    untouched_conductivity = inputs.arrays.own("conductivity")
+    changed = mesh.active & (conductivity != untouched_conductivity)
     layer = int(np.bincount(mesh.layer[changed if changed.any() else mesh.active]).argmax())
-    cells, marks = mesh.active & (mesh.layer == layer), boundary_marks(simulation)
+    in_layer = mesh.active & (mesh.layer == layer)
+
+    # The figure is in the model's real coordinates, which may be rotated from the geology's grid.
+    marks = boundary_marks(simulation)
+    data = copy.copy(data)
     data.x, data.y = simulation.placement.on_map(data.x, data.y)
     if boreholes:
         marks["boreholes"] = simulation.placement.on_map(*map(np.asarray, boreholes))
-    corners = mesh.corners[mesh.plan[cells]]
-    return cell_layout_figure(corners, own[cells], layer, marks, data, trial.predicted.numpy())
+    corners = mesh.corners[mesh.plan[in_layer]]
+    predicted = trial.predicted.numpy()
+    return cell_layout_figure(corners, conductivity[in_layer], layer, marks, data, predicted)

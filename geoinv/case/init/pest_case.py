@@ -1,4 +1,10 @@
-"""`geoinv init DIR pst=FILE`: a case from a PEST control file."""
+"""Convert a PEST control file into a case, for `geoinv init DIR pst=FILE`.
+
+The new case runs a copy of the user's model with `forward=external`, through the same template and
+instruction files. Its method is an iterative ensemble smoother that follows PESTPP-IES. The control
+file's parameters and observations become CSV tables. Anything that the case cannot express is
+reported in a warning, and in a comment at the top of the case file.
+"""
 
 import json
 import math
@@ -24,36 +30,48 @@ from geoinv.simulators.external.parameters import COLUMNS, ParameterTable
 from geoinv.simulators.pest.control import Control, ControlEntry, in_any_case, read_control
 from geoinv.simulators.running.model_folder import ModelFolder, inside_name
 
-_MODEL, _PARAMETERS, _OBSERVATIONS = "model", "parameters.csv", "observations.csv"
-_FORECASTS, _UNWEIGHTED = "forecasts.csv", "unweighted.csv"
-_QUANTITY = "output"  # A control file states neither quantities nor units.
-_SIGMA_RANGE, _MEMBERS = 4, 50  # PESTPP-IES's defaults.
-_INEQUALITY = ("l_", "less", "g_", "greater", "<@", ">@")
-_PESTS_OWN = re.compile(
+# What the new case's folder holds.
+_MODEL_FOLDER = "model"
+_PARAMETERS_FILE = "parameters.csv"
+_OBSERVATIONS_FILE = "observations.csv"
+_FORECASTS_FILE = "forecasts.csv"
+_UNWEIGHTED_FILE = "unweighted.csv"
+# The quantity of every observation, since a control file states neither quantities nor units.
+_QUANTITY = "output"
+# PESTPP-IES's defaults for the standard deviations between a parameter's bounds, and for the size
+# of the ensemble.
+_DEFAULT_SIGMA_RANGE = 4
+_DEFAULT_MEMBERS = 50
+# An observation is an inequality constraint if the name of its group starts with one of these.
+_INEQUALITY_PREFIXES = ("l_", "less", "g_", "greater", "<@", ">@")
+# The names of PEST's own inputs and results, which the model does not need.
+_PEST_FILE_PATTERN = re.compile(
     r".*\.(pst|jc[ob]|cov|unc|rec|rei|rns|rmr)|(.*\.)?(par|obs)_stack\.csv|"
     r".*\.((par|obs|pargrp|pi|tplfile|insfile)_data|\d+\.(par|obs)|phi\.\w+)\.csv",
     re.I,
 )
-_USED = (
-    "forecasts",
-    "predictions",
+# The options that list forecasts, and all the options that the conversion takes into account.
+_FORECAST_OPTIONS = ("forecasts", "predictions")
+_USED_OPTIONS = (
+    *_FORECAST_OPTIONS,
     "par_sigma_range",
     "ies_num_reals",
     "noptmax",
     "pestmode",
     "ies_autoadaloc",
 )
-_INSTEAD = {
+# Options that are left out, with spaces between their names, and what the case does instead.
+_REPLACED_OPTIONS = {
     "parcov parameter_covariance parcov_filename ies_par_en ies_parameter_ensemble": (
-        f"the parameters are independent, with the std in {_PARAMETERS}"
+        f"the parameters are independent, with the std in {_PARAMETERS_FILE}"
     ),
     "obscov observation_covariance obscov_filename ies_obs_en ies_observation_ensemble "
     "ies_weights_ensemble ies_weight_en ies_phi_factor_file ies_no_noise": (
-        f"the errors are independent, with the std in {_OBSERVATIONS}"
+        f"the errors are independent, with the std in {_OBSERVATIONS_FILE}"
     ),
     "ies_localizer": "localisation is adaptive",
 }
-_CASE = """\
+_CASE_TEMPLATE = """\
 # yaml-language-server: $schema={schema}
 # From {source}. Next: geoinv check case=. and then geoinv invert case=.
 {notes}
@@ -76,217 +94,326 @@ method:
 """
 
 
-def _some(names: Sequence[str], most: int = 5) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+def _short_list(names: Sequence[str], limit: int = 5) -> str:
+    """Return the first few names as text, and how many more there are."""
+    text = ", ".join(names[:limit])
+    if len(names) > limit:
+        text += f" and {len(names) - limit:,} more"
+    return text
 
 
-def _option(control: Control, name: str, usual: float) -> float:
+def _numeric_option(control: Control, name: str, default: float) -> float:
+    """Return an option of the control file as a number, or `default` if it is absent."""
     if name not in control.options:
-        return usual
+        return default
     return ControlEntry(str(control.path), control.options).number(name)
 
 
-def _parameters(control: Control) -> pd.DataFrame:
-    rows, sigmas = [], _option(control, "par_sigma_range", _SIGMA_RANGE)
-    if sigmas <= 0:
+def _parameter_table(control: Control) -> pd.DataFrame:
+    """Return the parameters in the form that `forward.parameters` takes.
+
+    Unless an adjustable parameter states its standard deviation, its bounds are taken to span
+    `par_sigma_range` of them, in log10 if it is log-transformed.
+    """
+    sigma_range = _numeric_option(control, "par_sigma_range", _DEFAULT_SIGMA_RANGE)
+    if sigma_range <= 0:
         raise InputError(f"{control.path}: par_sigma_range must be positive.")
+    rows = []
     for entry in control.parameters:
         row: dict[str, Any] = {key: entry.text(key) for key in ("name", "transform", "group")}
         row |= {key: entry.number(key) for key in ("value", "scale", "offset")}
         if row["transform"] == "tied":
             row["tied_to"] = entry.text("partied")
         elif row["transform"] in ("log", "none"):
-            low, high = entry.number("lower_bound"), entry.number("upper_bound")
-            log = row["transform"] == "log"
-            if not (low <= row["value"] <= high and low < high and (low > 0 or not log)):
+            low = entry.number("lower_bound")
+            high = entry.number("upper_bound")
+            is_log = row["transform"] == "log"
+            if not (low <= row["value"] <= high and low < high and (low > 0 or not is_log)):
                 raise InputError(
                     f"{entry.where}: {row['name']} must lie between two different bounds, which "
                     "must be positive if it is log-transformed."
                 )
-            stated = entry.number("standard_deviation", needed=False)
-            span = math.log10(high / low) if log else high - low
-            row |= {"low": low, "high": high, "std": stated if stated > 0 else span / sigmas}
+            stated_std = entry.number("standard_deviation", needed=False)  # NaN if absent.
+            span = math.log10(high / low) if is_log else high - low
+            std = stated_std if stated_std > 0 else span / sigma_range
+            row |= {"low": low, "high": high, "std": std}
         rows.append(row)
     return pd.DataFrame(rows, columns=list(COLUMNS))
 
 
-def _observations(control: Control) -> pd.DataFrame:
-    """A row that is not fitted has no std. That of an inequality has its bound as `threshold`."""
-    rows, names = [], Counter(entry.text("name") for entry in control.observations)
+def _observation_table(control: Control) -> pd.DataFrame:
+    """Return one row for each observation of the control file.
+
+    Only the rows to be fitted have a `value` and a `std`, which is 1 / weight unless one is stated.
+    `reweighted` marks those whose stated std disagrees with their weight. An `inequality` is not
+    fitted, and has its bound as its `threshold`.
+    """
+    name_counts = Counter(entry.text("name") for entry in control.observations)
+    rows = []
     for entry in control.observations:
-        name, group, weight = entry.text("name"), entry.text("group"), entry.number("weight")
-        if names[name] > 1 or not name or weight < 0:
+        name = entry.text("name")
+        group = entry.text("group")
+        weight = entry.number("weight")
+        if name_counts[name] > 1 or not name or weight < 0:
             raise InputError(f"{entry.where} needs a name of its own, and a weight of 0 or more.")
         row: dict[str, Any] = {"name": name, "group": group, "quantity": _QUANTITY}
         row["inequality"] = False
-        stated, *bounds = (
-            entry.number(key, needed=False)
-            for key in ("standard_deviation", "less_than", "greater_than")
-        )
+        # These optional numbers are NaN if absent.
+        stated_std = entry.number("standard_deviation", needed=False)
+        bounds = [entry.number(key, needed=False) for key in ("less_than", "greater_than")]
         bounds = [bound for bound in bounds if not math.isnan(bound)]
-        if weight and (bounds or group.startswith(_INEQUALITY)):
-            bounds = [entry.number("value")] if group.startswith(_INEQUALITY) else bounds
-            row |= {"inequality": True, "threshold": bounds[0]}
+        in_inequality_group = group.startswith(_INEQUALITY_PREFIXES)
+        if weight and (bounds or in_inequality_group):
+            row["inequality"] = True
+            row["threshold"] = entry.number("value") if in_inequality_group else bounds[0]
         elif weight:
-            row |= {"value": entry.number("value"), "std": stated if stated > 0 else 1 / weight}
-            row |= {"reweighted": not math.isclose(row["std"] * weight, 1, rel_tol=1e-3)}
+            row["value"] = entry.number("value")
+            row["std"] = stated_std if stated_std > 0 else 1 / weight
+            row["reweighted"] = not math.isclose(row["std"] * weight, 1, rel_tol=1e-3)
         rows.append(row)
-    columns = "name", "group", "quantity", "value", "std", "threshold", "inequality", "reweighted"
-    return pd.DataFrame(rows, columns=list(columns))
+    columns = ["name", "group", "quantity", "value", "std", "threshold", "inequality", "reweighted"]
+    return pd.DataFrame(rows, columns=columns)
 
 
-def _left_out(control: Control, rows: pd.DataFrame) -> Iterator[str]:
-    """Whatever makes this case another problem than the control file's."""
+def _conversion_notes(control: Control, observations: pd.DataFrame) -> Iterator[str]:
+    """Yield a note on each way in which the case's problem differs from the control file's."""
     if control.equations:
         yield (
-            f"The prior information is left out, as in PESTPP-IES: {_some(control.equations)}. "
-            f"The prior is that of {_PARAMETERS}."
+            "The prior information is left out, as in PESTPP-IES: "
+            f"{_short_list(control.equations)}. The prior is that of {_PARAMETERS_FILE}."
         )
-    if names := rows["name"][rows["inequality"]].tolist():
+    if inequalities := observations["name"][observations["inequality"]].tolist():
         yield (
-            f"Inequalities are not fitted: {_some(names)}. They are forecasts, with the bound as "
-            "their threshold; of two bounds, the upper."
+            f"Inequalities are not fitted: {_short_list(inequalities)}. They are forecasts, with "
+            "the bound as their threshold; of two bounds, the upper."
         )
-    if names := rows["name"][rows["reweighted"].eq(True)].tolist():
-        yield f"The standard_deviation, not the weight, weighs {_some(names)}."
-    if bounded := [
-        own.text("name")
-        for own in control.observations
-        if {own.text("lower_bound"), own.text("upper_bound")} - {"", "nan"}
-    ]:
-        yield f"The bounds on the noise are left out for {_some(bounded)}."
-    if (mode := control.options.get("pestmode", "estimation").lower()) != "estimation":
+    if reweighted := observations["name"][observations["reweighted"].eq(True)].tolist():
+        yield f"The standard_deviation, not the weight, weighs {_short_list(reweighted)}."
+    with_noise_bounds = [
+        entry.text("name")
+        for entry in control.observations
+        if {entry.text("lower_bound"), entry.text("upper_bound")} - {"", "nan"}
+    ]
+    if with_noise_bounds:
+        yield f"The bounds on the noise are left out for {_short_list(with_noise_bounds)}."
+    mode = control.options.get("pestmode", "estimation").lower()
+    if mode != "estimation":
         yield f"The mode {mode} is not used: this case estimates the parameters."
-    others = [key for key in control.options if key not in _USED]
-    for keys, instead in _INSTEAD.items():
-        for key in [key for key in others if key in keys.split()]:
-            others.remove(key)
-            yield f"{key}({control.options[key]}) is left out: {instead}."
-    if others := others + [f"* {name}" for name in control.unread]:
-        yield f"These settings of PEST's own algorithms are not used: {', '.join(others)}."
+
+    unused = [option for option in control.options if option not in _USED_OPTIONS]
+    for option_names, replacement in _REPLACED_OPTIONS.items():
+        replaced = [option for option in unused if option in option_names.split()]
+        for option in replaced:
+            unused.remove(option)
+            yield f"{option}({control.options[option]}) is left out: {replacement}."
+    unused += [f"* {section}" for section in control.unread]
+    if unused:
+        yield f"These settings of PEST's own algorithms are not used: {', '.join(unused)}."
 
 
-def _forecast_tables(control: Control, rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Those named, or else every row that is not fitted."""
-    listed = " ".join(control.options.get(key, "") for key in _USED[:2])
-    named, unfitted = listed.lower().replace(",", " ").split(), rows["std"].isna()
-    if strange := sorted(set(named) - set(rows["name"])):
-        raise InputError(f"{control.path}: the forecast {strange[0]} is no observation.")
-    chosen = rows["name"].isin(named) | rows["inequality"] if named else unfitted
-    columns = ["name", "group", "quantity", *["threshold"] * bool(rows["inequality"].any())]
-    tables = {_FORECASTS: rows[chosen][columns], _UNWEIGHTED: rows[unfitted & ~chosen][columns]}
+def _forecast_tables(control: Control, observations: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Return the table of forecasts and that of the other unfitted rows, by file name.
+
+    If the control file names forecasts, they are those and the inequalities. Otherwise they are all
+    the rows that are not fitted. An empty table is left out.
+    """
+    listed = " ".join(control.options.get(option, "") for option in _FORECAST_OPTIONS)
+    forecast_names = listed.lower().replace(",", " ").split()
+    if unknown_names := sorted(set(forecast_names) - set(observations["name"])):
+        raise InputError(f"{control.path}: the forecast {unknown_names[0]} is no observation.")
+    is_unfitted = observations["std"].isna()
+    if forecast_names:
+        is_forecast = observations["name"].isin(forecast_names) | observations["inequality"]
+    else:
+        is_forecast = is_unfitted
+    columns = ["name", "group", "quantity"]
+    if observations["inequality"].any():
+        columns.append("threshold")
+    tables = {
+        _FORECASTS_FILE: observations[is_forecast][columns],
+        _UNWEIGHTED_FILE: observations[is_unfitted & ~is_forecast][columns],
+    }
     return {name: table for name, table in tables.items() if len(table)}
 
 
-def _command(line: str, folder: Path) -> list[str]:
-    """PEST hands the line to a shell, which is kept only where it has work to do."""
+def _command_words(line: str, folder: Path) -> list[str]:
+    """Split one of the model's command lines into a program and its arguments.
+
+    PEST hands the line to a shell. The shell is kept only if it has work to do, such as a
+    redirection, a pipe, a wildcard or a variable.
+    """
     if re.search(r"[<>|&;$*`]|^\w+=", line):
         return ["sh", "-c", line]
     try:
-        name, *arguments = shlex.split(line.replace("\\", "/"))
+        program, *arguments = shlex.split(line.replace("\\", "/"))
     except ValueError:
         raise InputError(f"The model's command has an unpaired quote: {line}") from None
-    name = in_any_case(folder, name) if not find_program(name, folder) else name
-    if name != "python" and not find_program(name, folder):
-        warn(f"The program {name} is not found here. Install it, or correct forward.command.")
-    return [name, *arguments]
+    if not find_program(program, folder):
+        # A control file from Windows may spell the file's name in another letter case.
+        program = in_any_case(folder, program)
+    if program != "python" and not find_program(program, folder):
+        warn(f"The program {program} is not found here. Install it, or correct forward.command.")
+    return [program, *arguments]
 
 
-def _pairs(entries: list[ControlEntry], folder: Path) -> dict[str, str]:
+def _file_pairs(entries: list[ControlEntry], folder: Path) -> dict[str, str]:
+    """Return, for each template or instruction file, the model's file that it writes or reads."""
     pairs = {}
     for entry in entries:
         with naming(entry.where):
-            own, models = (
-                in_any_case(folder, inside_name(entry.cells[key]))
-                for key in ("pest_file", "model_file")
-            )
-            if not (folder / own).is_file() or own in pairs:
-                raise InputError(f"{own} must be a file beside the control file, and listed once.")
-        pairs[own] = models
+            pest_file = in_any_case(folder, inside_name(entry.cells["pest_file"]))
+            model_file = in_any_case(folder, inside_name(entry.cells["model_file"]))
+            if not (folder / pest_file).is_file() or pest_file in pairs:
+                raise InputError(
+                    f"{pest_file} must be a file beside the control file, and listed once."
+                )
+        pairs[pest_file] = model_file
     return pairs
 
 
-def _quoted(value: Any) -> str:
+def _yaml(value: Any) -> str:
+    """Return a value as JSON, which is also YAML with all its text in quotes."""
     return json.dumps(value, ensure_ascii=False)
 
 
-def _check_tables(texts: dict[str, str], fitted: pd.DataFrame) -> None:
-    """The readers take some numbers for gaps and some names for comments; none may be lost."""
+def _file_pairs_yaml(pairs: dict[str, str]) -> str:
+    """Return the lines under `forward.templates` or `forward.instructions`."""
+    return "".join(
+        f"\n    {_yaml(pest_file)}: {_yaml(model_file)}" for pest_file, model_file in pairs.items()
+    )
+
+
+def _check_tables_read_back(texts: dict[str, str], fitted: pd.DataFrame) -> None:
+    """Read the new tables as the case will, and refuse them if an observation would be lost.
+
+    The readers take some numbers for missing values, and some names for comments.
+
+    Args:
+        texts: the CSV text of each table, by file name.
+        fitted: the observations that must survive, with their `name` and `value`.
+    """
     with tempfile.TemporaryDirectory() as scratch:
-        for name in (_PARAMETERS, _OBSERVATIONS):
+        for name in (_PARAMETERS_FILE, _OBSERVATIONS_FILE):
             Path(scratch, name).write_text(texts[name], encoding="utf-8")
         try:
-            ParameterTable(Path(scratch, _PARAMETERS))
-            read = read_observations(Path(scratch, _OBSERVATIONS))
+            ParameterTable(Path(scratch, _PARAMETERS_FILE))
+            read_back = read_observations(Path(scratch, _OBSERVATIONS_FILE))
         except InputError as error:
-            raise InputError(
-                re.sub(rf"{re.escape(scratch)}\S+( line \d+:)? ", "", str(error))
-            ) from None
-    values = read.set_index("name")["value"].reindex(fitted["name"]).to_numpy()
-    if (lost := ~np.isclose(values, fitted["value"], rtol=1e-12, atol=0)).any():
-        name, value = fitted[["name", "value"]].to_numpy()[lost.argmax()]
+            # The temporary file's name and line would mean nothing to the user.
+            message = re.sub(rf"{re.escape(scratch)}\S+( line \d+:)? ", "", str(error))
+            raise InputError(message) from None
+    values = read_back.set_index("name")["value"].reindex(fitted["name"]).to_numpy()
+    is_lost = ~np.isclose(values, fitted["value"], rtol=1e-12, atol=0)
+    if is_lost.any():
+        name, value = fitted[["name", "value"]].to_numpy()[is_lost.argmax()]
         raise InputError(
             f"the observation {name}, of {value:g}, would be read as a gap. Give it no weight if "
             "it is one, and otherwise change its last digit."
         )
 
 
-def init_pest_case(folder: Path, words: Sequence[str]) -> list[str]:
-    """From the command's one `pst=FILE`. It returns lines that say what it found."""
-    if len(words) != 1 or not (name := words[0].removeprefix("pst=")):
-        raise InputError("A control file comes alone. Write: geoinv init DIR pst=FILE")
-    control = read_control(Path(name).expanduser().absolute())
-    home, parameters, rows = control.path.parent, _parameters(control), _observations(control)
-    fitted = rows[rows["std"].notna()][["name", "group", "quantity", "value", "std"]]
-    if fitted.empty:
-        raise InputError(f"{control.path} has nothing to fit. Give some observations a weight.")
-    templates, instructions = _pairs(control.templates, home), _pairs(control.instructions, home)
-    later = _forecast_tables(control, rows)
-    tables = {_PARAMETERS: parameters, _OBSERVATIONS: fitted, **later}
-    texts = {key: table.to_csv(index=False, lineterminator="\n") for key, table in tables.items()}
-    with naming(str(control.path)):
-        _check_tables(texts, fitted)
+def _split_model_files(
+    control: Control, templates: dict[str, str], instructions: dict[str, str]
+) -> tuple[list[str], list[str]]:
+    """Return the files in the control file's folder to copy, and PEST's own files to skip.
 
-    def is_pests(name: str) -> bool:
-        own = _PESTS_OWN.fullmatch(name) or home / name in control.tables
-        return bool(own) and name not in (*templates, *instructions)
+    The model's output files are in neither list, since each run must write them anew.
+    """
+    source_folder = control.path.parent
+    output_files = set(instructions.values())
+    to_copy = []
+    to_skip = []
+    for name in ModelFolder.scan(source_folder, lambda name: name in output_files).names:
+        belongs_to_pest = (
+            _PEST_FILE_PATTERN.fullmatch(name) or source_folder / name in control.tables
+        )
+        if belongs_to_pest and name not in templates and name not in instructions:
+            to_skip.append(name)
+        else:
+            to_copy.append(name)
+    return to_copy, to_skip
 
-    every = ModelFolder.scan(home, set(instructions.values()).__contains__).names
-    skipped, notes = [name for name in every if is_pests(name)], list(_left_out(control, rows))
-    commands = [_command(line, home) for line in control.commands]
-    iterations = int(_option(control, "noptmax", 0))
-    adaptive = control.options.get("ies_autoadaloc", "").lower() in ("true", "1")
-    localised = adaptive or "ies_localizer" in control.options
-    hint = f" # add {_UNWEIGHTED}, in a list, for every other row" * (_UNWEIGHTED in later)
-    texts[CASE_FILE] = _CASE.format(
+
+def _case_text(
+    control: Control,
+    templates: dict[str, str],
+    instructions: dict[str, str],
+    forecast_tables: dict[str, pd.DataFrame],
+    notes: list[str],
+) -> str:
+    """Return the text of the case file, with the `notes` as comments at its top."""
+    commands = [_command_words(line, control.path.parent) for line in control.commands]
+    iterations = int(_numeric_option(control, "noptmax", 0))
+    is_adaptive = control.options.get("ies_autoadaloc", "").lower() in ("true", "1")
+    is_localised = is_adaptive or "ies_localizer" in control.options
+    forecasts_line = ""
+    if forecast_tables:
+        hint = ""
+        if _UNWEIGHTED_FILE in forecast_tables:
+            hint = f" # add {_UNWEIGHTED_FILE}, in a list, for every other row"
+        forecasts_line = f"forecasts: {_FORECASTS_FILE}{hint}\n"
+    return _CASE_TEMPLATE.format(
         schema=SCHEMA_FILE,
         source=" ".join(control.path.name.split()),
-        model=_MODEL,
+        model=_MODEL_FOLDER,
         notes="".join(f"# {note}\n" for note in notes),
-        observations=_OBSERVATIONS,
-        parameters=_PARAMETERS,
-        forecasts=f"forecasts: {_FORECASTS}{hint}\n" * bool(later),
-        command=_quoted(commands if len(commands) > 1 else commands[0]),
-        members=int(_option(control, "ies_num_reals", _MEMBERS)),
-        iterations=f"\n  iterations: {iterations}" * (iterations > 0),
-        localisation="adaptive" if localised else "none # as in the control file; or adaptive",
-        **{
-            key: "".join(f"\n    {_quoted(own)}: {_quoted(to)}" for own, to in pairs.items())
-            for key, pairs in (("templates", templates), ("instructions", instructions))
-        },
+        observations=_OBSERVATIONS_FILE,
+        parameters=_PARAMETERS_FILE,
+        forecasts=forecasts_line,
+        command=_yaml(commands if len(commands) > 1 else commands[0]),
+        members=int(_numeric_option(control, "ies_num_reals", _DEFAULT_MEMBERS)),
+        iterations=f"\n  iterations: {iterations}" if iterations > 0 else "",
+        localisation="adaptive" if is_localised else "none # as in the control file; or adaptive",
+        templates=_file_pairs_yaml(templates),
+        instructions=_file_pairs_yaml(instructions),
     )
-    copies = [(f"{_MODEL}/{name}", home / name) for name in every if not is_pests(name)]
+
+
+def init_pest_case(folder: Path, arguments: Sequence[str]) -> list[str]:
+    """Write a case into `folder`, with a copy of the model, and return the lines to print.
+
+    Args:
+        arguments: the command's words, which must be the one `pst=FILE`.
+    """
+    control_file = arguments[0].removeprefix("pst=") if len(arguments) == 1 else ""
+    if not control_file:
+        raise InputError("A control file comes alone. Write: geoinv init DIR pst=FILE")
+    control = read_control(Path(control_file).expanduser().absolute())
+    source_folder = control.path.parent
+
+    parameters = _parameter_table(control)
+    observations = _observation_table(control)
+    is_fitted = observations["std"].notna()
+    fitted = observations[is_fitted][["name", "group", "quantity", "value", "std"]]
+    if fitted.empty:
+        raise InputError(f"{control.path} has nothing to fit. Give some observations a weight.")
+    templates = _file_pairs(control.templates, source_folder)
+    instructions = _file_pairs(control.instructions, source_folder)
+    forecast_tables = _forecast_tables(control, observations)
+    tables = {_PARAMETERS_FILE: parameters, _OBSERVATIONS_FILE: fitted, **forecast_tables}
+    texts = {name: table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()}
+    with naming(str(control.path)):
+        _check_tables_read_back(texts, fitted)
+
+    model_files, skipped_files = _split_model_files(control, templates, instructions)
+    notes = list(_conversion_notes(control, observations))
+    texts[CASE_FILE] = _case_text(control, templates, instructions, forecast_tables, notes)
+    copies = [(f"{_MODEL_FOLDER}/{name}", source_folder / name) for name in model_files]
     fill_folder(folder, [*texts.items(), *copies])
+    # The model's inputs and outputs may lie in folders from which nothing was copied.
     for name in (*templates.values(), *instructions.values()):
-        (folder / _MODEL / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / _MODEL_FOLDER / name).parent.mkdir(parents=True, exist_ok=True)
     for note in notes:
         warn(note)
-    kinds = ", ".join(f"{n:,} {kind}" for kind, n in Counter(parameters["transform"]).items())
+
+    transform_counts = ", ".join(
+        f"{count:,} {transform}" for transform, count in Counter(parameters["transform"]).items()
+    )
+    forecast_count = len(forecast_tables.get(_FORECASTS_FILE, ()))
+    skipped_note = f", but not PEST's own: {_short_list(skipped_files)}" if skipped_files else ""
     return [
-        f"Parameters: {kinds}.",
-        f"Observations: {len(fitted):,} of {len(rows):,} are fitted, in "
-        f"{fitted['group'].nunique()} group(s). Forecasts: {len(later.get(_FORECASTS, ())):,}.",
-        f"Copied {len(copies):,} files into {folder / _MODEL}"
-        + f", but not PEST's own: {_some(skipped)}" * bool(skipped)
-        + ".",
+        f"Parameters: {transform_counts}.",
+        f"Observations: {len(fitted):,} of {len(observations):,} are fitted, in "
+        f"{fitted['group'].nunique()} group(s). Forecasts: {forecast_count:,}.",
+        f"Copied {len(copies):,} files into {folder / _MODEL_FOLDER}{skipped_note}.",
     ]
