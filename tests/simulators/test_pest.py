@@ -7,7 +7,7 @@ import pytest
 from geoinv import Executor, External, GeoinvWarning, Grid, InputError, Observations
 from geoinv.simulators.external.inputs import InputFiles
 from geoinv.simulators.pest.instructions import Instructions
-from geoinv.simulators.pest.template import Template, fitted, written
+from geoinv.simulators.pest.template import Template, format_number, format_numbers
 from geoinv.simulators.running.process import RunFailedError
 
 OUTPUT = """\
@@ -205,7 +205,7 @@ def test_many_numbers_are_written_at_once(width):
     edges = [0, 1, -1, 1e-5, 1e23, 0.1, 1 - 1e-16, 1 - 1e-10, 1000 - 1e-13, -9.9999999996e-11]
     values = np.append(rng.normal(size=500) * 10.0 ** rng.integers(-60, 60, 500), edges)
     for own in (values, np.append(values, 1e-100)):
-        text = written(own, width)
+        text = format_numbers(own, width)
         assert text.shape[1] <= width
         read = [float(row.tobytes()) for row in text]
         np.testing.assert_allclose(read, own, rtol=max(5 * 10.0 ** (6 - width), 2e-14))
@@ -215,9 +215,13 @@ def test_numbers_fill_their_space():
     rng = np.random.default_rng(0)
     for value in rng.normal(size=300) * 10.0 ** rng.integers(-30, 30, 300):
         width = int(rng.integers(8, 26))
-        text = fitted(value, width)
+        text = format_number(value, width)
         assert len(text) <= width and "." in text
         assert float(text) == pytest.approx(value, rel=5 * 10.0 ** (6 - width), abs=0)
-    assert (fitted(0.126, 3), fitted(7, 3, whole=True), fitted(0, 3)) == (".13", "7", ".00")
+    assert (format_number(0.126, 3), format_number(7, 3, whole=True), format_number(0, 3)) == (
+        ".13",
+        "7",
+        ".00",
+    )
     with pytest.raises(RunFailedError, match="3 characters"):
-        fitted(1e-9, 3)
+        format_number(1e-9, 3)

@@ -1,1 +1,1 @@
-"""Any program, or a Python function, as a forward model."""
+"""A forward model that runs any program or Python function, and the files it writes and reads."""

@@ -1,4 +1,9 @@
-"""A member's values in a program's input files: templates and plain arrays."""
+"""Write one ensemble member's values into an external program's input files.
+
+An input file is either a plain array, or is made from a PEST template. A template is the file's
+text with named "spaces", such as `~ k_12   ~`, into which values are written. A space's name is
+that of a parameter, or that of an array followed by a cell's number from 1.
+"""
 
 import re
 from collections.abc import Collection, Mapping
@@ -10,31 +15,64 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from geoinv.core.exceptions import InputError, one_of
 from geoinv.core.grid import Grid
-from geoinv.simulators.pest.template import Template, narrowest_spaces, written
-from geoinv.simulators.running.model_folder import make_room
+from geoinv.simulators.pest.template import Template, format_numbers, narrowest_spaces
+from geoinv.simulators.running.model_folder import path_to_write
 from geoinv.simulators.running.simulator import Values
 
-_LISTED = "the table"
+# The values from a table of parameters count as one more array, under a name that no other has.
+_TABLE_ARRAY = "the table"
 
 
-class _Group(NamedTuple):
-    """Values of one array, or parameters, that are written in the same width.
+class _FormatGroup(NamedTuple):
+    """Values of one array, or single parameters, that are formatted together in the same width.
 
     Attributes:
-        places: their cells, or the parameters' names.
-        spaces: by file, which of them each space holds and where it ends, `(2, space)`.
+        keys: the values' flat indices in their array, or the parameters' names.
+        spaces: by input file, `(2, space)`: which of the `keys` each space holds, and the position
+            in the file just after the space.
     """
 
-    places: Any
+    keys: Any
     spaces: dict[str, Any]
 
 
+def _value_sources(
+    space_names: Collection[str],
+    cell_count: int,
+    array_names: Collection[str],
+    parameter_names: Collection[str],
+    table_names: Collection[str],
+) -> dict[str, tuple[str, int]]:
+    """Return where each space's value comes from: an array and an index, or a parameter and 0."""
+    sources = {name.lower(): (name, 0) for name in parameter_names}
+    sources |= {name.lower(): (_TABLE_ARRAY, row) for row, name in enumerate(table_names)}
+    for name in set(space_names) - sources.keys():
+        match = re.fullmatch(rf"({'|'.join(array_names)})_?(\d+)", name)
+        if not match or not 1 <= int(match[2]) <= cell_count:
+            examples = [*parameter_names, *table_names][:12]
+            alternatives = "".join(f", or {example}" for example in examples)
+            raise InputError(
+                f"The templates' parameter {name!r} is unknown. Use one of "
+                f"{', '.join(array_names)} with a cell's number from 1 to {cell_count}"
+                f"{alternatives}."
+            )
+        sources[name] = match[1], int(match[2]) - 1
+    return sources
+
+
 class InputFiles:
-    """
+    """The input files that are written anew for each member.
+
     Args:
-        templates, arrays: by the input file's name, its template, or the array that it holds.
-        listed_names: of the parameters whose values come as one array.
+        templates: by the input file's name, the path of its template.
+        arrays: by the input file's name, the name of the array that it holds.
+        array_names: the arrays `(z, y, x)` that a member has, such as `field` and `k`.
+        parameter_names: the single numbers that a member has.
+        table_names: the parameters of a table, whose values come as one array.
         top_down: cells run from the top layer and the largest y, as in MODFLOW.
+
+    Attributes:
+        names: the names in the templates' spaces, in lower case.
     """
 
     def __init__(
@@ -44,68 +82,85 @@ class InputFiles:
         grid: Grid,
         array_names: Collection[str],
         parameter_names: Collection[str],
-        listed_names: Collection[str] = (),
+        table_names: Collection[str] = (),
         *,
         top_down: bool,
     ) -> None:
-        self._templates = {name: Template(path) for name, path in templates.items()}
-        self._arrays = {
-            file: one_of(f"The array in {file}", v, array_names) for file, v in arrays.items()
+        self._templates = {file: Template(path) for file, path in templates.items()}
+        self._array_by_file = {
+            file: one_of(f"The array in {file}", name, array_names) for file, name in arrays.items()
         }
-        self._widths, self._top_down = narrowest_spaces(list(self._templates.values())), top_down
-        self._sources: dict[str, tuple[str, int]] = {n.lower(): (n, 0) for n in parameter_names}
-        self._sources |= {name.lower(): (_LISTED, row) for row, name in enumerate(listed_names)}
-        for name in self._widths.keys() - self._sources.keys():
-            match = re.fullmatch(rf"({'|'.join(array_names)})_?(\d+)", name)
-            if not match or not 1 <= int(match[2]) <= grid.size:
-                raise InputError(
-                    f"The templates' parameter {name!r} is unknown. Use one of "
-                    f"{', '.join(array_names)} with a cell's number from 1 to {grid.size}"
-                    f"{''.join(f', or {each}' for each in [*parameter_names, *listed_names][:12])}."
-                )
-            self._sources[name] = match[1], int(match[2]) - 1
-        self.names = set(self._widths)
-        self._groups: dict[tuple[str | None, int], _Group] = {}
-        rows = {}
-        for name, width in self._widths.items():
-            source, cell = self._sources[name]
-            array = source if source in (*array_names, _LISTED) else None
-            group = self._groups.setdefault((array, width), _Group([], {}))
-            rows[name] = group, len(group.places)
-            group.places.append(cell if array else source)
+        self._top_down = top_down
+        widths = narrowest_spaces(list(self._templates.values()))
+        sources = _value_sources(widths, grid.size, array_names, parameter_names, table_names)
+        self.names = set(widths)
+        self._groups = self._format_groups(widths, sources, array_names)
+
+    def _format_groups(
+        self,
+        widths: Mapping[str, int],
+        sources: Mapping[str, tuple[str, int]],
+        array_names: Collection[str],
+    ) -> dict[tuple[str | None, int], _FormatGroup]:
+        """Group the templates' spaces by array (None for single parameters) and by width."""
+        groups: dict[tuple[str | None, int], _FormatGroup] = {}
+        group_and_row = {}
+        for name, width in widths.items():
+            source, index = sources[name]
+            array_name = source if source in (*array_names, _TABLE_ARRAY) else None
+            group = groups.setdefault((array_name, width), _FormatGroup([], {}))
+            group_and_row[name] = group, len(group.keys)
+            group.keys.append(index if array_name else source)
         for file, template in self._templates.items():
             for (name, _), end in zip(template.spaces, template.ends.tolist(), strict=True):
-                group, row = rows[name]
+                group, row = group_and_row[name]
                 group.spaces.setdefault(file, []).append((row, end))
-        for (array, width), group in self._groups.items():
-            if array:
-                self._groups[array, width] = group._replace(places=np.array(group.places))
-            group.spaces.update({file: np.array(own).T for file, own in group.spaces.items()})
-
-    def write(self, folder: Path, values: Values, listed: np.ndarray) -> None:
-        """Masked cells are written as 0."""
-        ordered = {_LISTED: listed}
-        sources = {own for own, _ in self._groups if own} - {_LISTED}
-        for name in {"field", *self._arrays.values(), *sources}:
-            array = np.where(np.isnan(values[name]), 0, values[name])
-            ordered[name] = array[::-1, ::-1] if self._top_down else array
-        whole = {"field"} if (ordered["field"] % 1 == 0).all() else set()
-        files = {
-            file: np.frombuffer(own.blank, np.uint8).copy() for file, own in self._templates.items()
+        # The lists become arrays, so that `write` fills all of a group's spaces at once.
+        return {
+            (array_name, width): _FormatGroup(
+                keys=np.array(group.keys) if array_name else group.keys,
+                spaces={file: np.array(pairs).T for file, pairs in group.spaces.items()},
+            )
+            for (array_name, width), group in groups.items()
         }
-        for (source, width), (places, spaces) in self._groups.items():
-            own = ordered[source].flat[places] if source else [*map(values.__getitem__, places)]
-            text = written(np.array(own, float), width, whole=source in whole)
+
+    def write(self, folder: Path, values: Values, table_values: np.ndarray) -> None:
+        """Write every file into a run's folder. Masked cells, which are NaN, are written as 0.
+
+        Args:
+            values: the member's arrays and single parameters, by name.
+            table_values: the values of `table_names`, in their order.
+        """
+        arrays = {_TABLE_ARRAY: table_values}
+        in_templates = {name for name, _ in self._groups if name} - {_TABLE_ARRAY}
+        for name in {"field", *self._array_by_file.values(), *in_templates}:
+            array = np.where(np.isnan(values[name]), 0, values[name])
+            arrays[name] = array[::-1, ::-1] if self._top_down else array
+        # A field of whole numbers, such as facies codes, is written as integers.
+        integer_arrays = {"field"} if (arrays["field"] % 1 == 0).all() else set()
+
+        contents = {
+            file: np.frombuffer(template.blank, np.uint8).copy()
+            for file, template in self._templates.items()
+        }
+        for (array_name, width), (keys, spaces) in self._groups.items():
+            numbers = arrays[array_name].flat[keys] if array_name else [values[key] for key in keys]
+            characters = format_numbers(
+                np.array(numbers, float), width, whole=array_name in integer_arrays
+            )
+            length = characters.shape[1]
             for file, (rows, ends) in spaces.items():
-                windows = sliding_window_view(files[file], text.shape[1], writeable=True)
-                windows[ends - text.shape[1]] = text[rows]
-        for file, content in files.items():
-            make_room(folder, file).write_bytes(content.data)
-        for file, name in self._arrays.items():
-            path, array = make_room(folder, file), ordered[name]
+                # Window `i` is the `length` bytes from position `i`. Numbers are right-aligned.
+                windows = sliding_window_view(contents[file], length, writeable=True)
+                windows[ends - length] = characters[rows]
+        for file, content in contents.items():
+            path_to_write(folder, file).write_bytes(content.data)
+
+        for file, name in self._array_by_file.items():
+            path = path_to_write(folder, file)
+            array = arrays[name]
             if path.suffix == ".npy":
                 np.save(path, array)
             else:
-                np.savetxt(
-                    path, array.reshape(-1, array.shape[-1]), "%d" if name in whole else "%.10e"
-                )
+                number_format = "%d" if name in integer_arrays else "%.10e"
+                np.savetxt(path, array.reshape(-1, array.shape[-1]), number_format)

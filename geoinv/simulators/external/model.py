@@ -1,4 +1,10 @@
-"""Any program, or a Python function, as a forward model."""
+"""`External`: any program, or a Python function, as a forward model.
+
+For each member of an ensemble, the model's folder is copied, the member's values are written into
+the copy, the commands are run there, and the predictions are read back. As in PEST, template files
+say where values go in the inputs, and instruction files say where they stand in the outputs. Plain
+arrays and lists of numbers work too. A Python function is run in the same way, by a small script.
+"""
 
 import ast
 import hashlib
@@ -6,7 +12,7 @@ import importlib.util
 import os
 import shutil
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -29,10 +35,13 @@ from geoinv.simulators.running.model_folder import ModelFolder, inside_name
 from geoinv.simulators.running.simulator import PROPERTY_NAMES, Simulator, Values
 
 _Command = list[str | float | bool]
+"""A program and its arguments, as a case file gives them."""
 
 
 @dataclass
-class _Program:
+class _ExternalProgram:
+    """How one run of an external program is written, started and read."""
+
     folder: ModelFolder
     commands: list[list[str]]
     inputs: InputFiles
@@ -41,36 +50,43 @@ class _Program:
     table: ParameterTable | None
 
     def write(self, folder: Path, values: Values) -> None:
-        listed = self.table.for_program(values) if self.table else np.empty(0)
-        self.inputs.write(folder, values, listed)
+        """Write a member's input files into a run's folder, and the arguments of a function."""
+        table_values = self.table.for_program(values) if self.table else np.empty(0)
+        self.inputs.write(folder, values, table_values)
         if self.is_function:
-            values = values | dict(zip(self.table.names if self.table else (), listed, strict=True))
-            np.savez(folder / call_function.INPUTS, **values)
+            if self.table:
+                values = values | dict(zip(self.table.names, table_values, strict=True))
+            np.savez(folder / call_function.INPUT_FILE, **values)
 
-    def read(self, folder: Path, doubts: dict[str, str]) -> np.ndarray:
-        return self.outputs.read(folder, doubts)
+    def read(self, folder: Path, run_warnings: dict[str, str]) -> np.ndarray:
+        """Return a run's predictions `(observation,)`, and add to its warnings."""
+        return self.outputs.read(folder, run_warnings)
 
 
 def find_program(name: str, folder: Path) -> str | None:
-    """In the folder, or else on the PATH or beside Python."""
-    places = os.pathsep.join([os.environ.get("PATH", ""), str(Path(sys.executable).parent)])
-    path = folder / Path(name).expanduser()
-    found = shutil.which(path) or (
-        None if Path(name).name != name else shutil.which(name, path=places)
-    )
-    return str(Path(found).absolute()) if found else None
+    """Return the absolute path of an executable, or None if there is none of that name.
+
+    It is sought in the folder. A bare name is then also sought on the PATH and beside Python.
+    """
+    search_path = os.pathsep.join([os.environ.get("PATH", ""), str(Path(sys.executable).parent)])
+    program = shutil.which(folder / Path(name).expanduser())
+    if not program and Path(name).name == name:
+        program = shutil.which(name, path=search_path)
+    return str(Path(program).absolute()) if program else None
 
 
-def _commands(command: Any, folder: Path) -> list[list[str]]:
+def _checked_commands(command: Any, folder: Path) -> list[list[str]]:
+    """Return one command, or a list of them, as argument lists that start with a program's path."""
     if not isinstance(command, list | tuple) or not command:
         raise InputError(
             f"command must be a list of arguments, as [program, input.dat]: {command!r}."
         )
+    has_several = isinstance(command[0], list | tuple)
     commands = []
-    for each in command if isinstance(command[0], list | tuple) else [command]:
-        if not isinstance(each, list | tuple) or not each:
-            raise InputError(f"Each of several commands must be a list, and {each!r} is not.")
-        name, *arguments = map(str, each)
+    for words in command if has_several else [command]:
+        if not isinstance(words, list | tuple) or not words:
+            raise InputError(f"Each of several commands must be a list, and {words!r} is not.")
+        name, *arguments = map(str, words)
         if operators := {"<", ">", ">>", "|", "&&", ";"} & set(arguments):
             raise InputError(
                 f"No shell reads the command, so {operators.pop()} has no effect. Use a script."
@@ -85,28 +101,45 @@ def _commands(command: Any, folder: Path) -> list[list[str]]:
 
 
 def _function_command(function: str, folder: Path) -> list[str]:
+    """Return the command that calls `FILE.py:NAME` or `MODULE:NAME` in a new Python process.
+
+    The file or module is checked as far as is possible without running it.
+    """
     source, _, name = str(function).rpartition(":")
     if not source or not name.isidentifier():
         raise InputError(f"function must be FILE.py:NAME or MODULE:NAME, not {function!r}.")
     if source.endswith(".py"):
         source = str(existing_file(folder / Path(source).expanduser()))
         try:
-            code = ast.dump(ast.parse(Path(source).read_bytes()))
+            syntax_tree = ast.dump(ast.parse(Path(source).read_bytes()))
         except (SyntaxError, ValueError) as error:
             raise InputError(f"{source} is not valid Python: {error}.") from None
-        if repr(name) not in code:
+        # Any mention will do, since the name may be defined, assigned or imported.
+        if repr(name) not in syntax_tree:
             raise InputError(f"{source} has no function {name}.")
-    elif not (folder / f"{source}.py").exists() and not importlib.util.find_spec(
-        source.split(".")[0]
-    ):
-        raise InputError(f"There is no module {source}. Install it, or give FILE.py:{name}.")
+    else:
+        top_package = source.split(".")[0]
+        if not (folder / f"{source}.py").exists() and not importlib.util.find_spec(top_package):
+            raise InputError(f"There is no module {source}. Install it, or give FILE.py:{name}.")
     return [sys.executable, call_function.__file__, f"{source}:{name}"]
 
 
-def _pairs(name: str, given: Any) -> dict[str, str]:
-    if not isinstance(given, Mapping | None):
-        raise InputError(f"{name} must be pairs, as {{first: second}}; not {given!r}.")
-    return {str(key): str(value) for key, value in (given or {}).items()}
+def _checked_pairs(argument_name: str, pairs: Any) -> dict[str, str]:
+    """Return a mapping argument with its keys and values as text. None gives an empty one."""
+    if not isinstance(pairs, Mapping | None):
+        raise InputError(f"{argument_name} must be pairs, as {{first: second}}; not {pairs!r}.")
+    return {str(key): str(value) for key, value in (pairs or {}).items()}
+
+
+def _check_table_names(
+    table: ParameterTable, reserved_names: set[str], settable: Collection[str]
+) -> None:
+    """Refuse a table that uses a reserved name, or that fixes or ties a calibrated parameter."""
+    if clashes := reserved_names.intersection(map(str.lower, table.names)):
+        raise InputError(f"A parameter cannot be called {clashes.pop()!r}. Rename it.")
+    adjustable = set(table.unknowns.names if table.unknowns else ())
+    if not_adjustable := set(settable).intersection(table.names) - adjustable:
+        raise InputError(f"{not_adjustable.pop()} is fixed or tied, so it cannot be calibrated.")
 
 
 @checked
@@ -117,7 +150,11 @@ class External(Simulator):
     File names are relative to `folder`.
 
     Args:
+        properties: turns a field into hydraulic properties. With None, the program gets only the
+            field and the parameters.
         settable: further values that a calibration sets, each with its value otherwise.
+        mask: the grid's active cells; by default all of them.
+        executor: where the runs take place; by default in local processes.
     """
 
     def __init__(
@@ -203,88 +240,103 @@ class External(Simulator):
     ) -> None:
         if (command is None) == (function is None):
             raise InputError("Give either a command or a function to run.")
-        templates, instructions = (
-            _pairs("templates", templates),
-            _pairs("instructions", instructions),
-        )
-        arrays = {inside_name(file): name for file, name in _pairs("arrays", arrays).items()}
+        templates = _checked_pairs("templates", templates)
+        instructions = _checked_pairs("instructions", instructions)
+        arrays = {
+            inside_name(file): name for file, name in _checked_pairs("arrays", arrays).items()
+        }
         if bool(instructions) + bool(predictions) + bool(function) != 1:
             raise InputError(
                 "A command needs either instructions or predictions; a function neither."
             )
         if command and not (templates or arrays):
             raise InputError("Give templates or arrays, or every member would run the same model.")
-        listed = call_function.OUTPUT if function else predictions
-        stale = {inside_name(name) for name in ([listed] if listed else instructions.values())}
-        model = ModelFolder.scan(folder, stale.__contains__)
+
+        # Old output files are not copied, or a run that wrote nothing would seem to succeed.
+        predictions_file = call_function.OUTPUT_FILE if function else predictions
+        output_files = [predictions_file] if predictions_file else instructions.values()
+        output_names = {inside_name(name) for name in output_files}
+        model_folder = ModelFolder.scan(folder, stale=output_names.__contains__)
         if folder is None and (templates or instructions):
             raise InputError("Give the folder that holds the templates and instructions.")
         if folder is None and command and any(map(os.path.isfile, map(str, command[1:]))):
             raise InputError("The command names a file, so give the folder that holds it.")
+
+        # The names of the arrays and parameters that a member has.
         array_names = ("field", *(PROPERTY_NAMES if properties else ()))
         table = ParameterTable(parameters) if isinstance(parameters, str | Path) else None
+        table_names = table.names if table else []
         uncertain: Uncertain = {} if table else checked_uncertain(parameters or {}, array_names)
-        rocks = DeclaredProperties() if properties is None else declared_properties(properties)
-        settable = {n: v for n, v in (settable or {}).items() if n not in rocks.nominal}
+        declared = DeclaredProperties() if properties is None else declared_properties(properties)
+        settable = {
+            name: value for name, value in (settable or {}).items() if name not in declared.nominal
+        }
+        # This call only checks the names, so any median and factor will do.
         checked_uncertain(
-            {n: (1, 1) for n in settable if not table or n not in table.names}, array_names
+            {name: (1, 1) for name in settable if name not in table_names}, array_names
         )
-        names = [*medians(rocks.uncertain), *uncertain, *settable]
+        property_parameters = medians(declared.uncertain)
+        parameter_names = [*property_parameters, *uncertain, *settable]
         if table:
-            taken = {
-                *array_names,
-                *map(str.lower, medians(rocks.uncertain)),
-                *["file"] * bool(function),
-            }
-            if clash := taken.intersection(map(str.lower, table.names)):
-                raise InputError(f"A parameter cannot be called {clash.pop()!r}. Rename it.")
-            if fixed := set(settable).intersection(table.names) - set(
-                table.unknowns.names if table.unknowns else ()
-            ):
-                raise InputError(f"{fixed.pop()} is fixed or tied, so it cannot be calibrated.")
+            reserved_names = {*array_names, *map(str.lower, property_parameters)}
+            if function:
+                reserved_names.add("file")  # `np.savez` has an argument of that name.
+            _check_table_names(table, reserved_names, settable)
             uncertain = {table.path.name: table.unknowns} if table.unknowns else {}
-        filled = {inside_name(to): model.path / inside_name(name) for name, to in templates.items()}
+
+        template_by_input = {
+            inside_name(input_file): model_folder.path / inside_name(template)
+            for template, input_file in templates.items()
+        }
         inputs = InputFiles(
-            filled,
+            template_by_input,
             arrays,
             grid,
             array_names,
-            names,
-            table.names if table else (),
+            parameter_names,
+            table_names,
             top_down=order == "top_down",
         )
-        if table and not function and (idle := table.without_effect(inputs.names)):
+        if table and not function and (unused := table.without_effect(inputs.names)):
             raise InputError(
-                f"No template has the parameter {idle[0]}, so it would have no effect. Add it to "
+                f"No template has the parameter {unused[0]}, so it would have no effect. Add it to "
                 f"one, or make it fixed in {table.path.name}."
             )
-        read = {
-            model.path / inside_name(n): inside_name(output) for n, output in instructions.items()
+        output_by_instructions = {
+            model_folder.path / inside_name(instruction_file): inside_name(output_file)
+            for instruction_file, output_file in instructions.items()
         }
-        program = _Program(
-            replace(model, rewritten=frozenset([*filled, *arrays])),
-            [_function_command(function, model.path)]
-            if function
-            else _commands(command, model.path),
-            inputs,
-            ListedOutput(inside_name(listed), len(observations))
-            if listed
-            else InstructedOutputs(read, observations),
-            bool(function),
-            table,
+        if function:
+            commands = [_function_command(function, model_folder.path)]
+        else:
+            commands = _checked_commands(command, model_folder.path)
+        outputs: ListedOutput | InstructedOutputs
+        if predictions_file:
+            outputs = ListedOutput(inside_name(predictions_file), len(observations))
+        else:
+            outputs = InstructedOutputs(output_by_instructions, observations)
+        program = _ExternalProgram(
+            folder=replace(model_folder, rewritten=frozenset([*template_by_input, *arrays])),
+            commands=commands,
+            inputs=inputs,
+            outputs=outputs,
+            is_function=bool(function),
+            table=table,
         )
         super().__init__(
             program,
-            len(observations),
-            grid,
-            grid.mask("mask", mask),
-            None if properties is None else rocks,
-            executor,
-            uncertain,
-            settable,
+            count=len(observations),
+            grid=grid,
+            active=grid.mask("mask", mask),
+            properties=None if properties is None else declared,
+            executor=executor,
+            uncertain=uncertain,
+            settable=settable,
         )
         if table:
-            self._scripts.append(table.path)
+            self._further_input_files.append(table.path)
             self.identity = hashlib.sha256((self.identity + table.digest()).encode()).hexdigest()
-        if function and (source := function.rpartition(":")[0]).endswith(".py"):
-            self._scripts.append(model.path / Path(source).expanduser())
+        if function:
+            source = function.rpartition(":")[0]
+            if source.endswith(".py"):
+                self._further_input_files.append(model_folder.path / Path(source).expanduser())

@@ -1,4 +1,12 @@
-"""MODFLOW's arrays: constant, internal or in a file; as text or binary; whole or by layer."""
+"""Read and write the arrays in MODFLOW 6 input files.
+
+An array begins with a line that names it. A control record follows, or one for each layer if that
+line says LAYERED. The record is one of:
+
+    CONSTANT value
+    INTERNAL [FACTOR f]                       with the values on the lines below
+    OPEN/CLOSE file [FACTOR f] [(BINARY)]     with the values in another file
+"""
 
 import re
 from collections.abc import Callable
@@ -9,12 +17,18 @@ import numpy as np
 
 from geoinv.simulators.modflow.blocks import Words, number, words_of
 
-_CONTROLS = ("constant", "internal", "open/close")
-_BINARY_HEADER = 52
+_CONTROL_WORDS = ("constant", "internal", "open/close")
+_BINARY_HEADER_BYTES = 52
 
 
 class Entry(NamedTuple):
-    """One array of a block. `parts` are its control records, each with the text under it."""
+    """The text of one array in a block, with its values not yet read.
+
+    Attributes:
+        heading: the words of the line that names the array.
+        parts: the words of each control record, and the text below that record.
+        text: all of it, as written.
+    """
 
     heading: Words
     parts: list[tuple[Words, str]]
@@ -22,87 +36,121 @@ class Entry(NamedTuple):
 
 
 def entries_of(body: str) -> dict[str, Entry]:
+    """Split the body of a block into its arrays, by their names in lower case."""
     entries: dict[str, Entry] = {}
     name = ""
-    for piece in re.split(r"(?m)^(?=[ \t,]*[A-Za-z_])", body):
-        line, _, below = piece.partition("\n")
-        if not (words := words_of(line)):
+    # A line that begins with a letter either names an array or is a control record.
+    for section in re.split(r"(?m)^(?=[ \t,]*[A-Za-z_])", body):
+        first_line, _, text_below = section.partition("\n")
+        words = words_of(first_line)
+        if not words:
             continue
-        if words[0].lower() in _CONTROLS and name:
-            heading, parts, text = entries[name]
-            entries[name] = Entry(heading, [*parts, (words, below)], text + piece)
+        if words[0].lower() in _CONTROL_WORDS and name:
+            heading, records, text = entries[name]
+            entries[name] = Entry(heading, [*records, (words, text_below)], text + section)
         else:
-            entries[name := words[0].lower()] = Entry(words, [], piece)
+            name = words[0].lower()
+            entries[name] = Entry(words, [], section)
     return entries
 
 
-def _numbers(words: Words) -> list[float]:
-    """Up to the first word that is none. `3*1.5` is three of them."""
+def _leading_numbers(words: Words) -> list[float]:
+    """Return the numbers before the first word that is not one. `3*1.5` is 1.5 three times."""
     values: list[float] = []
     for word in words:
-        count, _, value = word.rpartition("*")
+        repeats, _, value = word.rpartition("*")
         try:
-            values += [number(value)] * int(count or 1)
+            values += [number(value)] * int(repeats or 1)
         except ValueError:
             break
     return values
 
 
-def from_text(text: str, size: int, width: int | None = None) -> np.ndarray:
-    """Each row of `width` values begins on a new line, and the rest of its last line is skipped."""
+def _values_from_text(text: str, size: int, width: int | None = None) -> np.ndarray:
+    """Return `size` values from a text, read as Fortran reads them.
+
+    Each row of `width` values begins on a new line, and the rest of its last line is skipped.
+    Without a width, all the values are one row.
+    """
     words = text.replace(",", " ").split()
-    if len(words) == size:
+    if len(words) == size:  # Usually the text is just the plain numbers, which is quick to read.
         try:
             return np.array(words, dtype=float)
         except ValueError:
             pass
+    row_length = width or size
     values: list[float] = []
     row: list[float] = []
     for line in text.split("\n"):
-        row += _numbers(line.replace(",", " ").split())
-        if len(row) >= (width or size):
-            values, row = values + row[: width or size], []
+        row += _leading_numbers(line.replace(",", " ").split())
+        if len(row) >= row_length:
+            values += row[:row_length]
+            row = []
         if len(values) >= size:
             return np.array(values[:size])
     raise ValueError(f"it has {len(values) + len(row):,} of its {size:,} values")
 
 
-def _part(
-    control: Words, below: str, size: int, width: int | None, kind: str, path: Callable[[str], Path]
+def _read_record(
+    record: Words,
+    text_below: str,
+    size: int,
+    width: int | None,
+    binary_dtype: str,
+    path_of: Callable[[str], Path],
 ) -> np.ndarray:
-    words = [word.lower() for word in control]
+    """Return the `size` values that one control record gives, times its FACTOR."""
+    words = [word.lower() for word in record]
     if words[0] == "constant":
         return np.full(size, number(words[1]))
     if words[0] == "internal":
-        values = from_text(below, size, width)
+        values = _values_from_text(text_below, size, width)
     elif "(binary)" in words:
-        values = np.frombuffer(path(control[1]).read_bytes(), kind, size, _BINARY_HEADER)
+        content = path_of(record[1]).read_bytes()
+        values = np.frombuffer(content, binary_dtype, count=size, offset=_BINARY_HEADER_BYTES)
     else:
-        values = from_text(path(control[1]).read_text(encoding="latin-1"), size, width)
+        values = _values_from_text(path_of(record[1]).read_text(encoding="latin-1"), size, width)
     factor = number(words[words.index("factor") + 1]) if "factor" in words[1:-1] else 1
     return values * float(factor or 1)  # MODFLOW takes a factor of 0 for none.
 
 
 def read_array(
-    entry: Entry, size: int, width: int | None, path: Callable[[str], Path], *, whole: bool = False
+    entry: Entry,
+    size: int,
+    width: int | None,
+    path_of: Callable[[str], Path],
+    *,
+    whole: bool = False,
 ) -> np.ndarray:
-    """Flat, in MODFLOW's order. Raises `ValueError` or `OSError`.
+    """Return an array's values as floats `(size,)`, in MODFLOW's order.
+
+    Raises `ValueError` or `OSError` if they cannot be read.
 
     Args:
-        width: the columns of a structured grid.
+        width: the number of columns of a structured grid; None for any other grid.
+        path_of: gives the path of a file that a control record names.
         whole: the values are integers, which matters in a binary file.
     """
     if not entry.parts:
         raise ValueError(f"it is given as {' '.join(entry.heading[1:2]).upper() or 'nothing'}")
-    layered, kind = "layered" in map(str.lower, entry.heading), "<i4" if whole else "<f8"
-    each = size // len(entry.parts)
-    by_rows = width if layered or entry.heading[0].lower() == "top" else None
-    values = np.concatenate([_part(*part, each, by_rows, kind, path) for part in entry.parts])
+    binary_dtype = "<i4" if whole else "<f8"
+    size_per_record = size // len(entry.parts)
+    # MODFLOW reads a single layer row by row, and a whole grid as one stream of values.
+    is_layered = "layered" in map(str.lower, entry.heading)
+    row_width = width if is_layered or entry.heading[0].lower() == "top" else None
+    values = np.concatenate(
+        [
+            _read_record(record, text_below, size_per_record, row_width, binary_dtype, path_of)
+            for record, text_below in entry.parts
+        ]
+    )
     if len(values) != size:
         raise ValueError(f"its {len(entry.parts)} layers do not fill the grid")
     return values
 
 
 def array_text(name: str, values: np.ndarray, width: int) -> str:
-    row = " ".join(["%.12g"] * width) + "\n"
-    return f"  {name}\n    INTERNAL\n" + row * (len(values) // width) % tuple(values.tolist())
+    """Return flat values as the text of an INTERNAL array, with `width` of them on each line."""
+    row_format = " ".join(["%.12g"] * width) + "\n"
+    array_format = row_format * (len(values) // width)
+    return f"  {name}\n    INTERNAL\n" + array_format % tuple(values.tolist())

@@ -1,4 +1,10 @@
-"""An ensemble's properties on the model's own cells, for a result and its maps."""
+"""An ensemble's hydraulic properties on a MODFLOW model's cells, for a result file and its maps.
+
+An inversion adjusts a geology on a regular grid, and unknowns such as multipliers. What a modeller
+wants to see is the conductivity or storage that these give in each cell of the model. This module
+works out the ensemble's mean and spread of those, and gives the cells' outlines (their polygons in
+plan view) and the positions of boundaries, from which maps are drawn.
+"""
 
 from typing import Any
 
@@ -13,54 +19,71 @@ from geoinv.simulators.modflow.cell_arrays import ALONG_Y
 from geoinv.simulators.modflow.inputs import ModelInputs
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
 
-_BOUNDARIES = {
+# The packages whose cells are marked on a map, by the label of their marks.
+_PACKAGES_BY_LABEL = {
     "fixed head": ("chd", "ghb"),
     "rivers and drains": ("riv", "drn", "sfr", "lak"),
     "wells": ("wel", "maw"),
 }
+# Members are taken in batches of about this many cell values, to limit the memory used.
 _VALUES_PER_BATCH = 2**22
 
 
 def boundary_marks(simulation: Modflow6Simulation) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """The x and y of each kind of boundary."""
+    """Return the x and y of the centres of boundary cells, for each kind that the model has."""
     mesh = simulation.mesh
-    outlines = {
-        name: np.unique(mesh.plan[simulation.cells_of(*k)]) for name, k in _BOUNDARIES.items()
-    }
-    return {
-        name: (mesh.centres[own, 0], mesh.centres[own, 1])
-        for name, own in outlines.items()
-        if len(own)
-    }
+    marks = {}
+    for label, package_kinds in _PACKAGES_BY_LABEL.items():
+        outlines = np.unique(mesh.plan[simulation.cells_of(*package_kinds)])
+        if len(outlines):
+            marks[label] = mesh.centres[outlines, 0], mesh.centres[outlines, 1]
+    return marks
 
 
 def has_real_coordinates(simulation: Modflow6Simulation) -> bool:
-    """Not so if the geology has the cells of an uneven or rotated model."""
-    places = simulation.mesh.centres.T
-    return simulation.mesh.is_placed and np.allclose(simulation.placement.on_map(*places), places)
+    """Return whether the geology's grid is in the model's map coordinates.
+
+    It is not if it stands in, cell for cell, for an uneven or rotated model.
+    """
+    centres = simulation.mesh.centres.T
+    return simulation.mesh.is_placed and np.allclose(simulation.placement.on_map(*centres), centres)
 
 
 class CellMaps:
-    """Of the active cells, in MODFLOW's order."""
+    """The properties that vary across an ensemble, in the model's active cells in MODFLOW's order.
+
+    Attributes:
+        names: the properties to map, which are those that the geology or an unknown sets.
+        fields: the parameter names of the unknowns that act on those properties.
+        real_coordinates: whether the geology's grid is in the model's map coordinates.
+    """
 
     def __init__(self, inputs: ModelInputs) -> None:
-        self._inputs, self._simulation = inputs, inputs.simulation
+        self._inputs = inputs
+        self._simulation = inputs.simulation
         self._cells = np.flatnonzero(inputs.simulation.mesh.active)
         stated = {effect.unknown.input for effect in inputs.effects}
-        stated |= {"conductivity", "specific_storage"} if inputs.properties else set()
+        if inputs.properties:
+            stated |= {"conductivity", "specific_storage"}
         self.names = [name for name in inputs.changed if name in stated and name != ALONG_Y]
         self.real_coordinates = has_real_coordinates(inputs.simulation)
-        self.fields = [e.name for e in inputs.effects if e.unknown.input in self.names]
+        self.fields = [
+            effect.name for effect in inputs.effects if effect.unknown.input in self.names
+        ]
 
     def layout(self, observations: Observations) -> dict[str, Any]:
+        """Return the cells' geometry and the marks of boundaries and observations, in metres.
+
+        Each is a variable for an xarray dataset: its dimensions and its values.
+        """
         mesh, cells = self._simulation.mesh, self._cells
-        outlines, own = np.unique(mesh.plan[cells], return_inverse=True)
+        outlines, outline_of_cell = np.unique(mesh.plan[cells], return_inverse=True)
         marks = boundary_marks(self._simulation)
         marks["observations"] = self._simulation.placement.on_map(observations.x, observations.y)
         return {
             "property": ("property", self.names),
             "cell_layer": ("cell", mesh.layer[cells]),
-            "cell_outline": ("cell", own),
+            "cell_outline": ("cell", outline_of_cell),
             "outline_x": (("outline", "corner"), mesh.corners[outlines, :, 0]),
             "outline_y": (("outline", "corner"), mesh.corners[outlines, :, 1]),
             "cell_top": ("cell", mesh.top[cells]),
@@ -69,22 +92,30 @@ class CellMaps:
         }
 
     def moments(self, fields: Tensor, parameters: Parameters, weights: Tensor) -> Tensor:
-        """The mean and the standard deviation of log10, `(2, property, cell)`."""
-        total = torch.zeros(2, len(self.names), len(self._cells), dtype=torch.float64, device="cpu")
-        size, weights = (
-            max(1, _VALUES_PER_BATCH // len(self._cells)),
-            weights.cpu() / weights.sum().cpu(),
-        )
-        for start in range(0, len(fields), size):
-            part = slice(start, start + size)
-            own = self._inputs.cells(fields[part], {n: v[part] for n, v in parameters.items()})
-            logs = torch.stack([own[name].cpu()[:, self._cells] for name in self.names], 1).log10()
-            total += torch.einsum(
-                "m,kmpc->kpc", weights[part].double(), torch.stack([logs, logs**2])
+        """Return the mean and standard deviation of each property's log10, `(2, property, cell)`.
+
+        Args:
+            fields: the members' geology, `(member, z, y, x)`.
+            weights: `(member,)`, which need not add up to 1.
+        """
+        sums = torch.zeros(2, len(self.names), len(self._cells), dtype=torch.float64, device="cpu")
+        batch_size = max(1, _VALUES_PER_BATCH // len(self._cells))
+        weights = weights.cpu() / weights.sum().cpu()
+        for start in range(0, len(fields), batch_size):
+            batch = slice(start, start + batch_size)
+            batch_parameters = {name: values[batch] for name, values in parameters.items()}
+            properties = self._inputs.cells(fields[batch], batch_parameters)
+            in_active_cells = [properties[name].cpu()[:, self._cells] for name in self.names]
+            logs = torch.stack(in_active_cells, 1).log10()
+            # The axes are m: member, k: first or second power, p: property, c: cell.
+            sums += torch.einsum(
+                "m,kmpc->kpc", weights[batch].double(), torch.stack([logs, logs**2])
             )
-        return torch.stack([total[0], (total[1] - total[0] ** 2).clamp_min(0).sqrt()])
+        mean, mean_square = sums
+        return torch.stack([mean, (mean_square - mean**2).clamp_min(0).sqrt()])
 
 
 def cell_maps(inputs: ModelInputs) -> CellMaps | None:
+    """Return the maps, or None if no property of cells varies or the cells have no coordinates."""
     maps = CellMaps(inputs)
     return maps if maps.names and inputs.simulation.mesh.is_placed else None

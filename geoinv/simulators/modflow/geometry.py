@@ -1,7 +1,9 @@
-"""A structured MODFLOW grid, and the regular grid that stands in for it.
+"""A structured (DIS) MODFLOW grid, and the regular grid that stands in for it.
 
-The two have the same cells. They have the same coordinates too, unless the model's grid is
-rotated or uneven.
+geoinv's priors work on a regular grid, with cells of one size and axes that point east and north.
+The stand-in has the same layers, rows and columns as the model, with their mean sizes. The two have
+the same coordinates too, unless the model's grid is rotated or uneven; `Geometry` then converts
+points between them. "Real" or map coordinates are those in which the model is georeferenced.
 """
 
 from collections.abc import Sequence
@@ -17,85 +19,118 @@ from geoinv.simulators.modflow.packages import Model
 
 
 def ascending(values: Any) -> np.ndarray:
-    """Between `(layer, row, column)` and `(z, y, x)`, in either direction."""
+    """Flip an array between MODFLOW's `(layer, row, column)` and `(z, y, x)`, in either direction.
+
+    MODFLOW's layers run downwards and its rows southwards, while z and y ascend.
+    """
     return np.asarray(values)[..., ::-1, ::-1, :]
 
 
+def _are_even(sizes: np.ndarray) -> bool:
+    """Return whether the sizes are all the same, to one part in a million."""
+    return np.ptp(sizes) < 1e-6 * sizes.max()
+
+
 class Geometry:
-    """Of a simulation with one flow model, on DIS. Lengths are in metres.
+    """The grid of a simulation that has one flow model, on DIS. Lengths are in metres.
+
+    Args:
+        mesh: the model's cells in real space.
+        metres: the length of the model's unit, in metres.
 
     Attributes:
-        sized_grid: `grid` with the model's own widths of columns and rows.
+        grid: the regular stand-in, which begins at the model's lower left corner.
+        sized_grid: `grid` with the model's true widths of columns and rows.
+        active: bool `(z, y, x)`, the active cells.
         is_flat: whether the layers are level, and all of one thickness.
-        is_upright: whether `grid` has the model's x and y.
+        is_upright: whether `grid` has the model's x and y: it is even in plan and not rotated.
+        is_regular: whether it is both flat and upright, so that `grid` is the model's grid exactly.
     """
 
     def __init__(self, model: Model, mesh: Mesh, metres: float) -> None:
-        shape, dis = model.shape, model.dis
-        along_x, along_y = (
-            metres * dis.array("delr", shape[2]),
-            metres * dis.array("delc", shape[1]),
-        )
-        self._edges = [np.append(0, widths.cumsum()) for widths in (along_x, along_y[::-1])]
-        self._levels = ascending(
+        shape = model.shape
+        _, row_count, column_count = shape
+        column_widths = metres * model.dis.array("delr", column_count)
+        row_widths = metres * model.dis.array("delc", row_count)
+        # Distances of the cells' edges from the lower left corner, along the model's x and y.
+        self._edges = [
+            np.append(0, widths.cumsum()) for widths in (column_widths, row_widths[::-1])
+        ]
+        # The origin is the last corner, the lower left, of the first cell in the last row.
+        self._origin = mesh.corners[-column_count, 3].tolist()
+        self._angle = float(mesh.angle[0])
+        x0, y0 = self._origin
+
+        # The elevations between the layers, `(z + 1, y, x)`.
+        surfaces = ascending(
             np.concatenate([mesh.top.reshape(shape)[:1], mesh.bottom.reshape(shape)])
         )
-        self._origin, self._angle = mesh.corners[-shape[2], 3].tolist(), float(mesh.angle[0])
-        x0, y0 = self._origin
+        thickness = np.diff(surfaces, axis=0)
         self.active = ascending(mesh.active.reshape(shape))
-        thickness, used = np.diff(self._levels, axis=0), self.active.any(0)
+        active_in_plan = self.active.any(0)
         self.grid = Grid(
-            len(along_x),
-            len(along_y),
-            len(self.active),
-            float(along_x.mean()),
-            float(along_y.mean()),
-            float(thickness[self.active].mean()),
-            x0,
-            y0,
-            float(self._levels[0][used].mean()),
+            nx=len(column_widths),
+            ny=len(row_widths),
+            nz=len(self.active),
+            dx=float(column_widths.mean()),
+            dy=float(row_widths.mean()),
+            dz=float(thickness[self.active].mean()),
+            x0=x0,
+            y0=y0,
+            z0=float(surfaces[0][active_in_plan].mean()),
         )
-        level = np.ptp(self._levels[:, used], axis=1).max() < 1e-6 * self.grid.dz
-        even = [np.ptp(own) < 1e-6 * own.max() for own in (along_x, along_y, thickness[:, used])]
-        self.is_flat, self.is_upright = level and even[2], all(even[:2]) and not self._angle
+
+        is_level = np.ptp(surfaces[:, active_in_plan], axis=1).max() < 1e-6 * self.grid.dz
+        even_columns = _are_even(column_widths)
+        even_rows = _are_even(row_widths)
+        self.is_flat = is_level and _are_even(thickness[:, active_in_plan])
+        self.is_upright = bool(even_columns and even_rows) and not self._angle
         self.is_regular = self.is_flat and self.is_upright
         self.sized_grid = replace(
             self.grid,
-            dx=self.grid.dx if even[0] else along_x,
-            dy=self.grid.dy if even[1] else along_y[::-1],
+            dx=self.grid.dx if even_columns else column_widths,
+            dy=self.grid.dy if even_rows else row_widths[::-1],
         )
 
     def on_map(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From `grid` to real coordinates. A point beyond it stays beyond."""
+        """Convert points from `grid` to real coordinates. A point beyond the grid stays beyond."""
         if self.is_upright:
             return x, y
-        along, grid = [], self.grid
-        for own, edges, size in zip(
+        grid = self.grid
+        model_offsets = []
+        for offsets, edges, cell_size in zip(
             (x - grid.x0, y - grid.y0), self._edges, (grid.dx, grid.dy), strict=True
         ):
-            regular = size * np.arange(len(edges))
-            along.append(own + np.interp(own, regular, edges - regular))
-        east, north = turned(np.stack(along, axis=-1), self._angle).T
+            regular_edges = cell_size * np.arange(len(edges))
+            # Interpolating the shift, and not the position, leaves outside points outside.
+            model_offsets.append(offsets + np.interp(offsets, regular_edges, edges - regular_edges))
+        east, north = turned(np.stack(model_offsets, axis=-1), self._angle).T
         return east + grid.x0, north + grid.y0
 
     def in_sized_grid(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From real coordinates to those of `sized_grid`, which is not rotated."""
+        """Convert points from real coordinates to those of `sized_grid`, which is not rotated."""
         if not self._angle:
             return x, y
-        east, north = turned(np.column_stack([x, y]) - self._origin, -self._angle).T
-        return east + self._origin[0], north + self._origin[1]
+        along_x, along_y = turned(np.column_stack([x, y]) - self._origin, -self._angle).T
+        return along_x + self._origin[0], along_y + self._origin[1]
 
     def in_plan(self, x: Any, y: Any, labels: Sequence[str]) -> dict[str, np.ndarray]:
-        """From real coordinates to the `x` and `y` of `grid`. NaN stays NaN."""
-        points, grid = np.column_stack([x, y]).astype(float), self.grid
+        """Convert points from real coordinates to the `x` and `y` of `grid`. NaN stays NaN.
+
+        Args:
+            labels: each point's name, for the message if it is off a rotated or uneven grid.
+        """
+        points = np.column_stack([x, y]).astype(float)
+        grid = self.grid
         if not self.is_upright:
-            moved = turned(points - self._origin, -self._angle).T
-            for axis, (along, edges) in enumerate(zip(moved, self._edges, strict=True)):
-                if (outside := (along < -1e-6) | (along > edges[-1] + 1e-6)).any():
+            model_offsets = turned(points - self._origin, -self._angle).T
+            for axis, (offsets, edges) in enumerate(zip(model_offsets, self._edges, strict=True)):
+                outside = (offsets < -1e-6) | (offsets > edges[-1] + 1e-6)
+                if outside.any():
                     raise InputError(
                         f"{labels[outside.argmax()]} is off the MODFLOW grid, whose corner is at "
                         f"x = {grid.x0:.10g}, y = {grid.y0:.10g} m. Correct the point."
                     )
-                cells = np.interp(along, edges, np.arange(len(edges)))
-                points[:, axis] = self._origin[axis] + cells * (grid.dx, grid.dy)[axis]
+                offsets_in_cells = np.interp(offsets, edges, np.arange(len(edges)))
+                points[:, axis] = self._origin[axis] + offsets_in_cells * (grid.dx, grid.dy)[axis]
         return {"x": points[:, 0], "y": points[:, 1]}

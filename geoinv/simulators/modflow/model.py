@@ -1,4 +1,10 @@
-"""MODFLOW 6 as a forward model."""
+"""`Modflow6`: a user's MODFLOW 6 simulation as a forward model.
+
+For each member of an ensemble, the simulation's folder is copied, the inputs that the member
+changes are written anew, and MODFLOW is run. Heads, concentrations and temperatures that have a
+place are then interpolated from its binary output (`Readings`). All other observations, such as
+flows and those known only by name, are read through its OBS6 utility (`Outputs`).
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -28,62 +34,88 @@ from geoinv.simulators.modflow.writing import member_files, write_files
 from geoinv.simulators.running.executors import Executor
 from geoinv.simulators.running.simulator import Simulator, Values
 
-_SCREENED = "geoinv_screens.npz"
+# A well screen weights its layers by conductivity, which differs between members. This file in a
+# run's folder carries those conductivities from writing the inputs to reading the outputs.
+_SCREEN_CONDUCTIVITY_FILE = "geoinv_screens.npz"
+# The inputs whose unit has no time in it.
+_TIMELESS_INPUTS = ("specific_storage", "specific_yield", "porosity")
 
 
-def readers(
+def _readers(
     simulation: Modflow6Simulation, data: Observations
 ) -> tuple[dict[str, Readings], Outputs | None]:
-    """By quantity, of the rows that are read at a place; and of those read from OBS6."""
-    locator, quantities = Locator(simulation), np.array(data.quantity)
-    placed = ~(np.isnan(data.x) & np.isnan(data.y)) & np.isin(quantities, list(MODEL_KINDS))
-    readings = {
-        own: Readings(
-            locator, simulation, data, own, np.flatnonzero(placed & (quantities == own)).tolist()
-        )
-        for own in sorted(set(quantities[placed].tolist()))
-    }
-    named = np.flatnonzero(~placed).tolist()
-    return readings, Outputs(locator, simulation, data, named) if named else None
+    """Return a reader for each quantity that is observed at places, and any for OBS6 outputs."""
+    locator = Locator(simulation)
+    quantities = np.array(data.quantity)
+    has_place = ~(np.isnan(data.x) & np.isnan(data.y))
+    is_interpolated = has_place & np.isin(quantities, list(MODEL_KINDS))
+    readings = {}
+    for quantity in sorted(set(quantities[is_interpolated].tolist())):
+        rows = np.flatnonzero(is_interpolated & (quantities == quantity)).tolist()
+        readings[quantity] = Readings(locator, simulation, data, quantity, rows)
+    obs_rows = np.flatnonzero(~is_interpolated).tolist()
+    outputs = Outputs(locator, simulation, data, obs_rows) if obs_rows else None
+    return readings, outputs
 
 
 class _ModflowProgram:
+    """How one run of MODFLOW 6 is written, started and read."""
+
     def __init__(self, inputs: ModelInputs, observations: Observations, program: str) -> None:
-        self._inputs, self._count, simulation = inputs, len(observations), inputs.simulation
-        self.folder, self.commands = simulation.folder, [[program]]
-        self._readings, self._outputs = readers(simulation, observations)
-        # With CONTINUE, a run that did not converge would still end normally.
-        self._files = {NAME_FILE: edited(simulation.name_file.text, "options", ["continue"])}
+        simulation = inputs.simulation
+        self.folder = simulation.folder
+        self.commands = [[program]]
+        self._inputs = inputs
+        self._observation_count = len(observations)
+        self._readings, self._outputs = _readers(simulation, observations)
+        # These files are the same for every member. CONTINUE is dropped, since with it a run that
+        # did not converge would still end normally.
+        name_file_text = edited(simulation.name_file.text, "options", drop=["continue"])
+        self._common_files = {NAME_FILE: name_file_text}
         for readings in self._readings.values():
-            readings.add_files(self._files)
+            readings.add_files(self._common_files)
 
     def write(self, folder: Path, values: Values) -> None:
-        files, cells = member_files(self._inputs, values)
+        """Write a member's input files, and those that ask for output, into a run's folder."""
+        files, properties = member_files(self._inputs, values)
         if self._outputs:
             self._outputs.add_files(files)
-        write_files(self._inputs, folder, self._files | files)
-        if screened := {name: own for name, own in self._readings.items() if own.has_screens}:
-            along_x = cells.get("conductivity", self._inputs.arrays.own("conductivity"))
-            arrays: Any = {name: along_x[own.probes.cells[:, 0]] for name, own in screened.items()}
-            np.savez(folder / _SCREENED, **arrays)
+        write_files(self._inputs, folder, self._common_files | files)
+        if self._has_screens():
+            conductivity = properties.get("conductivity", self._inputs.arrays.own("conductivity"))
+            by_quantity: Any = {
+                quantity: conductivity[readings.probes.cells[:, 0]]
+                for quantity, readings in self._readings.items()
+                if readings.has_screens
+            }
+            np.savez(folder / _SCREEN_CONDUCTIVITY_FILE, **by_quantity)
 
-    def read(self, folder: Path, doubts: dict[str, str]) -> np.ndarray:
-        predicted, conductivity = np.empty(self._count), {}
-        if any(own.has_screens for own in self._readings.values()):
-            with np.load(folder / _SCREENED) as stored:
+    def _has_screens(self) -> bool:
+        return any(readings.has_screens for readings in self._readings.values())
+
+    def read(self, folder: Path, run_warnings: dict[str, str]) -> np.ndarray:
+        """Return a run's predictions `(observation,)`, and add to its warnings."""
+        conductivity = {}
+        if self._has_screens():
+            with np.load(folder / _SCREEN_CONDUCTIVITY_FILE) as stored:
                 conductivity = dict(stored)
-        parts = [own.read(folder, conductivity, doubts) for own in self._readings.values()]
-        for rows, values in parts + ([self._outputs.read(folder)] if self._outputs else []):
+        predicted = np.empty(self._observation_count)
+        for readings in self._readings.values():
+            rows, values = readings.read(folder, conductivity, run_warnings)
+            predicted[rows] = values
+        if self._outputs:
+            rows, values = self._outputs.read(folder)
             predicted[rows] = values
         return predicted
 
 
 def find_modflow(program: str | Path | None) -> str:
-    if found := find_program(str(program or "mf6"), Path.cwd()):
-        return found
-    missing = f"{program} is not a program" if program else "MODFLOW 6 (mf6) is not on the PATH"
+    """Return the absolute path of the MODFLOW 6 executable, which by default is `mf6`."""
+    if path := find_program(str(program or "mf6"), Path.cwd()):
+        return path
+    problem = f"{program} is not a program" if program else "MODFLOW 6 (mf6) is not on the PATH"
     raise InputError(
-        f"{missing}. FloPy installs it beside Python with `get-modflow :python --subset mf6`. "
+        f"{problem}. FloPy installs it beside Python with `get-modflow :python --subset mf6`. "
         "Or give its path as forward.program."
     )
 
@@ -95,11 +127,13 @@ class Modflow6(Simulator):
     Everything here is in metres and seconds, and is converted to the units that the model declares.
 
     Args:
-        properties: of the geology on `simulation.grid`. With None, the fields are passed over.
+        properties: turns the geology on `simulation.grid` into hydraulic properties. With None,
+            the fields are ignored.
         observations: in real coordinates if the simulation is from `with_geology`. Otherwise,
             on a DIS grid that is not regular, pass their table through `simulation.located`.
+        executor: where the runs take place; by default in local processes.
         unknowns: further uncertain inputs, by name.
-        device: of the unknowns' priors.
+        device: where the unknowns' priors are computed.
     """
 
     def __init__(
@@ -122,26 +156,32 @@ class Modflow6(Simulator):
     ) -> None:
         observations.require_readings()
         program = find_modflow(program)
-        self.inputs, self._has_run = ModelInputs(simulation, properties, unknowns), False
+        self.inputs = ModelInputs(simulation, properties, unknowns)
+        self._has_run = False
         super().__init__(
             _ModflowProgram(self.inputs, observations, program),
-            len(observations),
-            simulation.grid,
-            simulation.active,
-            properties,
-            executor,
-            self.inputs.uncertain(device),
+            count=len(observations),
+            grid=simulation.grid,
+            active=simulation.active,
+            properties=properties,
+            executor=executor,
+            uncertain=self.inputs.uncertain(device),
         )
-        rates = "flow" in observations.quantity or any(
-            own.value and own.input not in ("specific_storage", "specific_yield", "porosity")
-            for own in (unknowns or {}).values()
+        replaces_a_rate = any(
+            unknown.value and unknown.input not in _TIMELESS_INPUTS
+            for unknown in (unknowns or {}).values()
         )
-        if rates and "time" in simulation.assumed:
+        converts_rates = "flow" in observations.quantity or replaces_a_rate
+        if converts_rates and "time" in simulation.assumed:
             message = "The model declares no time unit, so its rates are taken to be per second."
             warnings.warn(f"{message} Set experiment.time_unit.", GeoinvWarning, stacklevel=2)
         self.cell_maps = cell_maps(self.inputs)
 
     def __call__(self, fields: Any, parameters: Parameters | None = None) -> Predictions:
+        """Run each member of `fields`, and return the predictions `(member, observation)`.
+
+        The first call warns if the conductivity is far from that of the original model.
+        """
         fields = as_tensor(fields)
         if not self._has_run and fields.shape[1:] == self.grid.shape:
             self._has_run = True

@@ -1,4 +1,12 @@
-"""The models of a simulation and their packages, read as MODFLOW reads them."""
+"""The models of a MODFLOW 6 simulation and their packages, read as MODFLOW reads them.
+
+A simulation holds one or more models, each of which lists its packages in a name file. A package is
+one input file, made of blocks from `BEGIN name` to `END name`. A file is read only when it is first
+needed, and values stay in the model's units.
+
+Cells are numbered from 0 in MODFLOW's order, and the numbers run on from one flow model to the
+next, so that one number identifies a cell in the whole simulation.
+"""
 
 import math
 from collections import Counter
@@ -14,28 +22,37 @@ from geoinv.simulators.modflow.arrays import Entry, entries_of, read_array
 from geoinv.simulators.modflow.blocks import Block, Words, blocks_of, rows_of, words_of
 from geoinv.simulators.running.model_folder import inside_name
 
+# The dimensions that give the shape of each kind of grid.
+_GRID_DIMENSIONS = {"dis": ("nlay", "nrow", "ncol"), "disv": ("nlay", "ncpl"), "disu": ("nodes",)}
+# UTF-8's byte order mark, as it looks when read as Latin-1.
+_BYTE_ORDER_MARK = "\xef\xbb\xbf"
+
 
 class Package:
-    """One input file.
+    """One input file of a simulation.
 
     Attributes:
-        kind: such as `npf`.
-        name: in lower case; MODFLOW's own, such as `wel-1`, if the name file gives none.
-        options: the further words of each option, by its first in lower case.
+        file: its name, relative to the simulation's folder.
+        kind: its type in lower case and without the 6, such as `npf`.
+        name: in lower case; MODFLOW's default, such as `wel-1`, if the name file gives none.
     """
 
     def __init__(self, folder: Path, kind: str, file: str, name: str = "") -> None:
-        self._folder, self.file = folder, inside_name(file)
-        self.kind, self.name = kind.lower().removesuffix("6"), name.lower()
+        self._folder = folder
+        self.file = inside_name(file)
+        self.kind = kind.lower().removesuffix("6")
+        self.name = name.lower()
 
     def __str__(self) -> str:
         return f"{self.kind.upper()} ({self.file})"
 
     def path(self, file: str) -> Path:
+        """Return the path of a file that is named absolutely, or from the simulation's folder."""
         return Path(file) if Path(file).is_absolute() else self._folder / inside_name(file)
 
     @contextmanager
     def reading(self, what: str) -> Iterator[None]:
+        """Turn an error in parsing into an `InputError` that names `what` was read, and where."""
         try:
             yield
         except InputError:
@@ -49,58 +66,80 @@ class Package:
 
     @cached_property
     def text(self) -> str:
-        """Latin-1 keeps every byte, whatever the file's encoding."""
+        """Return the file's text, read as Latin-1 to keep every byte whatever its encoding."""
         with self.reading("The text"):
             text = self.path(self.file).read_text(encoding="latin-1")
-        return text.removeprefix("\xef\xbb\xbf").removesuffix("\n") + "\n"
+        return text.removeprefix(_BYTE_ORDER_MARK).removesuffix("\n") + "\n"
 
     @cached_property
     def blocks(self) -> list[Block]:
-        """With the text of any file that stands for a block's body."""
+        """Return the blocks. A body that is OPEN/CLOSE of a text file becomes that file's text."""
         blocks = []
         for block in blocks_of(self.text):
-            first = next(filter(None, map(words_of, block.body[:4096].split("\n"))), [""])
-            if first[0].lower() == "open/close" and "(binary)" not in map(str.lower, first):
+            # Only the start of the body is split into words, since an array may be very long.
+            rows = filter(None, map(words_of, block.body[:4096].split("\n")))
+            first_row = next(rows, [""])
+            is_binary = "(binary)" in map(str.lower, first_row)
+            if first_row[0].lower() == "open/close" and not is_binary:
                 with self.reading(f"The block {block.name.upper()}"):
-                    body = self.path(first[1]).read_text(encoding="latin-1")
+                    body = self.path(first_row[1]).read_text(encoding="latin-1")
                 block = block._replace(body=body + "\n")
             blocks.append(block)
         return blocks
 
     def rows(self, block: str) -> list[Words]:
-        return [row for own in self.blocks if own.name == block for row in rows_of(own.body)]
+        """Return the words of each line in the blocks with that lower-case name."""
+        bodies = (candidate.body for candidate in self.blocks if candidate.name == block)
+        return [row for body in bodies for row in rows_of(body)]
 
     @cached_property
     def options(self) -> dict[str, Words]:
+        """Return the further words of each line of OPTIONS, by its first word in lower case."""
         return {row[0].lower(): row[1:] for row in self.rows("options")}
 
     def dimension(self, name: str) -> int:
+        """Return a number from the DIMENSIONS block, such as `nlay`."""
         with self.reading(name.upper()):
-            return int({row[0].lower(): row[1] for row in self.rows("dimensions")}[name])
+            dimensions = {row[0].lower(): row[1] for row in self.rows("dimensions")}
+            return int(dimensions[name])
 
     @cached_property
     def periods(self) -> dict[int, Block]:
-        """By their number from 0. An empty one switches a list package off."""
-        found: dict[int, Block] = {}
+        """Return the PERIOD blocks by stress period from 0.
+
+        An empty block switches a list package off.
+        """
+        block_by_period: dict[int, Block] = {}
         with self.reading("A period's number"):
-            for block in (block for block in self.blocks if block.name == "period"):
-                found.setdefault(int(block.heading[0]) - 1, block)  # MODFLOW reads no second.
-        return found
+            for block in self.blocks:
+                if block.name == "period":
+                    # MODFLOW reads no second block for the same period.
+                    block_by_period.setdefault(int(block.heading[0]) - 1, block)
+        return block_by_period
 
     def attached(self, kind: str) -> list["Package"]:
-        """The files of a kind, such as `ts`, `tvk` or `obs`, that its options name."""
+        """Return the files of a kind, such as `ts`, `tvk` or `obs`, that the options name."""
+        # Such an option reads `TS6 FILEIN name`.
         rows = (row for row in self.rows("options") if row[0].lower() == f"{kind}6")
         return [Package(self._folder, kind, row[2]) for row in rows if len(row) > 2]
 
     @cached_property
     def entries(self) -> dict[str, Entry]:
-        """The arrays that do not change in time."""
-        bodies = (b.body for b in self.blocks if b.name in ("griddata", "connectiondata"))
+        """Return the text of each array that does not change in time, by its name in lower case."""
+        array_blocks = ("griddata", "connectiondata")
+        bodies = (block.body for block in self.blocks if block.name in array_blocks)
         return entries_of("".join(bodies))
 
     def array(
         self, name: str | Entry, size: int, width: int | None = None, *, whole: bool = False
     ) -> np.ndarray:
+        """Return an array's values as floats `(size,)`.
+
+        Args:
+            name: one of `entries`, or the entry itself for an array in a PERIOD block.
+            width: the number of columns of a structured grid.
+            whole: the values are integers, which matters in a binary file.
+        """
         if isinstance(name, str) and name not in self.entries:
             raise InputError(f"{self} has no {name.upper()}. Check that MODFLOW runs the model.")
         entry = self.entries[name] if isinstance(name, str) else name
@@ -109,69 +148,86 @@ class Package:
 
 
 class Model:
-    """A flow, transport or other model.
+    """A flow, transport or other model of a simulation, with the packages in its name file.
 
     Attributes:
-        kind: `gwf`, `gwt`, `gwe` and so on.
-        first: where a flow model's cells begin among those of all flow models.
+        kind: `gwf` for flow, `gwt` for transport, `gwe` for heat, and so on.
+        name: in lower case.
+        first: the number of a flow model's first cell among those of all flow models. The
+            simulation sets it.
     """
 
     def __init__(self, folder: Path, kind: str, file: str, name: str) -> None:
-        self.name_file, self.name, self.first = Package(folder, "nam", file), name.lower(), 0
-        self.kind, self.packages = kind.lower().removesuffix("6"), list[Package]()
-        counts = Counter[str]()
+        self.name_file = Package(folder, "nam", file)
+        self.name = name.lower()
+        self.kind = kind.lower().removesuffix("6")
+        self.first = 0
+        self.packages: list[Package] = []
+        count_by_kind = Counter[str]()
         for row in self.name_file.rows("packages"):
             with self.name_file.reading("A package"):
-                package = Package(folder, row[0], row[1], "".join(row[2:3]))
-            counts[package.kind] += 1
-            package.name = package.name or f"{package.kind}-{counts[package.kind]}"
+                package_name = row[2] if len(row) > 2 else ""
+                package = Package(folder, kind=row[0], file=row[1], name=package_name)
+            count_by_kind[package.kind] += 1
+            package.name = package.name or f"{package.kind}-{count_by_kind[package.kind]}"
             self.packages.append(package)
 
     def all_of(self, *kinds: str) -> list[Package]:
+        """Return the packages of any of these kinds, in the name file's order."""
         return [package for package in self.packages if package.kind in kinds]
 
     def one_of(self, *kinds: str) -> Package:
-        if not (found := self.all_of(*kinds)):
+        """Return the first package of any of these kinds, or raise `InputError`."""
+        packages = self.all_of(*kinds)
+        if not packages:
             raise InputError(
                 f"The model {self.name} has no {' or '.join(kinds).upper()} package. Run it with "
                 "forward=external."
             )
-        return found[0]
+        return packages[0]
 
     @cached_property
     def dis(self) -> Package:
+        """Return the package that defines the grid: DIS, DISV or DISU."""
         return self.one_of("dis", "disv", "disu")
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """Of a cell's identifier: layer, row and column; layer and cell; or node."""
-        names = {"dis": ("nlay", "nrow", "ncol"), "disv": ("nlay", "ncpl"), "disu": ("nodes",)}
-        return tuple(map(self.dis.dimension, names[self.dis.kind]))
+        """Return the counts of layers, rows and columns; of layers and cells; or of nodes."""
+        return tuple(map(self.dis.dimension, _GRID_DIMENSIONS[self.dis.kind]))
 
     @property
     def size(self) -> int:
+        """Return the number of cells, active or not."""
         return math.prod(self.shape)
 
     @property
     def cells(self) -> slice:
+        """Return where this model's cells lie among those of all flow models."""
         return slice(self.first, self.first + self.size)
 
     @property
     def width(self) -> int | None:
+        """Return the number of columns of a DIS grid, or None for any other grid."""
         return self.shape[2] if self.dis.kind == "dis" else None
 
     def array(self, package: Package, name: str, *, whole: bool = False) -> np.ndarray:
-        """A value for each of its cells, in its own units."""
+        """Return a package's array `(cell,)` for this model's cells, in the model's units."""
         return package.array(name, self.size, self.width, whole=whole)
 
     def cell(self, words: Words) -> int:
-        """Among all flow models' cells, from the words that begin with its identifier."""
-        flat = 0
-        for word, count in zip(words[: len(self.shape)], self.shape, strict=True):
+        """Return a cell's number among all flow models, from words that begin with its identifier.
+
+        The identifier (CELLID) is a layer, row and column; a layer and cell; or a node, from 1.
+        """
+        identifier = words[: len(self.shape)]
+        flat_index = 0
+        for word, count in zip(identifier, self.shape, strict=True):
             if not 1 <= int(word) <= count:
-                raise ValueError(f"the cell {' '.join(words[: len(self.shape)])} is off the grid")
-            flat = flat * count + int(word) - 1
-        return self.first + flat
+                raise ValueError(f"the cell {' '.join(identifier)} is off the grid")
+            flat_index = flat_index * count + int(word) - 1
+        return self.first + flat_index
 
     def identifier(self, cell: int) -> Words:
-        return [str(k + 1) for k in np.unravel_index(cell - self.first, self.shape)]
+        """Return the words by which MODFLOW identifies a cell. This is the inverse of `cell`."""
+        return [str(index + 1) for index in np.unravel_index(cell - self.first, self.shape)]

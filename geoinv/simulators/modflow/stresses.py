@@ -1,4 +1,16 @@
-"""The rows of the boundary packages in each stress period, and what their columns mean."""
+"""Read the stresses of a MODFLOW 6 model: the rows of its boundary packages in each stress period.
+
+Packages give their stresses in three ways, which are all read into a `Table`:
+
+- List packages, such as WEL and RIV, have one row for each boundary cell.
+- RCH and EVT with READASARRAYS have arrays over a layer.
+- The advanced packages (MAW, SFR, LAK and UZF) have numbered "features": wells, reaches, lakes or
+  unsaturated cells. A period's rows change single settings of those.
+
+An "input" is geoinv's name for one column, such as `pumping`, `stage` or `conductance`; it is what
+an unknown can change. Rows keep their words as written, so that a file can be written again with
+only those columns altered. Cells are numbered from 0 through all the flow models.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,7 +24,7 @@ from geoinv.simulators.modflow.mesh import Mesh
 from geoinv.simulators.modflow.packages import Model, Package
 
 # For each list package: its columns after the cell, as far as they are always there.
-_LISTS = {
+_LIST_COLUMNS = {
     "wel": ("pumping",),
     "rch": ("recharge",),
     "chd": ("stage",),
@@ -22,18 +34,25 @@ _LISTS = {
     "evt": ("surface", "evapotranspiration", "depth"),
     "hfb": ("barrier",),
 }
-_ARRAYS = {"rch": ("recharge", "recharge", "irch"), "evt": ("evapotranspiration", "rate", "ievt")}
-# The advanced packages' settings, which hold for a feature until it is given another.
-_SETTINGS = {
+# For a package read as arrays: its input, the array of that input, and the array of layer numbers.
+_ARRAY_PACKAGES = {
+    "rch": ("recharge", "recharge", "irch"),
+    "evt": ("evapotranspiration", "rate", "ievt"),
+}
+# For each advanced package: the input that each keyword in a PERIOD block sets. A setting holds for
+# a feature until it is given another. UZF's rows have no keyword.
+_ADVANCED_SETTINGS = {
     "maw": {"rate": "pumping"},
     "sfr": {"inflow": "inflow", "bedk": "conductance"},
     "uzf": {"": "infiltration"},
 }
-_BEFORE_AUXILIARY = {"sfr": 11, "maw": 6, "lak": 3, "uzf": 9}
+# For each advanced package: the columns of PACKAGEDATA before the auxiliary variables and the
+# boundary name, not counting a cell's identifier.
+_PACKAGEDATA_COLUMNS = {"sfr": 11, "maw": 6, "lak": 3, "uzf": 9}
 
 
 def value_of(word: str) -> float:
-    """NaN for the name of a time series."""
+    """Return a word's number, or NaN if it is not one, such as the name of a time series."""
     try:
         return number(word)
     except ValueError:
@@ -42,12 +61,13 @@ def value_of(word: str) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """One block's rows, or the cells of an array.
+    """The boundaries that hold at one time: the rows of a block, or the cells of an array.
 
     Attributes:
-        cells: among all flow models' cells; -1 for a row that touches none.
-        names: boundary names in lower case; empty where there is none.
-        columns: by input, its place in each row of `words`.
+        cells: `(row,)`, among all flow models' cells; -1 for a row that touches none.
+        names: `(row,)`, boundary names in lower case; empty where there is none.
+        words: each row as written.
+        columns: by input, `(row,)`, the index of its word in each row.
         array: the values, if the input is an array. Then there are no words.
     """
 
@@ -58,24 +78,27 @@ class Rows:
     array: np.ndarray | None = None
 
     def values(self, name: str) -> np.ndarray:
-        """In the model's units; NaN where a time series gives them."""
-        return self.array if self.array is not None else self._values[name]
+        """Return an input `(row,)` in the model's units, with NaN where a time series gives it."""
+        return self.array if self.array is not None else self._values_by_input[name]
 
     @cached_property
-    def _values(self) -> dict[str, np.ndarray]:
-        return {
-            name: np.array([value_of(row[k]) for row, k in zip(self.words, own, strict=True)])
-            for name, own in self.columns.items()
-        }
+    def _values_by_input(self) -> dict[str, np.ndarray]:
+        """Parse the words of every input's column."""
+        values = {}
+        for name, columns in self.columns.items():
+            pairs = zip(self.words, columns, strict=True)
+            values[name] = np.array([value_of(row[column]) for row, column in pairs])
+        return values
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Rows of one package that have the same inputs.
+    """The rows of one package that have the same inputs, through all stress periods.
 
     Attributes:
-        block: `period`, or the block that holds for the whole simulation.
-        given: by the period from 0 in which they begin to hold.
+        block: `period`, or the name of a block that holds for the whole simulation.
+        inputs: the names of the inputs that each row has.
+        given: the rows, by the stress period (from 0) in which they begin to hold.
         keyword: the array's name, or the setting's; None for a list.
     """
 
@@ -87,131 +110,212 @@ class Table:
     keyword: str | None = None
 
     def at(self, period: int) -> Rows | None:
-        earlier = [start for start in self.given if start <= period]
-        return self.given[max(earlier)] if earlier else None
+        """Return the rows that hold in a stress period, or None before the first are given."""
+        starts = [start for start in self.given if start <= period]
+        return self.given[max(starts)] if starts else None
 
 
 def auxiliary_names(package: Package) -> Words:
+    """Return the names of a package's auxiliary variables, in lower case."""
     rows = (row for row in package.rows("options") if row[0].lower() in ("auxiliary", "aux"))
     return [name.lower() for row in rows for name in row[1:]]
 
 
-def _name(package: Package, row: Words, place: int) -> str:
-    return "".join(row[place : place + 1]).lower() if "boundnames" in package.options else ""
-
-
-def _rows(words: list[Words], cells: list[int], names: Words, **columns: object) -> Rows:
-    places = {name: np.zeros(len(words), int) + np.array(k, int) for name, k in columns.items()}
-    rows = Rows(np.array(cells, int), np.array(names, str), words, places)
-    for name in columns:
-        rows.values(name)  # Now, so that a short row is reported with its file.
-    return rows
-
-
-def _words(package: Package, block: Block, numbers: int, values: int) -> list[Words]:
-    rows = rows_of(block.body)
-    if not rows or rows[0][0].lower() != "open/close":
-        return rows
-    kind = np.dtype([("cell", "<i4", (numbers,)), ("values", "<f8", (values,))])
-    records = np.frombuffer(package.path(rows[0][1]).read_bytes(), kind)
-    return [list(map(repr, cell.tolist() + own.tolist())) for cell, own in records]
-
-
 def segments(package: Package) -> int:
-    """Of the curve of EVT."""
-    given = any(row[0].lower() == "nseg" for row in package.rows("dimensions"))
-    return package.dimension("nseg") if given else 1
+    """Return the number of segments (NSEG) in an EVT package's curve of rate against depth."""
+    is_stated = any(row[0].lower() == "nseg" for row in package.rows("dimensions"))
+    return package.dimension("nseg") if is_stated else 1
 
 
-def _list_table(model: Model, package: Package) -> Table:
-    inputs, first = _LISTS[package.kind], len(model.shape) * (1 + (package.kind == "hfb"))
-    count = len(inputs) + len(auxiliary_names(package))
-    if package.kind == "evt":
-        count += 2 * segments(package) - 2 + ("surf_rate_specified" in package.options)
-    given, columns = {}, {name: first + k for k, name in enumerate(inputs)}
-    for period, block in package.periods.items():
-        words = _words(package, block, first, count)
-        names = [_name(package, row, first + count) for row in words]
-        given[period] = _rows(words, list(map(model.cell, words)), names, **columns)
-    return Table(model, package, "period", inputs, given)
+def has_keyword(row: Words, keyword: str | None) -> bool:
+    """Return whether a PERIOD row has that keyword after its feature's number.
 
-
-def _array_table(model: Model, package: Package, mesh: Mesh) -> Table:
-    """MODFLOW drops what falls on an inactive cell of the layer named, or else of the top one."""
-    name, keyword, layers = _ARRAYS[package.kind]
-    count = model.size // model.shape[0] if len(model.shape) > 1 else model.size
-    given, values, start = {}, np.zeros(count), np.zeros(count)
-    for period, block in package.periods.items():
-        entries = entries_of(block.body)
-        if layers in entries:
-            start = package.array(entries[layers], count, whole=True) - 1
-        if keyword in entries:
-            own = entries[keyword]
-            values = package.array(own, count) if own.parts else np.full(count, np.nan)
-        cells = model.first + start.astype(int) * count + np.arange(count)
-        cells = np.where(mesh.active[cells], cells, -1)
-        given[period] = Rows(cells, np.full(count, ""), array=values)
-    return Table(model, package, "period", (name,), given, keyword)
-
-
-def _reach_cell(model: Model, words: Words) -> tuple[int, int]:
-    """A reach may touch no cell. Returns that and how many words said so."""
-    if words[0].lower() == "none":
-        return -1, 1
-    return model.cell(words) if int(words[0]) else -1, len(model.shape)
-
-
-def _advanced_tables(model: Model, package: Package) -> list[Table]:
-    kind, width, tables = package.kind, len(model.shape), []
-    features, links = package.rows("packagedata"), package.rows("connectiondata")
-    extra = _BEFORE_AUXILIARY[kind] + len(auxiliary_names(package)) * (kind != "uzf")
-    if kind in ("sfr", "uzf"):
-        found = {int(row[0]): _reach_cell(model, row[1:]) for row in features}
-    else:
-        found = {int(row[0]): (model.cell(row[2:]), 0) for row in reversed(links)}
-    cells = {int(row[0]): found.get(int(row[0]), (-1, 0)) for row in features}
-    names = {int(row[0]): _name(package, row, extra + cells[int(row[0])][1]) for row in features}
-
-    def of_features(words: list[Words], **columns: object) -> Rows:
-        own = [int(row[0]) for row in words]
-        return _rows(words, [cells[k][0] for k in own], [names[k] for k in own], **columns)
-
-    if kind == "sfr":
-        rows = of_features(features, conductance=[cells[int(row[0])][1] + 6 for row in features])
-        tables.append(Table(model, package, "packagedata", ("conductance",), {0: rows}))
-    if kind == "lak":
-        touched, own = [model.cell(row[2:]) for row in links], [names[int(r[0])] for r in links]
-        rows = _rows(links, touched, own, conductance=width + 3)
-        tables.append(Table(model, package, "connectiondata", ("conductance",), {0: rows}))
-    for keyword, name in _SETTINGS.get(kind, {}).items():
-        given, held = {}, dict[int, Words]()
-        for period, block in package.periods.items():
-            if new := {int(r[0]): r for r in rows_of(block.body) if sets(r, keyword)}:
-                held |= new
-                given[period] = of_features(list(held.values()), **{name: 1 + bool(keyword)})
-        if given:
-            tables.append(Table(model, package, "period", (name,), given, keyword))
-    return tables
-
-
-def sets(row: Words, keyword: str | None) -> bool:
-    """Whether a row of a period is one of a table with that keyword."""
+    Every row matches if the keyword is empty or None.
+    """
     return not keyword or row[1].lower() == keyword
 
 
+def _boundary_name(package: Package, row: Words, column: int) -> str:
+    """Return the boundary name in a row's column in lower case, or "" if it has none."""
+    if "boundnames" in package.options and column < len(row):
+        return row[column].lower()
+    return ""
+
+
+def _checked_rows(
+    words: list[Words], cells: list[int], names: Words, **columns: int | list[int]
+) -> Rows:
+    """Return `Rows`. Each keyword gives an input's column: the same in all rows, or one each."""
+    column_arrays = {
+        name: np.zeros(len(words), int) + np.array(column, int) for name, column in columns.items()
+    }
+    rows = Rows(np.array(cells, int), np.array(names, str), words, column_arrays)
+    for name in columns:
+        rows.values(name)  # Parsed at once, so that a short row is reported with its file.
+    return rows
+
+
+def _list_words(package: Package, block: Block, cell_columns: int, value_count: int) -> list[Words]:
+    """Return the words of each row in a list package's block, even if they are in a binary file.
+
+    A binary record has `cell_columns` integers, and then `value_count` real numbers.
+    """
+    rows = rows_of(block.body)
+    # A text file has already taken the place of its OPEN/CLOSE line.
+    if not rows or rows[0][0].lower() != "open/close":
+        return rows
+    record_type = np.dtype([("cell", "<i4", (cell_columns,)), ("values", "<f8", (value_count,))])
+    records = np.frombuffer(package.path(rows[0][1]).read_bytes(), record_type)
+    return [list(map(repr, cell.tolist() + values.tolist())) for cell, values in records]
+
+
+def _list_table(model: Model, package: Package) -> Table:
+    """Read a list package, each of whose rows has a cell, some values, and perhaps a name."""
+    inputs = _LIST_COLUMNS[package.kind]
+    cells_per_row = 2 if package.kind == "hfb" else 1  # A barrier lies between two cells.
+    cell_columns = len(model.shape) * cells_per_row
+    value_count = len(inputs) + len(auxiliary_names(package))
+    if package.kind == "evt":
+        value_count += 2 * (segments(package) - 1)  # PXDP and PETM.
+        if "surf_rate_specified" in package.options:
+            value_count += 1  # PETM0.
+    columns = {name: cell_columns + index for index, name in enumerate(inputs)}
+    rows_by_period = {}
+    for period, block in package.periods.items():
+        words = _list_words(package, block, cell_columns, value_count)
+        names = [_boundary_name(package, row, cell_columns + value_count) for row in words]
+        cells = [model.cell(row) for row in words]
+        rows_by_period[period] = _checked_rows(words, cells, names, **columns)
+    return Table(model, package, "period", inputs, rows_by_period)
+
+
+def _array_table(model: Model, package: Package, mesh: Mesh) -> Table:
+    """Read an RCH or EVT package that gives arrays, with one row for each cell of a layer.
+
+    The rates fall on the layers that IRCH or IEVT name, or else on the top one. MODFLOW drops what
+    falls on an inactive cell there. An array that a period leaves out keeps its earlier values.
+    """
+    input_name, rate_keyword, layer_keyword = _ARRAY_PACKAGES[package.kind]
+    layer_size = model.size // model.shape[0] if len(model.shape) > 1 else model.size
+    rates = np.zeros(layer_size)
+    layers = np.zeros(layer_size)
+    rows_by_period = {}
+    for period, block in package.periods.items():
+        entries = entries_of(block.body)
+        if layer_keyword in entries:
+            layers = package.array(entries[layer_keyword], layer_size, whole=True) - 1
+        if rate_keyword in entries:
+            entry = entries[rate_keyword]
+            # An array without control records is given by a time-array series.
+            rates = package.array(entry, layer_size) if entry.parts else np.full(layer_size, np.nan)
+        cells = model.first + layers.astype(int) * layer_size + np.arange(layer_size)
+        cells = np.where(mesh.active[cells], cells, -1)
+        rows_by_period[period] = Rows(cells, names=np.full(layer_size, ""), array=rates)
+    return Table(model, package, "period", (input_name,), rows_by_period, rate_keyword)
+
+
+def _optional_cell(model: Model, words: Words) -> tuple[int, int]:
+    """Return the cell that the words begin with, and how many words its identifier takes.
+
+    A reach may touch no cell, which is written as NONE or as zeros. The cell is then -1.
+    """
+    if words[0].lower() == "none":
+        return -1, 1
+    cell = model.cell(words) if int(words[0]) else -1
+    return cell, len(model.shape)
+
+
+class _Features:
+    """The wells, reaches, lakes or unsaturated cells of an advanced package, by their numbers.
+
+    Attributes:
+        cells: each one's cell, or -1. A well or a lake has that of its first connection.
+        cell_columns: how many words of its PACKAGEDATA row identify a cell.
+        names: each one's boundary name, or "".
+    """
+
+    def __init__(self, model: Model, package: Package) -> None:
+        feature_rows = package.rows("packagedata")
+        fixed_columns = _PACKAGEDATA_COLUMNS[package.kind]
+        if package.kind != "uzf":  # UZF gives its auxiliary values in its PERIOD blocks.
+            fixed_columns += len(auxiliary_names(package))
+        if package.kind in ("sfr", "uzf"):
+            located = {int(row[0]): _optional_cell(model, row[1:]) for row in feature_rows}
+        else:
+            last_to_first = reversed(package.rows("connectiondata"))
+            located = {int(row[0]): (model.cell(row[2:]), 0) for row in last_to_first}
+        self.cells: dict[int, int] = {}
+        self.cell_columns: dict[int, int] = {}
+        self.names: dict[int, str] = {}
+        for row in feature_rows:
+            feature = int(row[0])
+            cell, cell_columns = located.get(feature, (-1, 0))
+            self.cells[feature] = cell
+            self.cell_columns[feature] = cell_columns
+            self.names[feature] = _boundary_name(package, row, fixed_columns + cell_columns)
+
+    def rows(self, words: list[Words], **columns: int | list[int]) -> Rows:
+        """Return `Rows` for lines that begin with a feature's number, given each input's column."""
+        features = [int(row[0]) for row in words]
+        cells = [self.cells[feature] for feature in features]
+        names = [self.names[feature] for feature in features]
+        return _checked_rows(words, cells, names, **columns)
+
+
+def _advanced_tables(model: Model, package: Package) -> list[Table]:
+    """Read MAW, SFR, LAK or UZF: a table for the bed's conductance, and one for each setting."""
+    features = _Features(model, package)
+    tables = []
+    if package.kind == "sfr":
+        reaches = package.rows("packagedata")
+        # The bed's conductivity, RHK, follows the reach's number, its cell and five other values.
+        columns = [features.cell_columns[int(row[0])] + 6 for row in reaches]
+        rows = features.rows(reaches, conductance=columns)
+        tables.append(Table(model, package, "packagedata", ("conductance",), {0: rows}))
+    if package.kind == "lak":
+        connections = package.rows("connectiondata")
+        cells = [model.cell(row[2:]) for row in connections]
+        names = [features.names[int(row[0])] for row in connections]
+        # BEDLEAK follows the numbers of the lake and the connection, the cell, and the type.
+        rows = _checked_rows(connections, cells, names, conductance=len(model.shape) + 3)
+        tables.append(Table(model, package, "connectiondata", ("conductance",), {0: rows}))
+    for keyword, input_name in _ADVANCED_SETTINGS.get(package.kind, {}).items():
+        value_column = 2 if keyword else 1
+        row_in_force: dict[int, Words] = {}  # By feature.
+        rows_by_period = {}
+        for period, block in package.periods.items():
+            new_rows = {
+                int(row[0]): row for row in rows_of(block.body) if has_keyword(row, keyword)
+            }
+            if new_rows:
+                row_in_force |= new_rows
+                words = list(row_in_force.values())
+                rows_by_period[period] = features.rows(words, **{input_name: value_column})
+        if rows_by_period:
+            tables.append(Table(model, package, "period", (input_name,), rows_by_period, keyword))
+    return tables
+
+
 def tables_of(model: Model, package: Package, mesh: Mesh) -> list[Table]:
+    """Return a package's tables of stresses, or none if it is not a known boundary package."""
     if "readarraygrid" in package.options:
         raise InputError(f"{package} has READARRAYGRID, which geoinv cannot read. Give it a list.")
     with package.reading("A row"):
-        if package.kind in _ARRAYS and "readasarrays" in package.options:
+        if package.kind in _ARRAY_PACKAGES and "readasarrays" in package.options:
             return [_array_table(model, package, mesh)]
-        if package.kind in _LISTS:
+        if package.kind in _LIST_COLUMNS:
             return [_list_table(model, package)]
-        return _advanced_tables(model, package) if package.kind in _BEFORE_AUXILIARY else []
+        if package.kind in _PACKAGEDATA_COLUMNS:
+            return _advanced_tables(model, package)
+        return []
 
 
-def kinds_with(name: str) -> list[str]:
-    """The kinds of package that have an input."""
-    listed = [kind for kind, inputs in _LISTS.items() if name in inputs]
-    listed += [kind for kind, settings in _SETTINGS.items() if name in settings.values()]
-    return listed + ["lak"] * (name == "conductance")
+def kinds_with(input_name: str) -> list[str]:
+    """Return the kinds of package that have an input, such as `wel` and `maw` for `pumping`."""
+    kinds = [kind for kind, inputs in _LIST_COLUMNS.items() if input_name in inputs]
+    kinds += [
+        kind for kind, settings in _ADVANCED_SETTINGS.items() if input_name in settings.values()
+    ]
+    if input_name == "conductance":
+        kinds.append("lak")
+    return kinds

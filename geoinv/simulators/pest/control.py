@@ -1,4 +1,10 @@
-"""PEST control files of both versions, as chapters 4 and 5 of the PEST++ manual define them."""
+"""Read PEST control files of both versions, as chapters 4 and 5 of the PEST++ manual define them.
+
+A control file (`.pst`) lists a calibration's parameters, observations, template and instruction
+files and commands, in sections with headings such as `* parameter data`. Version 1 holds every
+table in the file itself. Version 2 gives its settings by keyword, and may name CSV files in
+"external" sections instead. `read_control` reads either into one `Control`.
+"""
 
 import csv
 import math
@@ -10,7 +16,8 @@ from geoinv.core.exceptions import InputError
 from geoinv.io.text import existing_file, read_text
 from geoinv.simulators.pest.text import fortran_number
 
-_PARAMETER = {
+# The columns of each kind of table, in order: PEST's name, and the plain name that is used here.
+_PARAMETER_COLUMNS = {
     "parnme": "name",
     "partrans": "transform",
     "parchglim": "change_limit",
@@ -21,26 +28,43 @@ _PARAMETER = {
     "scale": "scale",
     "offset": "offset",
 }
-_OBSERVATION = {"obsnme": "name", "obsval": "value", "weight": "weight", "obgnme": "group"}
-_FILES = {"pest_file": "pest_file", "model_file": "model_file"}
+_OBSERVATION_COLUMNS = {
+    "obsnme": "name",
+    "obsval": "value",
+    "weight": "weight",
+    "obgnme": "group",
+}
+_FILE_COLUMNS = {"pest_file": "pest_file", "model_file": "model_file"}
+_PRIOR_INFORMATION_COLUMNS = {"pilbl": "name"}
+# A word in double quotes, in single quotes, or bare.
 _WORD = re.compile(r""""([^"]*)"|'([^']*)'|(\S+)""")
-# They say how derivatives and steps are taken, or list what the data repeat.
-_WITHOUT_BEARING = ("parameter groups", "observation groups", "singular value decomposition")
+# An option of PEST++, written as name(value).
+_OPTION = re.compile(r"(\w+)\s*\(([^)]*)\)")
+# These sections say how PEST takes derivatives and steps, or list what the data repeat.
+_IGNORED_SECTIONS = ("parameter groups", "observation groups", "singular value decomposition")
+
 Lines = list[tuple[str, str]]
-"""Each with its file and line number."""
+"""Lines of a file, each as its location for messages ("FILE, line 3") and its text."""
 
 
 @dataclass(frozen=True)
 class ControlEntry:
-    """A row of a section, by the plain names of its columns."""
+    """One row of a table in a control file, such as a parameter or an observation.
+
+    Attributes:
+        where: its file and line, for messages.
+        cells: its text as written, by the plain name of each column.
+    """
 
     where: str
     cells: dict[str, str]
 
     def text(self, column: str) -> str:
+        """Return a column's text in lower case, or "" if the row has no such column."""
         return self.cells.get(column, "").lower()
 
     def number(self, column: str, *, needed: bool = True) -> float:
+        """Return a column's finite number, or NaN if it is missing and not `needed`."""
         if not needed and self.text(column) in ("", "nan"):
             return math.nan
         value = fortran_number(self.text(column))
@@ -51,12 +75,17 @@ class ControlEntry:
 
 @dataclass
 class Control:
-    """
+    """The contents of a PEST control file.
+
     Attributes:
-        options: the `++` options or the keywords, and `pestmode` and `noptmax`, in lower case.
-        equations: the labels of the prior information.
-        unread: the sections that are none of these.
-        tables: the external files that it names.
+        templates, instructions: pairs of a `pest_file` and the `model_file` that it writes or
+            reads.
+        commands: the command lines that run the model.
+        options: the `++` options or the keywords, and `pestmode` and `noptmax`, by their names in
+            lower case.
+        equations: the labels of the prior information equations.
+        unread: the titles of the sections that were not understood.
+        tables: the external files that the control file names.
     """
 
     path: Path
@@ -72,158 +101,213 @@ class Control:
 
 
 def _words(line: str) -> list[str]:
-    return ["".join(parts) for parts in _WORD.findall(line)]
+    return ["".join(groups) for groups in _WORD.findall(line)]
+
+
+def _without_comment(line: str) -> str:
+    return line.partition("#")[0]
 
 
 def in_any_case(folder: Path, name: str) -> str:
-    """The name as the folder spells it, since a file from Windows may spell it otherwise."""
-    parts: list[str] = []
-    for part in name.replace("\\", "/").split("/"):
-        here = folder.joinpath(*parts)
-        if here.is_dir() and not (here / part).exists():
-            alike = [own.name for own in here.iterdir() if own.name.lower() == part.lower()]
-            parts.append(alike[0] if len(alike) == 1 else part)
+    """Return a relative file name with the letter case that it has on disk, and forward slashes.
+
+    A control file from Windows may spell a name in any case. A component of the name stays as
+    written if it matches no entry of its folder, or several.
+    """
+    components: list[str] = []
+    for component in name.replace("\\", "/").split("/"):
+        parent = folder.joinpath(*components)
+        if parent.is_dir() and not (parent / component).exists():
+            matches = [
+                child.name for child in parent.iterdir() if child.name.lower() == component.lower()
+            ]
+            components.append(matches[0] if len(matches) == 1 else component)
         else:
-            parts.append(part)
-    return "/".join(parts)
+            components.append(component)
+    return "/".join(components)
 
 
-def _sections(path: Path, options: dict[str, str]) -> dict[str, Lines]:
-    """The `++` lines go into `options`."""
-    numbered = enumerate(map(str.strip, read_text(path).split("\n")), start=1)
-    lines = [(f"{path}, line {n}", own) for n, own in numbered if own and own[0] != "#"]
+def _read_sections(path: Path, options: dict[str, str]) -> dict[str, Lines]:
+    """Return the lines of each section by its title, and add the `++` lines to `options`."""
+    stripped_lines = map(str.strip, read_text(path).split("\n"))
+    lines = [
+        (f"{path}, line {number}", line)
+        for number, line in enumerate(stripped_lines, start=1)
+        if line and line[0] != "#"
+    ]
     if not lines or lines[0][1].split()[0].lower() != "pcf":
         raise InputError(f"{path} is not a PEST control file: its first line must be 'pcf'.")
-    sections, current = dict[str, Lines](), None
+    sections: dict[str, Lines] = {}
+    section: Lines | None = None
     for where, line in lines[1:]:
         if line.startswith("++"):
-            pair, text = r"(\w+)\s*\(([^)]*)\)", line.partition("#")[0]
-            if re.sub(pair, "", text).strip("+ \t"):
+            text = _without_comment(line)
+            if _OPTION.sub("", text).strip("+ \t"):
                 raise InputError(f"{where}: write an option as ++name(value).")
-            options |= {key.lower(): value.strip() for key, value in re.findall(pair, text)}
+            options |= {key.lower(): value.strip() for key, value in _OPTION.findall(text)}
         elif line[0] == "*":
-            name = " ".join(line.partition("#")[0].lower().strip("*").split())
-            if name in sections:
-                raise InputError(f"{where}: the section '* {name}' comes twice.")
-            current = sections[name] = []
-        elif current is None:
+            title = " ".join(_without_comment(line).lower().strip("*").split())
+            if title in sections:
+                raise InputError(f"{where}: the section '* {title}' comes twice.")
+            section = sections[title] = []
+        elif section is None:
             raise InputError(f"{where} is in no section. Start one, as with '* control data'.")
         else:
-            current.append((where, line))
+            section.append((where, line))
     return sections
 
 
-def _listed(lines: Lines, columns: dict[str, str]) -> list[ControlEntry]:
+def _inline_entries(lines: Lines, columns: dict[str, str]) -> list[ControlEntry]:
+    """Return the rows of a table that stands in the control file. Further words are ignored."""
     entries = []
     for where, line in lines:
-        if len(words := _words(line)) < len(columns):
+        words = _words(line)
+        if len(words) < len(columns):
             raise InputError(f"{where} must give {' '.join(columns).upper()}.")
         entries.append(ControlEntry(where, dict(zip(columns.values(), words, strict=False))))
     return entries
 
 
-def _external(
-    control: Control, where: str, line: str, columns: dict[str, str]
+def _external_entries(
+    control: Control, lines: Lines, columns: dict[str, str]
 ) -> list[ControlEntry]:
-    name, *rest = _words(line.partition("#")[0].replace("=", " "))
-    options = dict(zip(map(str.lower, rest[::2]), rest[1::2], strict=False))
-    separator = options.get("sep", ",")
-    if len(rest) % 2 or options.keys() - {"sep", "missing_value"} or len(separator) != 1:
-        raise InputError(f"{where} must name a file, and perhaps its sep and missing_value.")
-    path = existing_file(control.path.parent / in_any_case(control.path.parent, name))
-    control.tables.append(path)
-    lines, missing = read_text(path).split("\n"), options.get("missing_value", "").lower()
-    try:
-        rows = [
-            *(map(_words, lines) if separator in "wW" else csv.reader(lines, delimiter=separator))
-        ]
-    except csv.Error as error:
-        raise InputError(f"{path} is not a table: {error}. Check for an unclosed quote.") from None
-    filled = [(n, [cell.strip() for cell in row]) for n, row in enumerate(rows, 1) if any(row)]
-    headings = [columns.get(own.lower(), own.lower()) for _, row in filled[:1] for own in row]
-    if lacking := [formal for formal, plain in columns.items() if plain not in headings]:
-        raise InputError(f"{path} has no column {lacking[0]}. Check its first line and separator.")
+    """Return the rows of the files that an external section names, and note those in `control`."""
     entries = []
-    for number, row in filled[1:]:
-        if len(row) != len(headings):
-            raise InputError(
-                f"{path}, line {number} has {len(row)} cells, but the header has {len(headings)}."
-            )
-        cells = ("" if cell.lower() == missing else cell for cell in row)
-        entries.append(
-            ControlEntry(f"{path}, line {number}", dict(zip(headings, cells, strict=True)))
-        )
+    folder = control.path.parent
+    for where, line in lines:
+        name, *option_words = _words(_without_comment(line).replace("=", " "))
+        options = dict(zip(map(str.lower, option_words[::2]), option_words[1::2], strict=False))
+        separator = options.get("sep", ",")
+        unknown_options = options.keys() - {"sep", "missing_value"}
+        if len(option_words) % 2 or unknown_options or len(separator) != 1:
+            raise InputError(f"{where} must name a file, and perhaps its sep and missing_value.")
+        path = existing_file(folder / in_any_case(folder, name))
+        control.tables.append(path)
+        entries += _read_table(path, separator, options.get("missing_value", "").lower(), columns)
     return entries
 
 
-def _counts(lines: Lines, options: dict[str, str]) -> dict[str, int]:
-    """What the first version's control data promise."""
+def _read_table(
+    path: Path, separator: str, missing_value: str, columns: dict[str, str]
+) -> list[ControlEntry]:
+    """Return the rows of an external table, whose header must have all the `columns`.
+
+    The separator `w` stands for white space. Cells that hold `missing_value` become empty.
+    """
+    lines = read_text(path).split("\n")
+    try:
+        if separator in "wW":
+            rows = [_words(line) for line in lines]
+        else:
+            rows = list(csv.reader(lines, delimiter=separator))
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table: {error}. Check for an unclosed quote.") from None
+    numbered_rows = [
+        (number, [cell.strip() for cell in row]) for number, row in enumerate(rows, 1) if any(row)
+    ]
+    header = numbered_rows[0][1] if numbered_rows else []
+    headings = [columns.get(heading.lower(), heading.lower()) for heading in header]
+    for pest_name, plain_name in columns.items():
+        if plain_name not in headings:
+            raise InputError(
+                f"{path} has no column {pest_name}. Check its first line and separator."
+            )
+    entries = []
+    for number, row in numbered_rows[1:]:
+        where = f"{path}, line {number}"
+        if len(row) != len(headings):
+            raise InputError(f"{where} has {len(row)} cells, but the header has {len(headings)}.")
+        cells = ("" if cell.lower() == missing_value else cell for cell in row)
+        entries.append(ControlEntry(where, dict(zip(headings, cells, strict=True))))
+    return entries
+
+
+def _read_control_data(lines: Lines, options: dict[str, str]) -> dict[str, int]:
+    """Return how many rows of each kind the `* control data` of version 1 declare.
+
+    PESTMODE and NOPTMAX are added to `options`.
+    """
     rows = [line.split() for _, line in lines]
     try:
         options |= {"pestmode": rows[0][1], "noptmax": rows[6][0]}
-        words = *rows[1][:2], *rows[2][:2]
-        names = "parameters", "observations", "templates", "instructions"
-        return dict(zip(names, map(int, words), strict=True))
+        counts = *rows[1][:2], *rows[2][:2]  # NPAR and NOBS, then NTPLFLE and NINSFLE.
+        kinds = "parameters", "observations", "templates", "instructions"
+        return dict(zip(kinds, map(int, counts), strict=True))
     except (IndexError, ValueError):
         where = lines[0][0] if lines else "The file"
         raise InputError(f"{where}: '* control data' lacks a line or a count.") from None
 
 
-def _parameters(lines: Lines) -> list[ControlEntry]:
-    """The lines that tie one to another come last, and have two names."""
-    count = next(
-        (k for k, (_, own) in enumerate(lines) if len(own.partition("#")[0].split()) == 2),
-        len(lines),
-    )
-    entries = _listed(lines[:count], _PARAMETER)
-    named = {entry.text("name"): entry for entry in entries}
-    for where, line in lines[count:]:
-        child, *parent = line.partition("#")[0].lower().split()
-        if len(parent) != 1 or child not in named or named[child].text("transform") != "tied":
+def _inline_parameters(lines: Lines) -> list[ControlEntry]:
+    """Return the rows of `* parameter data`, with a tied parameter's parent under `partied`.
+
+    The lines that tie one parameter to another come last in the section, and have two names.
+    """
+    first_tie = len(lines)
+    for index, (_, line) in enumerate(lines):
+        if len(_without_comment(line).split()) == 2:
+            first_tie = index
+            break
+    entries = _inline_entries(lines[:first_tie], _PARAMETER_COLUMNS)
+    by_name = {entry.text("name"): entry for entry in entries}
+    for where, line in lines[first_tie:]:
+        child, *parents = _without_comment(line).lower().split()
+        if len(parents) != 1 or child not in by_name or by_name[child].text("transform") != "tied":
             raise InputError(f"{where} must name a tied parameter, and the one that it follows.")
-        named[child].cells["partied"] = parent[0]
+        by_name[child].cells["partied"] = parents[0]
     return entries
 
 
 def read_control(path: Path) -> Control:
-    control, counts = Control(existing_file(path)), dict[str, int]()
-    targets = {
-        "parameter data": (control.parameters, _PARAMETER),
-        "observation data": (control.observations, _OBSERVATION),
-        "model input": (control.templates, _FILES),
-        "model output": (control.instructions, _FILES),
+    """Read a control file, and check that it has all the rows that it needs and declares."""
+    control = Control(existing_file(path))
+    declared_counts: dict[str, int] = {}
+    # For each section that is a table, the list that receives its rows, and its columns.
+    table_sections = {
+        "parameter data": (control.parameters, _PARAMETER_COLUMNS),
+        "observation data": (control.observations, _OBSERVATION_COLUMNS),
+        "model input": (control.templates, _FILE_COLUMNS),
+        "model output": (control.instructions, _FILE_COLUMNS),
     }
-    for title, lines in _sections(control.path, control.options).items():
-        name, external = title.removesuffix(" external"), title.endswith(" external")
-        if name == "control data":
-            counts = _counts(lines, control.options)
-        elif name == "control data keyword":
+    for title, lines in _read_sections(control.path, control.options).items():
+        section = title.removesuffix(" external")
+        is_external = title.endswith(" external")
+        if section == "control data":
+            declared_counts = _read_control_data(lines, control.options)
+        elif section == "control data keyword":
             for _, line in lines:
-                key, *value = line.partition("#")[0].split()
-                control.options[key.lower()] = " ".join(value).strip("\"'")
-        elif name in targets and external:
-            entries, columns = targets[name]
-            entries += [own for line in lines for own in _external(control, *line, columns)]
-        elif name == "parameter data":
-            control.parameters += _parameters(lines)
-        elif name in targets:
-            targets[name][0].extend(_listed(lines, targets[name][1]))
-        elif name == "model input/output":
-            pairs, count = _listed(lines, _FILES), counts.get("templates", 0)
-            control.templates += pairs[:count]
-            control.instructions += pairs[count:]
-        elif name == "model command line":
+                key, *value_words = _without_comment(line).split()
+                control.options[key.lower()] = " ".join(value_words).strip("\"'")
+        elif section in table_sections:
+            entries, columns = table_sections[section]
+            if is_external:
+                entries.extend(_external_entries(control, lines, columns))
+            elif section == "parameter data":
+                entries.extend(_inline_parameters(lines))
+            else:
+                entries.extend(_inline_entries(lines, columns))
+        elif section == "model input/output":
+            # Version 1 lists the templates and then the instruction files in this one section.
+            file_pairs = _inline_entries(lines, _FILE_COLUMNS)
+            template_count = declared_counts.get("templates", 0)
+            control.templates += file_pairs[:template_count]
+            control.instructions += file_pairs[template_count:]
+        elif section == "model command line":
             control.commands += [line for _, line in lines]
-        elif name == "prior information" and external:
-            rows = (own for line in lines for own in _external(control, *line, {"pilbl": "name"}))
-            control.equations += [own.text("name") for own in rows]
-        elif name == "prior information":
+        elif section == "prior information" and is_external:
+            equations = _external_entries(control, lines, _PRIOR_INFORMATION_COLUMNS)
+            control.equations += [equation.text("name") for equation in equations]
+        elif section == "prior information":
+            # A line that begins with & continues the equation before it.
             control.equations += [line.split()[0].lower() for _, line in lines if line[0] != "&"]
-        elif name not in _WITHOUT_BEARING and lines:
+        elif section not in _IGNORED_SECTIONS and lines:
             control.unread.append(title)
-    for name in ("parameters", "observations", "templates", "instructions", "commands"):
-        if not (found := len(vars(control)[name])):
-            raise InputError(f"{path} has no {name}. Check its sections' headings.")
-        if counts.get(name, found) != found:
-            raise InputError(f"{path} has {found} {name}, but its control data say {counts[name]}.")
+    for kind in ("parameters", "observations", "templates", "instructions", "commands"):
+        count = len(getattr(control, kind))
+        if not count:
+            raise InputError(f"{path} has no {kind}. Check its sections' headings.")
+        if declared_counts.get(kind, count) != count:
+            raise InputError(
+                f"{path} has {count} {kind}, but its control data say {declared_counts[kind]}."
+            )
     return control

@@ -1,4 +1,10 @@
-"""PEST template files, as section 2.3 of the PEST++ manual defines them."""
+"""PEST template files, as section 2.3 of the PEST++ manual defines them.
+
+A template is a copy of a model's input file in which some values are replaced by "parameter
+spaces", such as `~ k1    ~`. For each run, the parameter's value is written into exactly the
+characters that its space takes up, delimiters included. This module reads templates, and formats
+numbers to fit those widths.
+"""
 
 import math
 import re
@@ -11,85 +17,124 @@ from geoinv.core.exceptions import InputError
 from geoinv.simulators.pest.text import read_pest_file
 from geoinv.simulators.running.process import RunFailedError
 
-_AROUND_DIGITS, _ENOUGH_DIGITS, _MOST_DIGITS, _MANY = 6, 9, 15, 8
+# The sign, the point and the exponent take this many of the characters in `-1.234e+05`.
+_NON_DIGIT_CHARACTERS = 6
+# Values are formatted all at once only if their space holds this many significant digits.
+_MIN_BULK_DIGITS = 9
+_MAX_BULK_DIGITS = 15
+# Fewer values than this are formatted one by one.
+_MIN_BULK_VALUES = 8
 
 
-def fitted(value: float, width: int, *, whole: bool = False) -> str:
-    """As many digits as fit. A real keeps its point, without which Fortran may rescale it."""
-    if whole and math.isfinite(value) and len(text := str(int(value))) <= width:
-        return text
-    for digits in range(min(width, 17) if math.isfinite(value) else 0, 0, -1):
-        mantissa, exponent = f"{value:#.{digits - 1}e}".split("e")
-        plain = f"{value:#.{max(digits - 1 - int(exponent), 0)}f}"
-        for text in (
-            plain,
-            re.sub(r"^(-?)0\.(?=\d)", r"\1.", plain),
-            f"{mantissa}e{int(exponent)}",
-        ):
-            if len(text) <= width:
-                return text
+def format_number(value: float, width: int, *, whole: bool = False) -> str:
+    """Return the value as text of at most `width` characters, with as many digits as fit.
+
+    A real number keeps its decimal point, without which Fortran may rescale it. With `whole`, the
+    value is written as an integer if that fits. Raises `RunFailedError` if no form fits.
+    """
+    if math.isfinite(value):
+        if whole and len(integer := str(int(value))) <= width:
+            return integer
+        for digits in range(min(width, 17), 0, -1):
+            mantissa, exponent = f"{value:#.{digits - 1}e}".split("e")
+            decimals = max(digits - 1 - int(exponent), 0)
+            fixed_point = f"{value:#.{decimals}f}"
+            without_leading_zero = re.sub(r"^(-?)0\.(?=\d)", r"\1.", fixed_point)
+            scientific = f"{mantissa}e{int(exponent)}"
+            for text in (fixed_point, without_leading_zero, scientific):
+                if len(text) <= width:
+                    return text
     raise RunFailedError(f"the value {value:g} cannot be written in a space of {width} characters")
 
 
-def written(values: np.ndarray, width: int, *, whole: bool = False) -> np.ndarray:
-    """Their characters, uint8 `(value, width or less)`.
+def format_numbers(values: np.ndarray, width: int, *, whole: bool = False) -> np.ndarray:
+    """Return the values as ASCII characters, uint8 `(value, width or less)`.
 
     A wide space needs no search for the shortest form, so its digits are worked out for all values
     at once. One by one, thousands would take as long as a small model runs.
     """
-    digits, sizes = min(width - _AROUND_DIGITS, _MOST_DIGITS), np.abs(values)
-    usual = ((sizes == 0) | ((sizes > 1e-98) & (sizes < 1e98))).all()
-    if whole or digits < _ENOUGH_DIGITS or len(values) < _MANY or not usual:
-        texts = (fitted(own, width, whole=whole).rjust(width) for own in values.tolist())
+    digits = min(width - _NON_DIGIT_CHARACTERS, _MAX_BULK_DIGITS)
+    magnitudes = np.abs(values)
+    exponents_fit = ((magnitudes == 0) | ((magnitudes > 1e-98) & (magnitudes < 1e98))).all()
+    if whole or digits < _MIN_BULK_DIGITS or len(values) < _MIN_BULK_VALUES or not exponents_fit:
+        texts = (format_number(value, width, whole=whole).rjust(width) for value in values.tolist())
         return np.frombuffer("".join(texts).encode(), np.uint8).reshape(-1, width)
-    powers = np.floor(np.log10(np.where(sizes > 0, sizes, 1)))
-    powers += np.rint(sizes * 10 ** (digits - 1 - powers)) >= 10**digits
-    mantissas = np.rint(sizes * 10 ** (digits - 1 - powers)).astype(np.int64)
-    text = np.tile(np.frombuffer(f" {0:.{digits - 1}e}".encode(), np.uint8), (len(values), 1))
-    text[values < 0, 0], text[powers < 0, -3] = b"-"[0], b"-"[0]
-    for rest, columns in (
-        (mantissas, (*range(digits + 1, 2, -1), 1)),
-        (np.abs(powers).astype(np.int64), (-1, -2)),
+
+    exponents = np.floor(np.log10(np.where(magnitudes > 0, magnitudes, 1)))
+    # Rounding may carry into a further digit, as when 9.99 becomes 10.0.
+    exponents += np.rint(magnitudes * 10 ** (digits - 1 - exponents)) >= 10**digits
+    mantissas = np.rint(magnitudes * 10 ** (digits - 1 - exponents)).astype(np.int64)
+
+    # Every row starts as " 0.000e+00". The signs are set, and each digit is added to its "0".
+    zero = np.frombuffer(f" {0:.{digits - 1}e}".encode(), np.uint8)
+    characters = np.tile(zero, (len(values), 1))
+    characters[values < 0, 0] = ord("-")
+    characters[exponents < 0, -3] = ord("-")
+    # These columns run from the last digit to the first, and skip the decimal point.
+    mantissa_columns = (*range(digits + 1, 2, -1), 1)
+    exponent_columns = (-1, -2)
+    for integers, columns in (
+        (mantissas, mantissa_columns),
+        (np.abs(exponents).astype(np.int64), exponent_columns),
     ):
-        left = rest
+        remaining = integers
         for column in columns:
-            left, digit = np.divmod(left, 10)
-            text[:, column] += digit.astype(np.uint8)
-    return text
+            remaining, digit = np.divmod(remaining, 10)
+            characters[:, column] += digit.astype(np.uint8)
+    return characters
+
+
+def _output_encoding(path: Path, body: str) -> str:
+    """Return the encoding in which to write the input file that a template describes.
+
+    A template in a legacy code page stays in one, or the columns after an accent would shift.
+    """
+    if body.isascii():
+        return "utf-8"
+    content = path.read_bytes()
+    is_utf8 = "\ufffd" not in content.decode(errors="replace")
+    is_utf16 = b"\0" in content
+    return "utf-8" if is_utf8 or is_utf16 else "cp1252"
 
 
 class Template:
-    """
+    """A template file, split into its fixed text and its parameter spaces.
+
     Attributes:
-        spaces: the name, in lower case, and the width of each.
-        blank: the file's bytes with every space empty.
-        ends: where each space ends in those.
+        spaces: for each space in order, its parameter's name in lower case, and its width.
+        blank: the bytes of the model's input file, with blanks in every space.
+        ends: for each space, the position in `blank` just after it.
     """
 
     def __init__(self, path: Path) -> None:
-        delimiter, body = read_pest_file(path, ("ptf", "jtf"), "")
-        for number, line in enumerate(body.split("\n"), start=2):
-            parts = line.split(delimiter)
-            if len(parts) % 2 == 0:
-                raise InputError(f"{path}, line {number} has an unpaired {delimiter}.")
-            if any(len(space.split()) != 1 for space in parts[1::2]):
-                raise InputError(f"{path}, line {number}: a parameter space must hold one name.")
-        parts = body.split(delimiter)
-        self.spaces = [(space.strip().lower(), len(space) + 2) for space in parts[1::2]]
-        # A legacy code page stays one, or columns after an accent would shift.
-        encoding = "utf-8"
-        if not body.isascii() and path.read_bytes().decode(errors="replace").count("\ufffd"):
-            encoding = "utf-8" if b"\0" in path.read_bytes() else "cp1252"
-        pieces = [
-            b" " * (len(part) + 2) if k % 2 else part.encode(encoding, errors="replace")
-            for k, part in enumerate(parts)
+        delimiter, body = read_pest_file(path, ("ptf", "jtf"), forbidden="")
+        # Splitting at the delimiter gives fixed text at even places, and spaces at odd ones.
+        for line_number, line in enumerate(body.split("\n"), start=2):
+            segments = line.split(delimiter)
+            where = f"{path}, line {line_number}"
+            if len(segments) % 2 == 0:
+                raise InputError(f"{where} has an unpaired {delimiter}.")
+            if any(len(space.split()) != 1 for space in segments[1::2]):
+                raise InputError(f"{where}: a parameter space must hold one name.")
+        segments = body.split(delimiter)
+        # A space's width includes its two delimiters.
+        self.spaces = [(space.strip().lower(), len(space) + 2) for space in segments[1::2]]
+        encoding = _output_encoding(path, body)
+        encoded = [
+            b" " * (len(segment) + 2) if index % 2 else segment.encode(encoding, errors="replace")
+            for index, segment in enumerate(segments)
         ]
-        self.blank, self.ends = b"".join(pieces), np.cumsum([*map(len, pieces)])[1::2]
+        self.blank = b"".join(encoded)
+        self.ends = np.cumsum([len(segment) for segment in encoded])[1::2]
 
 
 def narrowest_spaces(templates: Sequence[Template]) -> dict[str, int]:
-    """A parameter is written alike everywhere, so its narrowest space decides."""
+    """Return the width of each parameter's narrowest space, by the parameter's name.
+
+    A parameter is written alike everywhere, so that width decides how many digits it gets.
+    """
     widths: dict[str, int] = {}
-    for name, width in (space for template in templates for space in template.spaces):
-        widths[name] = min(width, widths.get(name, width))
+    for template in templates:
+        for name, width in template.spaces:
+            widths[name] = min(width, widths.get(name, width))
     return widths

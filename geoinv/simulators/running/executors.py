@@ -1,4 +1,9 @@
-"""Where runs take place: local processes, or the workers of a Dask cluster."""
+"""Where a program's runs take place: in local processes, or on the workers of a Dask cluster.
+
+A task is a function that runs the program for one member of an ensemble. An `Executor` carries out
+many such runs at once, and reports each as soon as it ends, so that an interruption loses no
+finished run.
+"""
 
 import os
 import sys
@@ -14,62 +19,78 @@ from typing import Annotated, Any, NamedTuple
 from geoinv.core.exceptions import GeoinvWarning, InputError, RunError
 from geoinv.core.settings import Key, checked
 from geoinv.runtime.cluster import working_on
-from geoinv.simulators.running.ledger import Finished
+from geoinv.simulators.running.ledger import RunResult
 
 
-class Returned(NamedTuple):
-    """A run's result, and warnings by their subject, which a worker could not show the user."""
+class RunOutcome(NamedTuple):
+    """What one member's run hands back.
 
-    result: Finished
-    doubts: dict[str, str]
+    Attributes:
+        result: its predictions, or the reason why it failed.
+        run_warnings: messages by their subject, which a worker could not show to the user itself.
+    """
+
+    result: RunResult
+    run_warnings: dict[str, str]
 
 
-Task = Callable[[Any, threading.Event | None], Returned]
-Record = Callable[[str, Returned], None]
+Task = Callable[[Any, threading.Event | None], RunOutcome]
+"""A function that runs one member, and stops early if the event is set."""
+Record = Callable[[str, RunOutcome], None]
+"""A function that stores the outcome of the member with that name."""
 RunAll = Callable[[Mapping[str, Any], Record], None]
-"""Runs the task on each named member, and records every result as soon as it is there."""
+"""A function that runs a task on each named member, and records every outcome as it arrives."""
 
+# How long to wait for a Dask scheduler to answer.
 _CONNECT_SECONDS = 15
 
 
 def _run_locally(task: Task, workers: int, members: Mapping[str, Any], record: Record) -> None:
-    """Each thread only watches over a process."""
-    pool, stop = ThreadPoolExecutor(workers), threading.Event()
-    waiting = {}
+    """Run the members on this machine. Threads suffice, since each only watches over a process."""
+    pool = ThreadPoolExecutor(workers)
+    stop = threading.Event()
+    unrecorded = {}
     try:
         for name, member in members.items():
-            waiting[pool.submit(task, member, stop)] = name
-        for future in as_completed(list(waiting)):
-            record(waiting[future], future.result())
-            del waiting[future]
+            unrecorded[pool.submit(task, member, stop)] = name
+        for future in as_completed(list(unrecorded)):
+            record(unrecorded[future], future.result())
+            del unrecorded[future]
     finally:
+        # After an error or an interruption, stop the runs in progress but keep those that finished.
         stop.set()
         pool.shutdown(cancel_futures=True)
-        for future, name in waiting.items():
+        for future, name in unrecorded.items():
             if not future.cancelled() and not future.exception():
                 record(name, future.result())
 
 
-def _call(task: Task, member: Any) -> Returned:
+def _run_on_worker(task: Task, member: Any) -> RunOutcome:
     return task(member, None)
 
 
-def _run_on_cluster(client: Any, task: Any, members: Mapping[str, Any], record: Record) -> None:
+def _run_on_cluster(
+    client: Any, task_future: Any, members: Mapping[str, Any], record: Record
+) -> None:
+    """Run the members on a Dask cluster, which holds the task as the result of `task_future`."""
     import distributed
 
-    waiting = {client.submit(_call, task, v, pure=False): name for name, v in members.items()}
+    name_by_future = {
+        client.submit(_run_on_worker, task_future, member, pure=False): name
+        for name, member in members.items()
+    }
     try:
-        for future in distributed.as_completed(waiting, loop=client.loop):
+        for future in distributed.as_completed(name_by_future, loop=client.loop):
             try:
-                result = future.result()
+                outcome = future.result()
             except distributed.KilledWorker:
-                result = Returned("every worker that tried it died", {})
+                outcome = RunOutcome("every worker that tried it died", {})
             except distributed.client.FutureCancelledError:
                 raise RunError("The Dask cluster was lost. Start it again, and resume.") from None
-            record(waiting[future], result)
+            record(name_by_future[future], outcome)
     finally:
         if client.status == "running":
-            client.cancel(list(waiting))
+            client.cancel(list(name_by_future))
 
 
 @checked
@@ -106,7 +127,9 @@ class Executor:
             raise InputError("Give workers or an address; a cluster has its own workers.")
 
     def _client(self) -> Any:
-        if sys.modules.get("dask", True) is None:  # The command line hid it.
+        """Connect to the Dask scheduler at `address`, and return the client."""
+        # The command line hides Dask from other libraries, by an entry of None.
+        if sys.modules.get("dask", True) is None:
             del sys.modules["dask"]
         try:
             import distributed
@@ -120,10 +143,10 @@ class Executor:
             raise InputError(f"No Dask scheduler answers at {self.address}: {error}") from None
 
     def slots(self) -> int:
-        """How many runs can go on at once."""
+        """Return how many runs can go on at once."""
         if not self.address:
-            usable = len(os.sched_getaffinity(0)) if sys.platform == "linux" else None
-            return self.workers or usable or os.cpu_count() or 1
+            usable_cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else None
+            return self.workers or usable_cores or os.cpu_count() or 1
         with self._client() as client:
             slots = sum(client.nthreads().values())
         if not slots:
@@ -133,7 +156,10 @@ class Executor:
 
     @contextmanager
     def sharing(self) -> Iterator[None]:
-        """While this is open, the built-in models and RML work on the cluster at the address."""
+        """Share work out to the cluster at the address while this context is open.
+
+        It applies to the built-in models, and to randomised maximum likelihood (RML).
+        """
         if not self.address:
             raise InputError("Give the executor an address. Locally, batches use threads anyway.")
         self.slots()
@@ -144,9 +170,12 @@ class Executor:
 
     @contextmanager
     def running(self, task: Task) -> Iterator[RunAll]:
+        """Yield a function that runs the task on a batch of members, locally or on the cluster."""
         if not self.address:
             yield partial(_run_locally, task, self.slots())
             return
         with self._client() as client:
-            # As a result, the task is sent once, and made again if its worker dies.
-            yield partial(_run_on_cluster, client, client.submit(partial, task, pure=False))
+            # The task is held as the result of a Dask job, so that it is sent only once, and is
+            # made again if its worker dies.
+            task_future = client.submit(partial, task, pure=False)
+            yield partial(_run_on_cluster, client, task_future)

@@ -1,6 +1,8 @@
-"""A script that ends the process groups of a parent that was killed outright.
+"""A watchdog script that kills a geoinv process's model runs if that process is killed outright.
 
-Each line of its input is a group's number, to watch, or its negative, to forget.
+geoinv starts this script once, and writes lines to its standard input: the number of a process
+group to watch when a run starts, and the negative of that number when the run is over. However
+geoinv ends, the input then closes, and every group that is still watched is killed.
 """
 
 import contextlib
@@ -9,9 +11,12 @@ import signal
 import sys
 
 if __name__ == "__main__":
-    groups: set[int] = set()
+    watched_groups: set[int] = set()
     for number in map(int, sys.stdin):
-        groups = groups | {number} if number > 0 else groups - {-number}
-    for group in groups:
+        if number > 0:
+            watched_groups.add(number)
+        else:
+            watched_groups.discard(-number)
+    for group in watched_groups:
         with contextlib.suppress(OSError):
             os.killpg(group, signal.SIGKILL)
