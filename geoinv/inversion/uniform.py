@@ -14,7 +14,7 @@ from torch import Tensor
 
 from geoinv.core import random
 from geoinv.core.exceptions import RunError
-from geoinv.forward.uniform import on_uniform_aquifer
+from geoinv.forward.uniform import has_uniform_form, on_uniform_aquifer
 from geoinv.roles.parameters import (
     parameter_values,
     score_counts,
@@ -98,7 +98,7 @@ def uniform_predictions(problem: DeclaredProblem, fitted: np.ndarray) -> np.ndar
 
     # The field values to try in turn. None means that the value is fitted, as the first score.
     field_values: list[float | None] = [*(prior.facies or [None])]
-    if model.swaps_properties and model.aquifer:
+    if has_uniform_form(model):
         model = on_uniform_aquifer(model, mean)
         field_values = [mean]
     uncertain = uncertain_numbers(model.uncertain)

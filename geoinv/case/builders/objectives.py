@@ -33,7 +33,7 @@ from geoinv.core.random import generator, member_keys
 from geoinv.data.balance import balance_in_words, balanced, balancing_factors
 from geoinv.data.observations import Observations
 from geoinv.forward.geothermal.natural_state import NaturalState
-from geoinv.forward.uniform import on_uniform_aquifer
+from geoinv.forward.uniform import has_uniform_form, on_uniform_aquifer
 from geoinv.io.tables.columns import warn
 from geoinv.roles.model import DeclaredModel
 from geoinv.roles.numbers import Numbers
@@ -331,7 +331,7 @@ def build_objective(settings: StudyKeys, experiment: Experiment) -> Objective:
     if factors := balancing_factors(observations, all_rows, dict(settings.errors)["balance"]):
         observations = balanced(observations, all_rows, factors)
         warn(balance_in_words(factors))
-    if forward.swaps_properties and is_uniform(settings.plain()):
+    if has_uniform_form(forward) and is_uniform(settings.plain()):
         return _uniform_aquifer_objective(settings, experiment, forward, observations)
 
     fields, true_field, report_variables = _candidate_geologies(
