@@ -162,6 +162,7 @@ def well_rows():
     [
         (False, 0, "", "1 RATE 0"),
         (False, 0, "NO_WELL_STORAGE", "3 STATUS inactive; 1 STATUS constant; 1 WELL_HEAD 24"),
+        (False, 0, "", "1 STATUS constant; 2 STATUS constant; 4 WELL_HEAD 24"),
         (False, 1, "", "5 RATE_SCALING 22 6; 4 RATE 70; 4 RATE_SCALING 27 4"),
         (True, 1, "", "5 RATE -400; 3 STATUS inactive"),
         (True, 1, "FLOW_CORRECTION", "5 RATE -1500"),

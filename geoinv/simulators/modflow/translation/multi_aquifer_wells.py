@@ -38,9 +38,9 @@ class _Settings:
         scaling: the pump's elevation and the length over which its rate fades, in m.
     """
 
+    head: str
     status: str = "active"
     rate: str = "0"
-    head: str = "0"
     scaling: tuple[float, float] | None = None
 
 
@@ -111,7 +111,7 @@ class MultiAquiferWells:
         self.names = ["".join(row[column : column + 1]).lower() if named else "" for row in wells]
 
         with file.reading("A stress period"):
-            by_step = list(self._states_in_steps(len(wells)))
+            by_step = list(self._states_in_steps([row[3] for row in wells]))
         self._states = list(dict.fromkeys(by_step))
         index_of = {state: index for index, state in enumerate(self._states)}
         self._state_of_step = np.array([index_of[state] for state in by_step])
@@ -128,10 +128,14 @@ class MultiAquiferWells:
         states = np.unique(self._state_of_step[steps])
         return any(self._states[index].settings[well].status == "inactive" for index in states)
 
-    def _states_in_steps(self, count: int) -> Iterator[_State]:
-        """Yield the state of the wells in each time step of the simulation."""
+    def _states_in_steps(self, starting_heads: list[str]) -> Iterator[_State]:
+        """Yield the state of the wells in each time step of the simulation.
+
+        Until WELL_HEAD is set, a constant well keeps its starting head, which is given as written.
+        """
         simulation, file = self._simulation, self._file
-        series, settings, time = series_of(file), [_Settings()] * count, 0.0
+        series, time = series_of(file), 0.0
+        settings = [_Settings(head) for head in starting_heads]
 
         def value(word: str, start: float, end: float) -> float:
             if not np.isnan(given := value_of(word)):
@@ -145,7 +149,7 @@ class MultiAquiferWells:
             for well, *words in (
                 rows_of(file.periods[period].body) if period in file.periods else []
             ):
-                if not 1 <= int(well) <= count:
+                if not 1 <= int(well) <= len(settings):
                     raise ValueError(f"there is no well {well}")
                 settings[int(well) - 1] = _changed(
                     settings[int(well) - 1], words, file, simulation.metres
