@@ -19,7 +19,7 @@ PRIORS = {
 def in_first_release():
     """Runs use the first release's priors, and leave their checkpoints unmarked."""
     with pytest.MonkeyPatch.context() as patch, first_release_priors(True):
-        patch.setattr("geoinv.run.inversion.as_it_began", nullcontext)
+        patch.setattr("geoinv.run.inversion.with_original_priors", nullcontext)
         yield
 
 

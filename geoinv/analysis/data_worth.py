@@ -19,7 +19,7 @@ from geoinv.analysis.assessment import is_indicator
 from geoinv.analysis.stored import forecast_names, rows_of
 from geoinv.core.exceptions import InputError, one_of
 from geoinv.core.grid import AXES
-from geoinv.core.site import facies_names, start_of, when
+from geoinv.core.site import facies_names, format_time, start_of
 from geoinv.roles.forecasts import CANDIDATES
 from geoinv.roles.parameters import parameter_fields
 
@@ -83,7 +83,7 @@ def forecast_numbers(posterior: xr.Dataset) -> dict[str, tuple[str, np.ndarray]]
                 title = places.title(last)
                 description = f"the {places.quantity[last]} at {title}"
                 if not np.isnan(places.time[last]):
-                    description += f", at {when(places.time[last], start)}"
+                    description += f", at {format_time(places.time[last], start)}"
                 key = f"{title}, {places.quantity[last]}" if title in numbers else title
                 numbers[key] = description, forecast.to_numpy()[:, last]
         elif forecast.dims[1:] == AXES and is_indicator(forecast):
@@ -94,7 +94,7 @@ def forecast_numbers(posterior: xr.Dataset) -> dict[str, tuple[str, np.ndarray]]
             for place, label in enumerate(forecast[place_dimension].to_numpy()):
                 curves = forecast[:, place]
                 widest = curves.std("member").fillna(0).argmax(...)
-                time = when(float(forecast[time_dimension][widest]), start)
+                time = format_time(float(forecast[time_dimension][widest]), start)
                 description = f"the {name_in_words} at {label}, at {time}"
                 numbers[f"{name} {label}"] = description, curves[widest].to_numpy()
     return numbers

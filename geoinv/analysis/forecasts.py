@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from geoinv.analysis.scores import quantiles
-from geoinv.core.site import when
+from geoinv.core.site import format_time
 from geoinv.data.observations import UNITS
 from geoinv.roles.forecasts import CANDIDATES, RowForecast
 
@@ -101,7 +101,7 @@ def forecast_summary(
             yield entry
 
 
-def figures(band: Mapping[str, Any], at: int) -> list[str]:
+def format_band(band: Mapping[str, Any], at: int) -> list[str]:
     """Format a band's low end, median and high end, with enough digits to tell the ends apart.
 
     `band` is the `prior` or the `posterior` of a summary's entry, and `at` the index of a time.
@@ -114,9 +114,9 @@ def figures(band: Mapping[str, Any], at: int) -> list[str]:
     return [f"{value:.{digits}g}" for value in (low, band["median"][at], high)]
 
 
-def span(band: Mapping[str, Any], at: int) -> str:
+def format_range(band: Mapping[str, Any], at: int) -> str:
     """Format a band at one time as "low to high", or as one figure if its ends read the same."""
-    low, _, high = figures(band, at)
+    low, _, high = format_band(band, at)
     return low if low == high else f"{low} to {high}"
 
 
@@ -132,7 +132,7 @@ def _threshold_sentence(entry: Mapping[str, Any], unit: str, start: datetime | N
         times = f" at one or more of {len(thresholds)} times"
     elif len(entry["time"]) > 1:
         time = entry["time"][entry["threshold"].index(thresholds[0])]
-        times = f" at {when(time, start)}"
+        times = f" at {format_time(time, start)}"
     else:
         times = ""
     verb = "ever lies" if len(thresholds) > 1 else "lies"
@@ -146,11 +146,12 @@ def _describe_series(entry: Mapping[str, Any], start: datetime | None) -> str:
     """Give a series' band at its last time in words, and its chances if it has a threshold."""
     prior, posterior = entry["prior"], entry["posterior"]
     unit = f" {entry['unit']}".rstrip()
-    last_time = when(entry["time"][-1], start)
+    last_time = format_time(entry["time"][-1], start)
     at_time = f", at {last_time}" if last_time else ""
     text = (
         f"Forecast of the {entry['quantity']} at {entry['name']}{at_time}: "
-        f"{span(posterior, -1)}{unit} with 90% probability (before the data: {span(prior, -1)})."
+        f"{format_range(posterior, -1)}{unit} with 90% probability "
+        f"(before the data: {format_range(prior, -1)})."
     )
     if "chance_above" in posterior and "chance_above" in prior:
         return f"{text} {_threshold_sentence(entry, unit, start)}"

@@ -40,23 +40,23 @@ class Curve(NamedTuple):
         part: the name of the part whose connectivity it is; empty for a variogram.
         axis: `x`, `y` or `z`.
         lags: in cells.
-        theirs: the 5, 50 and 95% quantiles over the image's windows, `(3, lag)`.
-        ours: the median over the realisations, `(lag,)`.
+        image_band: the 5, 50 and 95% quantiles over the image's windows, `(3, lag)`.
+        median: the median over the realisations, `(lag,)`.
     """
 
     kind: str
     part: str
     axis: str
     lags: np.ndarray
-    theirs: np.ndarray
-    ours: np.ndarray
+    image_band: np.ndarray
+    median: np.ndarray
 
     def departure(self, sill: float) -> int:
         """Return 1 if the realisations lie above the band at many lags, -1 if below, or else 0."""
         margin = _BAND_MARGINS[self.kind] * (sill if self.kind == "variogram" else 1)
-        low, _, high = self.theirs
-        above = self.ours > high + margin
-        below = self.ours < low - margin
+        low, _, high = self.image_band
+        above = self.median > high + margin
+        below = self.median < low - margin
         if (above | below).mean() > 1 - _LAGS_WITHIN_BAND:
             return int(np.sign(above.sum() - below.sum()))
         return 0
@@ -275,7 +275,7 @@ def _histogram_verdict(comparison: Likeness) -> tuple[str, str]:
 
 def _describe_departures(curves: list[Curve], kind: str, *, above: str, below: str) -> str:
     """Say which curves of a kind lie `above` or `below` the image's band; empty if none does."""
-    sill = max((curve.theirs[1].max() for curve in curves if not curve.part), default=0)
+    sill = max((curve.image_band[1].max() for curve in curves if not curve.part), default=0)
     axes_by_fault: dict[tuple[str, str], list[str]] = {}
     for curve in curves:
         departure = curve.departure(sill) if curve.kind == kind else 0

@@ -86,6 +86,6 @@ def validation_verdict(
     )
     series_count = len(data.series())
     # Loose readings have no name and no place, so they only seem to form one series.
-    if series_count < _FEW_SERIES and not data.is_loose(0):
+    if series_count < _FEW_SERIES and not data.has_no_name_or_place(0):
         text += f" With only {series_count} series, these shares are rough."
     return [_baseline_verdict(scores, folds, unit), (grade, text)]

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from geoinv.analysis.well_functions import Pump, Superposition, UniformAquifer, as_if_confined
+from geoinv.analysis.well_functions import Pump, UniformAquifer, WellSuperposition, as_if_confined
 from geoinv.core.exceptions import InputError
 from geoinv.data.observations import Observations
 
@@ -59,9 +59,9 @@ class Fit:
         return f"{name} fit: {self.aquifer}; error {self.error:.2g} m rms."
 
 
-def own_readings(pumps: Sequence[Pump], data: Observations) -> np.ndarray:
+def pumped_well_readings(pumps: Sequence[Pump], data: Observations) -> np.ndarray:
     """Return which readings were taken in a well during a test in which that well is pumped."""
-    return np.any([pump.own(data) for pump in pumps], axis=0)
+    return np.any([pump.readings_while_pumped(data) for pump in pumps], axis=0)
 
 
 def _with_jacobs_correction(data: Observations, thickness: float | None) -> Observations:
@@ -71,7 +71,9 @@ def _with_jacobs_correction(data: Observations, thickness: float | None) -> Obse
     return data
 
 
-def _match_type_curve(terms: Superposition, data: Observations, *, leaky: bool) -> UniformAquifer:
+def _match_type_curve(
+    terms: WellSuperposition, data: Observations, *, leaky: bool
+) -> UniformAquifer:
     """Return the aquifer whose type curve fits all these readings best.
 
     The unknowns are ln diffusivity and, if `leaky`, the logarithm of the decay rate times the
@@ -112,7 +114,7 @@ def _match_type_curve(terms: Superposition, data: Observations, *, leaky: bool) 
 
 
 def _past_casing_storage(
-    pumps: Sequence[Pump], data: Observations, terms: Superposition, transmissivity: float
+    pumps: Sequence[Pump], data: Observations, terms: WellSuperposition, transmissivity: float
 ) -> np.ndarray:
     """Return which readings in pumped wells come after the casing's storage has ceased to count.
 
@@ -120,7 +122,7 @@ def _past_casing_storage(
     """
     is_late = np.zeros(len(data), bool)
     for pump in pumps:
-        in_well = pump.own(data)
+        in_well = pump.readings_while_pumped(data)
         if in_well.any():
             storage_ends = _CASING_STORAGE_TIME * (pump.radius or 0) ** 2 / transmissivity
             fewest = max(_FEWEST_READINGS, in_well.sum() // 4)
@@ -137,14 +139,14 @@ def _fit_readings(
     if len(rows) < 3:
         raise InputError(f"{len(rows)} reading(s) are too few to fit. Give at least three.")
     thinned = data.take(rows[:: math.ceil(len(rows) / _MOST_FITTED_READINGS)])
-    terms = Superposition(pumps, thinned)
+    terms = WellSuperposition(pumps, thinned)
     if not len(terms.rows):
         raise InputError("No observation well was read after pumping began. Check the times.")
     return _match_type_curve(terms, thinned, leaky=leaky)
 
 
 def _fit_skins(
-    pumps: Sequence[Pump], data: Observations, terms: Superposition, aquifer: UniformAquifer
+    pumps: Sequence[Pump], data: Observations, terms: WellSuperposition, aquifer: UniformAquifer
 ) -> dict[str, float]:
     """Return the skin of each pumped well that has readings, from what the aquifer leaves over."""
     weights = _past_casing_storage(pumps, data, terms, aquifer.transmissivity) / data.std
@@ -171,8 +173,8 @@ def fit_uniform(
     """
     observed = data.value
     data = _with_jacobs_correction(data, thickness)
-    in_pumped_well = own_readings(pumps, data)
-    terms = Superposition(pumps, data)
+    in_pumped_well = pumped_well_readings(pumps, data)
+    terms = WellSuperposition(pumps, data)
     if in_pumped_well.all():
         first_guess = _fit_readings(pumps, data, in_pumped_well, leaky=leaky)
         used = _past_casing_storage(pumps, data, terms, first_guess.transmissivity)
@@ -253,7 +255,7 @@ def leaks(pumps: Sequence[Pump], data: Observations, theis: Fit, leaky: Fit) -> 
     readings = data.take(np.concatenate(series_rows))
     series_count = len(series_rows)
     series = np.repeat(range(series_count), [len(rows) for rows in series_rows])
-    terms = Superposition(pumps, readings)
+    terms = WellSuperposition(pumps, readings)
     decay_rate = leaky.aquifer.leakance / leaky.aquifer.storativity
     if decay_rate * terms.elapsed.max() < _NOTICEABLE:
         return False

@@ -37,13 +37,13 @@ class Pump:
         """Return the distance in plan from this well to each reading, in m."""
         return np.hypot(data.x - self.x, data.y - self.y)
 
-    def holds(self, data: Observations) -> np.ndarray:
+    def contains(self, data: Observations) -> np.ndarray:
         """Return which readings were taken in this well, whether or not it was being pumped."""
         return self.distances(data) <= (self.radius or AT_THE_WELL)
 
-    def own(self, data: Observations) -> np.ndarray:
+    def readings_while_pumped(self, data: Observations) -> np.ndarray:
         """Return which readings were taken in this well during a test in which it is pumped."""
-        return self.holds(data) & np.isin(data.test, list(self.rates))
+        return self.contains(data) & np.isin(data.test, list(self.rates))
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def well_function(u: np.ndarray, beta: np.ndarray) -> np.ndarray:
     return half_width * (np.exp(-y - leakage_term[:, None] / y) @ _GAUSS_WEIGHTS)
 
 
-class Superposition:
+class WellSuperposition:
     """The drawdown at each reading as a sum of terms, one for each earlier change of a well's rate.
 
     Attributes:
@@ -126,7 +126,7 @@ class Superposition:
                     distances.append(distance[later])
                     elapsed.append(data.time[later] - start)
                     rate_changes.append(np.full(len(later), change))
-            self.in_well_rates[pump.name] = rate_at_reading * pump.holds(data)
+            self.in_well_rates[pump.name] = rate_at_reading * pump.contains(data)
         self.rows = np.concatenate(rows)
         self.distance = np.concatenate(distances)
         self.elapsed = np.concatenate(elapsed)

@@ -26,7 +26,7 @@ from geoinv.case.modflow_config import drop_demo_settings, has_no_geology
 from geoinv.case.schema.published import missing_defaults
 from geoinv.core.exceptions import InputError, naming
 from geoinv.core.shipped import shipped_folder
-from geoinv.runtime.cache import remembered
+from geoinv.runtime.cache import cached_result
 
 Config = dict[str, Any]
 """Every key of a command with its value, nested as in a case file."""
@@ -144,7 +144,7 @@ def _compose(command: str, overrides: list[str]) -> Config:
     cache_key = repr((command, expanded))
     if "${" in cache_key:
         return _run_hydra(command, overrides)
-    return remembered(["config", cache_key], partial(_run_hydra, command, overrides))
+    return cached_result(["config", cache_key], partial(_run_hydra, command, overrides))
 
 
 def _deep_merge(base: Any, update: Any) -> Any:

@@ -196,7 +196,7 @@ def keys_of(make: Callable[..., Any]) -> dict[str, tuple[Any, Key, Any]]:
     return keys
 
 
-def mistake(name: str, wanted: str, value: Any) -> InputError:
+def wrong_value_error(name: str, wanted: str, value: Any) -> InputError:
     """Return the error "`name` must be `wanted`, not `value`", with a long value cut short."""
     shown = repr(_to_builtins(value))
     if len(shown) >= _LONGEST_SHOWN_VALUE:
@@ -226,7 +226,7 @@ def checked(make: Decorated) -> Decorated:
             builtin = _to_builtins(argument)
             validated = adapter(name).validate_python(builtin)
         except ValidationError as error:
-            raise mistake(name, error.errors()[0]["msg"], argument) from None
+            raise wrong_value_error(name, error.errors()[0]["msg"], argument) from None
         # The caller's object, such as an array, is kept unless validation changed a value in it.
         return argument if repr(_to_builtins(validated)) == repr(builtin) else validated
 

@@ -118,7 +118,7 @@ def start_of(result: Any) -> datetime | None:
     return datetime.fromisoformat(result.attrs["start"]) if "start" in result.attrs else None
 
 
-def when(seconds: float | None, start: datetime | None = None) -> str:
+def format_time(seconds: float | None, start: datetime | None = None) -> str:
     """Format a time as a date if `start` is known, and otherwise in days or in seconds."""
     if seconds is None:
         return ""

@@ -71,7 +71,9 @@ def subtracted(rows: Observations, known: Table) -> Table:
 
 def _time_series(data: Observations, wanted: np.ndarray) -> list[np.ndarray]:
     """Return the wanted rows of each series that has several times, the earliest first."""
-    series = [rows[wanted[rows]] for rows in data.series() if not data.is_loose(rows[0])]
+    series = [
+        rows[wanted[rows]] for rows in data.series() if not data.has_no_name_or_place(rows[0])
+    ]
     return [rows for rows in series if len(rows) and np.ptp(data.time[rows]) > 0]
 
 

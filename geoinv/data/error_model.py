@@ -90,7 +90,7 @@ class ErrorModel:
         """Return the log likelihood less `log_peak`, `(member,)`; -inf for a failed member."""
         return -(self.residuals(predicted).square().sum(1) / 2).nan_to_num(torch.inf, torch.inf)
 
-    def slope(self, predicted: Tensor, noise: Tensor | None = None) -> Tensor:
+    def log_likelihood_gradient(self, predicted: Tensor, noise: Tensor | None = None) -> Tensor:
         """Return the gradient of `log_fit` with respect to the predictions.
 
         With standard normal `noise`, return instead a draw whose covariance is minus its Hessian.

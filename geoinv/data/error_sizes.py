@@ -73,7 +73,7 @@ class Errors:
                 "the keys under errors."
             )
         longest = max(observations.series(), key=len)
-        if len(longest) > LONGEST_SERIES and not observations.is_loose(longest[0]):
+        if len(longest) > LONGEST_SERIES and not observations.has_no_name_or_place(longest[0]):
             raise InputError(
                 f"{observations.labels()[longest[0]]} is one of {len(longest):,} readings in a "
                 "series, which is too many to fit their errors. Thin them, as with table.thin=100."
@@ -204,7 +204,9 @@ def series_groups(
     by_length: dict[int, list[np.ndarray]] = {}
     for series in observations.series():
         # Readings with no name and no place share no error, so each is a series by itself.
-        separate_series = series[:, None] if observations.is_loose(series[0]) else [series]
+        separate_series = (
+            series[:, None] if observations.has_no_name_or_place(series[0]) else [series]
+        )
         for rows in separate_series:
             by_length.setdefault(len(rows).bit_length(), []).append(rows)
     relative_signal = signal(observations, values) / observations.std

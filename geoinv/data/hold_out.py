@@ -77,7 +77,11 @@ def _well_names(observations: Observations) -> list[str]:
     for number, rows in enumerate(observations.series(), start=1):
         if not names[rows[0]]:
             for row in rows:
-                names[row] = f"row {row + 1}" if observations.is_loose(row) else f"place {number}"
+                names[row] = (
+                    f"row {row + 1}"
+                    if observations.has_no_name_or_place(row)
+                    else f"place {number}"
+                )
     return names
 
 

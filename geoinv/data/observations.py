@@ -319,7 +319,7 @@ class Observations:
         changed._degrees_of_freedom = degrees_of_freedom
         return changed
 
-    def is_loose(self, row: int) -> bool:
+    def has_no_name_or_place(self, row: int) -> bool:
         """Return whether the row has neither a name nor a place.
 
         Such rows have nothing in common, although `series` puts them together.

@@ -187,7 +187,9 @@ def likelihood_gradient(
     succeeded = log_likelihood.isfinite()[:, None]
     gradient = torch.zeros_like(latent)
     if values.requires_grad:
-        cotangent = torch.where(succeeded, errors.slope(predicted, noise), 0.0).to(values.dtype)
+        cotangent = torch.where(
+            succeeded, errors.log_likelihood_gradient(predicted, noise), 0.0
+        ).to(values.dtype)
         (raw_gradient,) = torch.autograd.grad(values, leaf, cotangent, materialize_grads=True)
         usable = succeeded & raw_gradient.isfinite().all(1, keepdim=True)
         gradient = torch.where(usable, raw_gradient, gradient)

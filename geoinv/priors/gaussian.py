@@ -60,7 +60,7 @@ class GaussianPrior(DeclaredPrior):
             raise InputError("mean must be finite in every cell to simulate.")
         # Both are `(z, y, x)`. The mean is NaN where masked, and the data where there are none.
         self._mean = torch.tensor(np.where(active, means, np.nan), device=self.device)
-        hard = self._honour(hard_data, grid, "value", active)
+        hard = self._record_hard_data(hard_data, grid, "value", active)
         self._hard = torch.tensor(hard, device=self.device)
         self.value_range = float(means[active].min()), float(means[active].max())
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from geoinv.runtime.cache import remembered
+from geoinv.runtime.cache import cached_result
 
 # The cumulative probabilities at which the mapping is tabulated.
 _PROBABILITIES = np.linspace(0, 1, 257)
@@ -42,7 +42,7 @@ def stretched_image(
     """
     sorted_image = _sorted_known(image)
     quantiles = sorted_image[(_PROBABILITIES * (len(sorted_image) - 1)).round().astype(int)]
-    pilot_shares = remembered(
+    pilot_shares = cached_result(
         ["histogram", *ingredients],
         lambda: _cumulative_share(_sorted_known(pilot()), quantiles).tolist(),
     )

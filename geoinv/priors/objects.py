@@ -17,7 +17,7 @@ from scipy.ndimage import gaussian_filter1d, label
 from geoinv.core.exceptions import InputError, one_of
 from geoinv.core.grid import Grid
 from geoinv.core.settings import Key, checked
-from geoinv.runtime.cache import remembered
+from geoinv.runtime.cache import cached_result
 
 # A layer counts as jammed after this many proposals in a row that do not fit.
 _FAILURES_ALLOWED = 3000
@@ -203,7 +203,7 @@ def training_image(
         raise InputError(f"An image of {nx} × {ny} cells is too small for width={width:g}.")
     settings = (nz, ny, nx), share, width, min(int(thickness), nz), seed
     # Drawing is slow, so the image is cached between runs, as compressed bits.
-    compressed = remembered(
+    compressed = cached_result(
         ["image", kind, settings, np.__version__, scipy.__version__],
         lambda: zlib.compress(np.packbits(_draw_image(propose, *settings)).tobytes()),
     )

@@ -79,7 +79,7 @@ def main_units(image: np.ndarray) -> np.ndarray:
     return np.array(codes, np.float32)[np.argmax(shares, axis=0)]
 
 
-def stretched(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def resample_nearest(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Resample `values` by the nearest cell, so that the whole of it covers `shape`."""
     nearest = [
         ((np.arange(new_size) + 0.5) * old_size / new_size).astype(int)

@@ -16,11 +16,11 @@ import numpy as np
 import xarray as xr
 
 from geoinv.analysis.assessment import is_indicator
-from geoinv.analysis.forecasts import STAGES, bands_of, figures, members_of, span
+from geoinv.analysis.forecasts import STAGES, bands_of, format_band, format_range, members_of
 from geoinv.analysis.scores import quantiles
 from geoinv.analysis.stored import forecast_names
 from geoinv.core.grid import AXES
-from geoinv.core.site import start_of, when
+from geoinv.core.site import format_time, start_of
 
 THRESHOLD_COLUMN = 5  # The index of the threshold in a row of the table.
 _MAX_CURVES = 12  # The table lists at most this many curves of one forecast.
@@ -32,9 +32,9 @@ def _table_row(name: str, time: str, stages: Mapping[str, Any], *threshold_cells
 
     `stages` holds, under `prior` and `posterior`, lists over time of `low`, `median` and `high`.
     """
-    _, median, _ = figures(stages["posterior"], -1)
-    posterior_range = span(stages["posterior"], -1)
-    prior_range = span(stages["prior"], -1)
+    _, median, _ = format_band(stages["posterior"], -1)
+    posterior_range = format_range(stages["posterior"], -1)
+    prior_range = format_range(stages["prior"], -1)
     return [name, time, median, posterior_range, prior_range, *threshold_cells, "", "", ""]
 
 
@@ -60,7 +60,7 @@ def _series_row(series: Mapping[str, Any], start: datetime | None) -> list[str]:
     name = f"{series['name']}: {series['quantity']}"
     if series["unit"]:
         name += f" ({series['unit']})"
-    return _table_row(name, when(series["time"][-1], start), series, *threshold_cells)
+    return _table_row(name, format_time(series["time"][-1], start), series, *threshold_cells)
 
 
 def _cell_hectares(posterior: xr.Dataset) -> np.ndarray:
@@ -108,7 +108,7 @@ def _curve_rows(
     unit = " (m)" if name == "head_forecast" else ""
     for curve, label in enumerate(labels[:_MAX_CURVES]):
         stages = _as_stages([band[:, curve, -1] for band in bands])
-        yield _table_row(f"{title}: {label}{unit}", when(times[-1], start), stages)
+        yield _table_row(f"{title}: {label}{unit}", format_time(times[-1], start), stages)
 
 
 def forecast_table(posterior: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[list[str]]:

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from geoinv.analysis.scores import quantiles
 from geoinv.core.site import start_of
 from geoinv.data.observations import UNITS, Observations
-from geoinv.report.clock import Clock
+from geoinv.report.clock import ReportClock
 from geoinv.roles.drawing import DATA, POSTERIOR, PRIOR, Section
 
 MAX_SERIES = 24  # The most panels in a figure of series.
@@ -91,17 +91,21 @@ def deferred_section(
     return lambda: (title, text, draw(*arguments))
 
 
-def clock_of(result: xr.Dataset, observations: Observations) -> Clock:
+def clock_of(result: xr.Dataset, observations: Observations) -> ReportClock:
     """Return the time axis for the observations: dates, if the result has a start date.
 
     Pumping tests never get dates, since each test counts time from its start.
     """
     is_pumping_test = "drawdown" in observations.quantity or len(set(observations.test)) > 1
-    return Clock(observations.time, None if is_pumping_test else start_of(result))
+    return ReportClock(observations.time, None if is_pumping_test else start_of(result))
 
 
 def label_series(
-    axes: Any, observations: Observations, rows: np.ndarray, clock: Clock, title_suffix: str = ""
+    axes: Any,
+    observations: Observations,
+    rows: np.ndarray,
+    clock: ReportClock,
+    title_suffix: str = "",
 ) -> None:
     """Give the panel of the series in `rows` its title, its y label and its time axis.
 

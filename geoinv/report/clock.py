@@ -24,7 +24,7 @@ def _unit_for(last_time: float) -> tuple[str, float]:
     return "s", 1.0
 
 
-class Clock:
+class ReportClock:
     """Converts times in seconds into positions on a chart's time axis, whose title is `label`.
 
     Args:

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from geoinv.analysis.type_curves import Fit
-from geoinv.analysis.well_functions import Pump, Superposition, bourdet_derivative
+from geoinv.analysis.well_functions import Pump, WellSuperposition, bourdet_derivative
 from geoinv.data.observations import Observations
 
 _MAX_PANELS = 120
@@ -65,7 +65,7 @@ def _series_title(pumps: Sequence[Pump], data: Observations, row: int) -> str:
     """Return a title such as `test 2: P3, 45 m`. The test is named only if there are several."""
     test_name = data.test[row][:14] if len(set(data.test)) > 1 else ""
     name = ": ".join(filter(None, [test_name, data.name[row][:16]]))
-    is_in_pumped_well = any(pump.own(data)[row] for pump in pumps)
+    is_in_pumped_well = any(pump.readings_while_pumped(data)[row] for pump in pumps)
     if is_in_pumped_well:
         return f"{name}, pumped"
     return f"{name}, {_distance_to_pump(pumps, data, row):.4g} m"
@@ -101,7 +101,7 @@ def _draw_series(
         curve_points = Observations(
             curve_time * 0, 1, time=curve_time, x=data.x[first_row], y=data.y[first_row], test=test
         )
-        curve = sign * Superposition(pumps, curve_points).drawdown(fit.aquifer)
+        curve = sign * WellSuperposition(pumps, curve_points).drawdown(fit.aquifer)
         curve_derivative = _derivative(curve_time, curve, period_starts)
         axes.plot(curve_time, curve, color=_DRAWDOWN_COLOUR, lw=0.8, label="the fit")
         axes.plot(

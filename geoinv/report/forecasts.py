@@ -19,7 +19,7 @@ from geoinv.analysis.forecasts import bands_of
 from geoinv.analysis.stored import rows_of
 from geoinv.core.site import quantity_of, start_of
 from geoinv.report.charts import MAX_SERIES, add_legend, axis_label, draw_bands, small_multiples
-from geoinv.report.clock import Clock
+from geoinv.report.clock import ReportClock
 from geoinv.roles.drawing import DATA, POSTERIOR, PRIOR, Section
 
 _MAX_CURVES = MAX_SERIES // 2
@@ -38,7 +38,7 @@ def curves_figure(posterior: xr.Dataset, name: str) -> Figure:
     labels, times = (posterior[dimension].to_numpy() for dimension in posterior[name].dims[1:])
     curves = range(0, len(labels), math.ceil(len(labels) / _MAX_CURVES))
     is_log_time = 0 < 100 * times[0] < times[-1]
-    clock = Clock(times, None if is_log_time else start_of(posterior))
+    clock = ReportClock(times, None if is_log_time else start_of(posterior))
 
     figure, panels = small_multiples(len(curves))
     for axes, curve in zip(panels, curves, strict=True):
@@ -105,7 +105,7 @@ def row_section(posterior: xr.Dataset, name: str) -> Section:
         truth = None
     series = table.series()
     kinds = table.kinds()
-    clock = Clock(table.time, start_of(posterior))
+    clock = ReportClock(table.time, start_of(posterior))
 
     figure, panels = small_multiples(min(len(series), MAX_SERIES))
     for axes, rows in zip(panels, _series_to_show(series, kinds, thresholds), strict=True):

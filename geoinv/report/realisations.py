@@ -96,10 +96,10 @@ def _curves_figure(likeness: Likeness, kind: str) -> Figure:
     has_three_axes = min(likeness.samples.shape[1:]) > 3
     figure, panels = small_multiples(len(curves), columns=3 if has_three_axes else 4)
     for axes, curve in zip(panels, curves, strict=True):
-        image_low, image_median, image_high = curve.theirs
+        image_low, image_median, image_high = curve.image_band
         axes.fill_between(curve.lags, image_low, image_high, color=PRIOR, label="image, 5–95%")
         axes.plot(curve.lags, image_median, color="0.4", label="image, median")
-        axes.plot(curve.lags, curve.ours, color=DATA, label="realisations, median")
+        axes.plot(curve.lags, curve.median, color=DATA, label="realisations, median")
         title = f"{curve.part[:30]} along {curve.axis}".strip()
         axes.set_title(title, fontsize=10, parse_math=False)
         axes.set(xlabel="distance (cells)", ylim=(0, 1.05 if curve.part else None))

@@ -16,7 +16,7 @@ from geoinv.analysis.stored import forecast_names, observations_of
 from geoinv.core.exceptions import InputError
 from geoinv.core.grid import AXES
 from geoinv.data.observations import Observations
-from geoinv.io.results.netcdf import further_field
+from geoinv.io.results.netcdf import log10_field_posterior
 from geoinv.report import cells, charts, forecasts, parameters, residuals, worth
 from geoinv.report.charts import deferred_section
 from geoinv.report.maps import Maps, planes_figure
@@ -187,7 +187,7 @@ class Sections:
         shown_on_modflow_cells = posterior.attrs.get("on_cells", "").split()
         for name in parameter_fields(posterior):
             if name not in shown_on_modflow_cells:
-                maps = Maps(further_field(posterior, name))
+                maps = Maps(log10_field_posterior(posterior, name))
                 text = "Its mean and spread." + maps.caption
                 drawers[name] = deferred_section(_as_title(name), text, maps.variable_figure, name)
                 drawers |= self._layers_and_cross_sections(maps.posterior, name)

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 from geoinv.data.observations import Observations
 from geoinv.report.charts import MAX_SERIES, axis_label, small_multiples
-from geoinv.report.clock import Clock
+from geoinv.report.clock import ReportClock
 from geoinv.report.html import render
 from geoinv.report.page import settings_rows
 from geoinv.report.parameters import parameter_label
@@ -85,7 +85,7 @@ def _fit_layout(data: Observations) -> tuple[list[np.ndarray], np.ndarray, str]:
         return rows_by_kind, np.arange(1, len(data) + 1), "observation"
     if has_no_times:
         return series, data.z, "z"
-    clock = Clock(data.time)
+    clock = ReportClock(data.time)
     return series, clock(data.time), clock.label
 
 

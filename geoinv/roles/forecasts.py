@@ -25,7 +25,8 @@ Build = Callable[[Observations], Any]
 
 FORECAST = "forecast"  # The name of the forecast that is made from the user's table.
 CANDIDATES = "candidates"  # The name of the forecast of readings that might yet be taken.
-A_LENGTH = "length"  # The quantity of a row known only to be in metres: a head or a drawdown.
+# The quantity of a row known only to be in metres.
+HEAD_OR_DRAWDOWN = "length"
 
 
 class RowForecast(MixedRows):
@@ -71,13 +72,13 @@ def _infer_quantity(name: str, stated: str, observations: Observations) -> str:
 
     It is then the quantity observed under that name or, for a new name, that of all observations.
     """
-    if stated not in ("", A_LENGTH):
+    if stated not in ("", HEAD_OR_DRAWDOWN):
         return stated
     observed = zip(observations.name, observations.quantity, strict=True)
     quantities = {quantity for observed_name, quantity in observed if observed_name == name}
     if not quantities:
         quantities = set(observations.quantity)
-    if stated == A_LENGTH:
+    if stated == HEAD_OR_DRAWDOWN:
         quantities = quantities & {"head", "drawdown"} or {"head"}
     if len(quantities) > 1:
         raise InputError(

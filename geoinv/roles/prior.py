@@ -180,7 +180,9 @@ class DeclaredPrior:
         """Return `hard_cells`, or else false on all of `grid`, which may be the model's."""
         return np.zeros(grid.shape, bool) if self.hard_cells is None else self.hard_cells
 
-    def _honour(self, table: Any, grid: Grid, name: str, active: np.ndarray) -> np.ndarray:
+    def _record_hard_data(
+        self, table: Any, grid: Grid, name: str, active: np.ndarray
+    ) -> np.ndarray:
         """Record the hard data, and return the variable's as `(z, y, x)` with NaN elsewhere."""
         values = hard_values(grid, table, name, self.facies, active, primary=True)
         self.hard_data = table
@@ -300,7 +302,7 @@ class _UsersPrior(DeclaredPrior):
         if cells is not None and cells.ndim == 3:
             self.hard_cells = as_tensor(cells).bool().cpu().numpy()
         elif self.grid and {"x", "y", "value"} <= columns:
-            self._honour(table, self.grid, "value", np.ones(self.grid.shape, bool))
+            self._record_hard_data(table, self.grid, "value", np.ones(self.grid.shape, bool))
 
     @cached_property
     def latent_positions(self) -> Tensor | None:  # type: ignore[override]

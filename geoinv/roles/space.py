@@ -132,7 +132,7 @@ class Space:
         low, high, log = (self.column(key, values) for key in ("low", "high", "log"))
         return (torch.where(log > 0, values.log(), values) - low) / (high - low)
 
-    def holds(self, values: Any) -> bool:
+    def contains(self, values: Any) -> bool:
         """Return whether all these values lie within their bounds."""
         units = self._to_unit_scale(as_tensor(values).double())
         return bool(((units - 0.5).abs() <= 0.5).all())

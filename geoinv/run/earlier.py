@@ -18,7 +18,7 @@ _MARK = "priors_revised"
 
 
 @contextmanager
-def as_it_began(job: Job) -> Iterator[Job]:
+def with_original_priors(job: Job) -> Iterator[Job]:
     """Yield the job, changed so that it runs with the priors that it began with.
 
     A new run marks its state, and uses the current priors. Restoring a state without the mark

@@ -23,7 +23,7 @@ from geoinv.core.exceptions import GeoinvWarning, InputError, whole_number
 from geoinv.core.protocols import Forward, Prior
 from geoinv.core.site import Site
 from geoinv.data.observations import Observations
-from geoinv.io.results.netcdf import forecast_labels, labelled, result_dataset, write_result
+from geoinv.io.results.netcdf import forecast_labels, result_dataset, with_dimensions, write_result
 from geoinv.io.results.state import CHECKPOINT
 from geoinv.priors.images import named_arrays
 from geoinv.roles.model import DeclaredModel, declared_model
@@ -137,7 +137,7 @@ def simulate(
         identity = {"seed": seed}
         batches = _run_in_batches("simulate", identity, members, simulate_batch, folder, progress)
         variables = {
-            name: labelled(name, torch.cat([batch[name] for batch in batches]), "member")
+            name: with_dimensions(name, torch.cat([batch[name] for batch in batches]), "member")
             for name in batches[0]
         }
         dataset = result_dataset(
@@ -204,7 +204,7 @@ def _predictions_dataset(
 ) -> xr.Dataset:
     """Join the results of `_predict_batch` into the dataset that `predict` returns."""
     predicted = torch.cat([batch["values"] for batch in batches])
-    dimensions, array = labelled("predicted", predicted, "member")
+    dimensions, array = with_dimensions("predicted", predicted, "member")
     variables: dict[str, Any] = {
         "predicted": (("member", "observation") if array.ndim == 2 else dimensions, array),
         "failure": ("member", np.array(failure_reasons, dtype=object)),
@@ -212,7 +212,7 @@ def _predictions_dataset(
     for name, model in forecast_models.items():
         coordinates = {f"{name}_{axis}": labels for axis, labels in model.axes.items()}
         forecast = torch.cat([batch["forecasts"][name] for batch in batches])
-        variables[name] = labelled(name, forecast, "member", tuple(coordinates))
+        variables[name] = with_dimensions(name, forecast, "member", tuple(coordinates))
         variables |= {axis: (axis, labels) for axis, labels in coordinates.items()}
     dataset = result_dataset(variables, None, observations)
     return dataset.assign_coords(forecast_labels(forecast_models))

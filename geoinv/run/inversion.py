@@ -44,7 +44,7 @@ from geoinv.roles.problem import DeclaredProblem, Evaluator, Outcome, Problem, S
 from geoinv.roles.rows import on_rows
 from geoinv.roles.states import restored
 from geoinv.run.driver import Budget, Job, Step, drive
-from geoinv.run.earlier import as_it_began
+from geoinv.run.earlier import with_original_priors
 from geoinv.run.ensembles import array_digest
 from geoinv.run.errors import ErrorsInUse
 from geoinv.run.folder import claim_folder, workspaces
@@ -289,7 +289,9 @@ def invert(
     with (
         claim_folder(output, overwrite=overwrite, resume=resume) as folder,
         workspaces(folder, models),
-        as_it_began(job) as job,  # An earlier release's checkpoint gets that release's priors.
+        with_original_priors(
+            job
+        ) as job,  # An earlier release's checkpoint gets that release's priors.
     ):
         run = drive(job, folder, show_progress=progress, over_budget=over_budget)
         steps_end_time = time.monotonic()

@@ -25,7 +25,12 @@ from geoinv.core.exceptions import InputError, one_of
 from geoinv.core.grid import AXES
 from geoinv.core.site import Marks, aquifer_marks, cell_centres, mark_variables
 from geoinv.forward.groundwater.aquifer import Aquifer
-from geoinv.io.results.netcdf import labelled, on_own_grid, read_result, result_dataset
+from geoinv.io.results.netcdf import (
+    field_grid_variables,
+    read_result,
+    result_dataset,
+    with_dimensions,
+)
 from geoinv.io.text import existing_file, read_text
 from geoinv.report.notebook import displayable, verdict_html
 from geoinv.roles.parameters import Parameters, WithParameters, number_blocks, uncertain_fields
@@ -200,8 +205,8 @@ def _parameter_variables(
         axes: tuple[str, ...] = ()
         if prior.grid and prior.grid != problem.prior.grid:
             axes = tuple(f"{name}_{axis}" for axis in AXES)
-            variables |= on_own_grid(name, prior.grid)
-        variables[prefix + name] = labelled(name, parameters[name], member_dimension, axes)
+            variables |= field_grid_variables(name, prior.grid)
+        variables[prefix + name] = with_dimensions(name, parameters[name], member_dimension, axes)
     blocks = number_blocks(uncertain)
     if blocks:
         names = [name for block in blocks for name in block.names]
@@ -245,7 +250,7 @@ def _forecast_variables(
     for name, model in problem.forecasts.items():
         forecast = run_model(model, fields, parameters)
         coordinates = {f"{name}_{axis}": labels for axis, labels in model.axes.items()}
-        variables[prefix + name] = labelled(
+        variables[prefix + name] = with_dimensions(
             name, forecast.values, member_dimension, tuple(coordinates)
         )
         variables |= {axis: (axis, labels) for axis, labels in coordinates.items()}
@@ -299,7 +304,7 @@ def posterior_dataset(
         variables |= mark_variables(_site_marks(problem))
     warnings = []
     for prefix, member_dimension, fields, parameters in ensembles:
-        variables[f"{prefix}field"] = labelled("field", fields, member_dimension)
+        variables[f"{prefix}field"] = with_dimensions("field", fields, member_dimension)
         if cell_maps and member_dimension:
             member_weights = fields.new_ones(len(fields)) if prefix else weights
             mean, std = cell_maps.moments(fields, parameters, member_weights)

@@ -72,7 +72,7 @@ def _write_entry(path: Path, text: bytes) -> None:
             old_entry.unlink()
 
 
-def remembered(ingredients: Sequence[Any], find: Callable[[], Plain]) -> Plain:
+def cached_result(ingredients: Sequence[Any], find: Callable[[], Plain]) -> Plain:
     """Return the cached result for these ingredients, or call `find` and cache its result.
 
     A cache that is damaged or read-only only costs time.

@@ -35,7 +35,7 @@ class Cluster(Protocol):
 _current_cluster: ContextVar[Cluster | None] = ContextVar("cluster", default=None)
 
 
-def open_cluster() -> Cluster | None:
+def current_cluster() -> Cluster | None:
     """Return the cluster that is open on this thread, or None.
 
     A worker or a thread of a pool has none, so work that is already there stays where it is.
@@ -53,9 +53,9 @@ def working_on(cluster: Cluster) -> Iterator[None]:
         _current_cluster.reset(token)
 
 
-def share_of(count: int, size: int = 1) -> int:
+def members_per_worker(count: int, size: int = 1) -> int:
     """Return how many of `count` members each worker gets, in whole batches of `size`."""
-    cluster = open_cluster()
+    cluster = current_cluster()
     workers = cluster.workers() if cluster else 1
     return size * math.ceil(count / size / workers)
 
@@ -103,11 +103,11 @@ def shared_out(call: Call) -> Call:
 
     @functools.wraps(call)
     def shared_call(model: Any, fields: Any, parameters: Any = None) -> Predictions:
-        cluster = open_cluster()
+        cluster = current_cluster()
         if not cluster or not len(fields) or wants_gradient(fields, *(parameters or {}).values()):
             return call(model, fields, parameters)
         fields = as_tensor(fields)
-        starts = range(0, len(fields), share_of(len(fields)))
+        starts = range(0, len(fields), members_per_worker(len(fields)))
         tensors = {name: as_tensor(values) for name, values in (parameters or {}).items()}
         work = functools.partial(_predict_on_worker, shared_call, model, torch.is_grad_enabled())
         predictions = cluster.map(work, _split_inputs(fields, tensors, starts), keep=True)

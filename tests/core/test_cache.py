@@ -21,21 +21,21 @@ def folder(tmp_path, monkeypatch):
 
 def test_an_entry_serves_only_its_own_ingredients_and_version(monkeypatch):
     long, value = np.zeros(5000), {0: (0.1, b"\0"), "a": [None]}
-    assert cache.remembered([long, 1], lambda: value) == value
-    assert cache.remembered([long.copy(), 1], list) == value
+    assert cache.cached_result([long, 1], lambda: value) == value
+    assert cache.cached_result([long.copy(), 1], list) == value
     changed = np.where(np.arange(5000) == 2500, 1.0, 0.0)
     for other in ([changed, 1], [long.reshape(2, -1), 1], [long.astype(int), 1], [long, "1"]):
-        assert cache.remembered(other, list) == []
+        assert cache.cached_result(other, list) == []
     monkeypatch.setattr(cache, "source_digest", lambda: b"next")
-    assert cache.remembered([long, 1], list) == []
+    assert cache.cached_result([long, 1], list) == []
 
 
 @pytest.mark.parametrize("old, new", [(b"[12]", b"[13]"), (b"12]", b""), (b"\n", b"\xff")])
 def test_a_damaged_entry_is_found_again(folder, old, new):
-    cache.remembered(["a"], lambda: [12])
+    cache.cached_result(["a"], lambda: [12])
     (entry,) = folder.iterdir()
     entry.write_bytes(entry.read_bytes().replace(old, new))
-    assert cache.remembered(["a"], lambda: [14]) == cache.remembered(["a"], list) == [14]
+    assert cache.cached_result(["a"], lambda: [14]) == cache.cached_result(["a"], list) == [14]
 
 
 def test_a_cache_may_be_off_or_unwritable_and_keeps_its_size(folder, monkeypatch):
@@ -43,11 +43,11 @@ def test_a_cache_may_be_off_or_unwritable_and_keeps_its_size(folder, monkeypatch
     folder.mkdir()
     (folder / "mine.txt").touch()
     for number in range(30):
-        cache.remembered([number], list)
+        cache.cached_result([number], list)
     assert 8 < len(list(folder.iterdir())) <= 11 and (folder / "mine.txt").exists()
     for place in ("", folder / "mine.txt" / "below"):
         monkeypatch.setenv("GEOINV_CACHE_DIR", str(place))
-        assert [cache.remembered(["a"], lambda k=k: k) for k in (1, 2)] == [1, 2]
+        assert [cache.cached_result(["a"], lambda k=k: k) for k in (1, 2)] == [1, 2]
 
 
 def test_direct_sampling_keeps_its_pilot_under_all_that_bears_on_it(monkeypatch):

@@ -97,10 +97,12 @@ def test_likelihood_slope_and_curvature_hold_far_into_both_tails():
     exact = log_likelihood(DATA, predicted)
     np.testing.assert_allclose(errors.log_fit(given) + errors.log_peak, exact, rtol=1e-9)
     up, down = (log_likelihood(DATA, predicted[:, None] + sign * steps) for sign in (1, -1))
-    np.testing.assert_allclose(errors.slope(given), (up - down) / 2e-4, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(
+        errors.log_likelihood_gradient(given), (up - down) / 2e-4, rtol=1e-5, atol=1e-5
+    )
     curvature = (2 * exact[:, None] - up - down) / 1e-8
     np.testing.assert_allclose(
-        errors.slope(given, torch.ones_like(given)) ** 2, curvature, atol=0.02
+        errors.log_likelihood_gradient(given, torch.ones_like(given)) ** 2, curvature, atol=0.02
     )
     assert errors.log_fit(given * torch.nan).isneginf().all()
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from geoinv import InputError
-from geoinv.io.atomic import replacing
+from geoinv.io.atomic import atomic_write
 from geoinv.io.results.state import read_state, write_state
 
 
@@ -30,7 +30,7 @@ def test_newer_foreign_and_damaged_files_are_named(tmp_path):
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     path = tmp_path / "f"
     path.write_text("old")
-    with pytest.raises(OSError, match="full"), replacing(path) as scratch:
+    with pytest.raises(OSError, match="full"), atomic_write(path) as scratch:
         scratch.write_text("half")
         raise OSError("disk full")
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("f", "old")]

@@ -97,7 +97,7 @@ def test_a_run_resumes_with_the_modes_that_it_began_with(tmp_path, monkeypatch, 
 
     with monkeypatch.context() as patch:
         if earlier:
-            patch.setattr("geoinv.run.inversion.as_it_began", nullcontext)
+            patch.setattr("geoinv.run.inversion.with_original_priors", nullcontext)
             patch.setattr(
                 "geoinv.geostatistics.circulant.Embedding.strongest",
                 lambda own, n: own.spectrum.flatten().argsort(descending=True, stable=True)[:n],

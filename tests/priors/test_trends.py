@@ -149,7 +149,7 @@ def test_a_run_of_the_first_release_resumes_with_its_own_pyramid(tmp_path, monke
         return torch.tensor(found.dataset["field"].to_numpy())
 
     with monkeypatch.context() as patch, first_release_priors(True):
-        patch.setattr("geoinv.run.inversion.as_it_began", nullcontext)
+        patch.setattr("geoinv.run.inversion.with_original_priors", nullcontext)
         whole = invert()
         invert(output=tmp_path, max_forward_runs=1)
     assert torch.equal(invert(output=tmp_path, resume=True), whole)

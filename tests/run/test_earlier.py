@@ -10,7 +10,7 @@ from first_release_runs import PRIORS, begin_in_first_release, in_first_release
 
 import geoinv
 from geoinv.runtime.batches import in_batches
-from geoinv.runtime.cluster import open_cluster, working_on
+from geoinv.runtime.cluster import current_cluster, working_on
 from geoinv.runtime.first_release import first_release_priors, uses_first_release_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
@@ -121,7 +121,7 @@ def test_a_nested_prior_resumes_alike_on_several_threads(name, tmp_path, three_t
 
 def test_the_threads_of_a_batch_get_the_choice_of_priors_but_not_the_cluster(three_threads):
     def work(_batch):
-        return uses_first_release_priors(), open_cluster()
+        return uses_first_release_priors(), current_cluster()
 
     with first_release_priors(True), working_on(object()):
         assert in_batches(work, 4, 1, threaded=True) == [(True, None)] * 4

@@ -18,7 +18,7 @@ from support import COARSE
 import geoinv
 from geoinv.case.config import choices_of
 from geoinv.cli.main import main
-from geoinv.runtime.cluster import open_cluster
+from geoinv.runtime.cluster import current_cluster
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
@@ -101,7 +101,7 @@ def test_a_run_resumes_on_a_cluster_that_it_did_not_begin_with(cluster, batches_
 
 
 @pytest.mark.parametrize("name", ["`gaussian`", "`ds`"])
-def test_the_workers_use_the_priors_that_a_run_began_with(cluster, sharing, tmp_path, name):
+def test_the_workers_use_the_priors_that_a_run_began_with(batches_done, sharing, tmp_path, name):
     case = problem(name)
     if name == "`ds`":  # Of facies, as RML needs. The first release had no coherence.
         image = case.prior.reference().image
@@ -113,10 +113,10 @@ def test_the_workers_use_the_priors_that_a_run_began_with(cluster, sharing, tmp_
     begin_in_first_release(case, method, tmp_path / "here")
     shutil.copytree(tmp_path / "here", tmp_path / "there")
     here = geoinv.invert(case, method, output=tmp_path / "here", resume=True)
-    new_here, before = geoinv.invert(case, method), batches_done(cluster)
+    new_here, before = geoinv.invert(case, method), batches_done()
     with sharing():
         there = geoinv.invert(case, method, output=tmp_path / "there", resume=True)
-        assert batches_done(cluster) > before
+        assert batches_done() > before
         new_there = geoinv.invert(case, method)
     np.testing.assert_allclose(there.dataset["field"], here.dataset["field"], rtol=1e-9)
     np.testing.assert_allclose(new_there.dataset["field"], new_here.dataset["field"], rtol=1e-9)
@@ -131,7 +131,7 @@ def test_what_goes_wrong_on_a_worker_is_named(sharing, monkeypatch):
     case = problem("`gaussian`")
     with sharing():
         with pytest.warns(geoinv.GeoinvWarning, match="Odd"):
-            assert open_cluster().map(doubtful, [1, 2, 3], keep=False) == [2, 3, 4]
+            assert current_cluster().map(doubtful, [1, 2, 3], keep=False) == [2, 3, 4]
         with pytest.raises(geoinv.InputError, match="the grid needs"):
             case.forward(torch.zeros(2, 1, 3, 3))
         unsent = replace(case, forecasts={"a": lambda f, own=(k for k in "a"): f})
@@ -166,5 +166,5 @@ def test_the_batch_of_a_worker_that_dies_goes_to_another(sharing, tmp_path):
         return weights[part]
 
     with sharing():
-        assert open_cluster().map(work, [0, 1], keep=True) == [0, 1]
+        assert current_cluster().map(work, [0, 1], keep=True) == [0, 1]
     assert (tmp_path / "died").exists()

@@ -296,7 +296,7 @@ def _synthetic_observations(
     )
     # A nominal value is not an index into a list of choices, so it is no point of such a space.
     values_are_coordinates = true_parameters or space.choices.keys() <= {GEOLOGY}
-    if is_true_geology.any() and values_are_coordinates and space.holds(true_values):
+    if is_true_geology.any() and values_are_coordinates and space.contains(true_values):
         return observations, true_values[0]
     model.true_predictions = forward(true_fields, true_parameters).values
     return observations, None

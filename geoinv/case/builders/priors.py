@@ -36,7 +36,7 @@ from geoinv.priors.gan.prior import GAN
 from geoinv.priors.images import facies_codes
 from geoinv.priors.none import NoGeology
 from geoinv.priors.objects import BUILT_IN_IMAGES
-from geoinv.priors.sections import elevation, main_units, stretched
+from geoinv.priors.sections import elevation, main_units, resample_nearest
 from geoinv.roles.prior import DeclaredPrior
 
 GENERATORS = "generators"
@@ -82,7 +82,7 @@ def _layering_variables(
     if layering == "units":
         units = main_units(image)
         if np.ptp(units):  # A single unit would guide nothing.
-            variables["unit"] = units, stretched(units, grid.shape)
+            variables["unit"] = units, resample_nearest(units, grid.shape)
     return variables
 
 

@@ -173,7 +173,7 @@ def _drawdown_observations(table: pd.DataFrame, tests: pd.DataFrame) -> Observat
 
 def _check_pump_location(pump: Pump, key: str, wells: pd.DataFrame, data: Observations) -> None:
     """Refuse a pumped well whose readings lie elsewhere, or that has another well inside it."""
-    is_inside = pump.holds(data)
+    is_inside = pump.contains(data)
     if (np.equal(data.name, pump.name) & ~is_inside).any():
         raise InputError(
             f"The observations and {wells.loc[key]['where']} put {pump.name!r} in two places."
@@ -213,7 +213,7 @@ def _build_pumps(wells: pd.DataFrame, tests: pd.DataFrame, data: Observations) -
         name = well_names.get(key, well["well"])
         pump = Pump(name, float(well["x"]), float(well["y"]), radius, rates)
         _check_pump_location(pump, key, wells, data)
-        is_read_while_pumped = pump.own(data).any()
+        is_read_while_pumped = pump.readings_while_pumped(data).any()
         if radius is None and is_read_while_pumped:
             warn(
                 f"{pump.name!r} has readings of its own but no radius, so {_ASSUMED_RADIUS} m is "

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from geoinv.analysis.type_curves import Fit, best_uniform, own_readings
+from geoinv.analysis.type_curves import Fit, best_uniform, pumped_well_readings
 from geoinv.analysis.well_functions import Pump
 from geoinv.case.case_file import CASE_FILE
 from geoinv.case.config import load_config
@@ -207,7 +207,7 @@ def _warn_about_fit(campaign: Campaign, fit: Fit) -> None:
     """Warn if the uniform aquifer is ambiguous or implausible, or if it fits poorly."""
     data = campaign.data
     storativity = fit.aquifer.storativity
-    if own_readings(campaign.pumps, data).all():
+    if pumped_well_readings(campaign.pumps, data).all():
         warn(
             "Only pumped wells were read. They give the transmissivity, but cannot tell "
             "storativity from skin, so neither means much alone."
@@ -238,7 +238,7 @@ def _warn_about_grid(campaign: Campaign, design: WellGrid) -> None:
                 "puts it, since other pumped wells leave no room. The nearest readings will show "
                 "that."
             )
-        in_other_well = ~pump.holds(data)
+        in_other_well = ~pump.contains(data)
         too_close = (pump.distances(data) < _MIN_CELLS_FROM_PUMP * cell_size) & in_other_well
         while_pumped = np.isin(data.test, list(pump.rates))
         names = sorted(set(np.array(data.name)[too_close & while_pumped].tolist()))

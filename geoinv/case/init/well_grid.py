@@ -18,7 +18,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from geoinv.analysis.well_functions import Pump, Superposition, UniformAquifer
+from geoinv.analysis.well_functions import Pump, UniformAquifer, WellSuperposition
 from geoinv.core.grid import Grid
 from geoinv.data.observations import Observations
 
@@ -198,7 +198,7 @@ def nearest_well_distance(pump: Pump, data: Observations) -> float:
 
     It is infinite if there is no such well.
     """
-    in_other_well = np.isin(data.test, list(pump.rates)) & ~pump.holds(data)
+    in_other_well = np.isin(data.test, list(pump.rates)) & ~pump.contains(data)
     return float(pump.distances(data)[in_other_well].min(initial=np.inf))
 
 
@@ -246,7 +246,7 @@ def _design_grid(
     pump_positions = [(pump.x, pump.y) for pump in pumps]
     wells = np.unique([*zip(data.x, data.y, strict=True), *pump_positions], axis=0)
     # There is a term for each reading and each earlier change of rate, with the time between them.
-    terms = Superposition(pumps, data)
+    terms = WellSuperposition(pumps, data)
     size_per_distance = _SIZE_PER_DISTANCE * coarseness
     cone_radius = math.sqrt(aquifer.diffusivity * terms.elapsed.max())
     site_extent = float(np.hypot(*np.ptp(wells, axis=0))) or cone_radius / 10
@@ -266,7 +266,7 @@ def _design_grid(
             widened = min_size * math.exp(-aquifer.skins[pump.name])
             min_size = max(min_size, widened, min(math.e * widened, size_per_distance * distance))
         size = min(size_per_distance * distance, max_size)
-        in_pumped_well = pump.own(data)
+        in_pumped_well = pump.readings_while_pumped(data)
         elapsed_times = terms.elapsed[in_pumped_well[terms.rows]]
         if len(elapsed_times):
             # Peaceman's correction holds only once the cone has passed the well's cell.

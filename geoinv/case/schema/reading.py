@@ -16,7 +16,7 @@ from geoinv.case.schema.parts import section_class
 from geoinv.case.schema.published import GROUPS, keys_under
 from geoinv.case.schema.sections import Choice, Section
 from geoinv.core.exceptions import InputError
-from geoinv.core.settings import mistake
+from geoinv.core.settings import wrong_value_error
 
 SectionType = TypeVar("SectionType", bound=Section)
 # The types of error that make the best messages. `expected` is raised by geoinv's `Key`, and says
@@ -71,7 +71,9 @@ def read_section(
     else:
         # Any other type of error means that a section was given as something else.
         expected = error["msg"] if error["type"] == "expected" else "{key: value, ...}"
-        input_error = mistake(".".join(map(str, [*prefix, *keys])), expected, error["input"])
+        input_error = wrong_value_error(
+            ".".join(map(str, [*prefix, *keys])), expected, error["input"]
+        )
     file_and_line = case and locate_in_case(case, [*prefix, *keys], error["input"])
     if file_and_line:
         raise InputError(f"{file_and_line}: {input_error}")

@@ -76,7 +76,7 @@ def resisting(observations: Observations, predicted: Tensor, *, unfitted: bool) 
     ranking = []
     for series in observations.series():
         # Loose readings have no name and no place, so each is judged by itself.
-        groups = series[:, None] if observations.is_loose(series[0]) else [series]
+        groups = series[:, None] if observations.has_no_name_or_place(series[0]) else [series]
         for rows in groups:
             misfit = float(np.median(np.sqrt(squares[:, rows].mean(1))))
             severity = misfit / largest_fit(len(rows))

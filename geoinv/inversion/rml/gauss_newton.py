@@ -20,7 +20,7 @@ from torch import Tensor
 from geoinv.inversion.rml.sensitivity import DifferentiatedModel, in_basis
 from geoinv.inversion.sampling.prior_moves import Particles
 from geoinv.runtime.batches import Result, in_batches
-from geoinv.runtime.cluster import open_cluster, share_of
+from geoinv.runtime.cluster import current_cluster, members_per_worker
 
 _LEAST_DAMPING = 0.05  # From this or less, a good step takes the damping to 0.
 _DAMPING_INCREASE = 4.0
@@ -177,11 +177,11 @@ def map_batches(
     Runs that workers make with their copies of the `model` are added to its count.
     """
     work_locally = partial(_map_on_threads, work, batch_size, threaded)
-    cluster = open_cluster()
+    cluster = current_cluster()
     if not cluster:
         return work_locally(members)
     count = _member_count(members)
-    per_worker = share_of(count, batch_size)
+    per_worker = members_per_worker(count, batch_size)
     shares = [
         _slice_members(members, slice(start, start + per_worker))
         for start in range(0, count, per_worker)
@@ -200,7 +200,7 @@ def map_within_memory(
     batch_size = model.at_once(unknowns.inputs(first, first["offsets"]), unknowns.size, accuracy)
     # The CPU kernel's batches stay whole on a cluster too, so that they round alike.
     if not model.threaded:
-        batch_size = min(batch_size, share_of(_member_count(members)))
+        batch_size = min(batch_size, members_per_worker(_member_count(members)))
     return map_batches(work, model, members, batch_size, unknowns.threaded)
 
 

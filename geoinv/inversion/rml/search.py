@@ -23,7 +23,7 @@ from geoinv.inversion.sampling.smc_moves import metropolis, select
 from geoinv.inversion.sampling.weights import largest_power
 from geoinv.priors.direct_sampling.prior import DirectSampling
 from geoinv.roles.problem import Evaluator
-from geoinv.runtime.cluster import share_of
+from geoinv.runtime.cluster import members_per_worker
 
 _MEMBERS_PER_THREAD = 32
 _ADAPTATION_RATE = 1.5  # Of the logarithm of a move's size, by its surplus rate of acceptance.
@@ -172,7 +172,7 @@ def rearrange(
 
     # Direct Sampling is known to be safe on several threads.
     threaded = facies.threaded and type(evaluator.given.prior.unfilled) is DirectSampling
-    batch_size = _MEMBERS_PER_THREAD if threaded else share_of(len(keys))
+    batch_size = _MEMBERS_PER_THREAD if threaded else members_per_worker(len(keys))
     rows_and_keys = {"row": all_rows, "keys": keys}
     results = map_batches(move_batch, facies.model, rows_and_keys, batch_size, threaded)
     moved = {name: torch.cat([batch[name] for batch, _, _ in results]) for name in particles}

@@ -13,7 +13,7 @@ import numpy as np
 
 from geoinv.core.exceptions import InputError, one_of
 from geoinv.core.grid import Grid
-from geoinv.io.atomic import replacing
+from geoinv.io.atomic import atomic_write
 from geoinv.io.grids.crs import parse_crs
 from geoinv.io.grids.placing import Frame
 
@@ -103,7 +103,7 @@ def write_geotiff(path: Path, frame: Frame, arrays: Mapping[str, np.ndarray]) ->
         ) as file:
             file.write(bands)
             file.descriptions = [name + suffix for name in arrays for suffix in layer_suffixes]
-        with replacing(path) as scratch:
+        with atomic_write(path) as scratch:
             scratch.write_bytes(memory.getbuffer())
     # A GIS keeps statistics and names in this file, which would describe the replaced raster.
     path.with_name(f"{path.name}.aux.xml").unlink(missing_ok=True)
@@ -128,5 +128,5 @@ def write_grid(
     elif crs is not None:
         raise InputError(f"A {suffix} file cannot hold a coordinate system. Write a .tif file.")
     else:
-        with replacing(path) as scratch:
+        with atomic_write(path) as scratch:
             writers[suffix](scratch, grid, arrays)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from geoinv.core.grid import AXES, Grid
 from geoinv.data.observations import UNITS, Observations
-from geoinv.io.atomic import replacing
+from geoinv.io.atomic import atomic_write
 from geoinv.io.grids.reading import open_netcdf
 from geoinv.io.results.state import check_format_version
 from geoinv.io.text import existing_file
@@ -26,7 +26,7 @@ from geoinv.roles.forecasts import listed_forecasts
 FORMAT_VERSION = 1
 
 
-def labelled(
+def with_dimensions(
     name: str, values: Tensor, member: str | None, axes: tuple[str, ...] = ()
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """Return an ensemble `(member, ...)` as the pair of dimensions and array that xarray takes.
@@ -84,7 +84,7 @@ def forecast_labels(forecasts: Mapping[str, Any]) -> dict[str, Any]:
     return labels
 
 
-def on_own_grid(name: str, grid: Grid) -> dict[str, Any]:
+def field_grid_variables(name: str, grid: Grid) -> dict[str, Any]:
     """Return the cell centres and sizes, in m, of a further field that has a separate grid.
 
     They are named `{name}_x`, `{name}_dx` and so on, to keep them apart from those of `field`.
@@ -97,7 +97,7 @@ def on_own_grid(name: str, grid: Grid) -> dict[str, Any]:
     return variables | {f"{name}_d{axis}": (f"{name}_{axis}", cell_sizes[axis]) for axis in AXES}
 
 
-def further_field(posterior: xr.Dataset, name: str) -> xr.Dataset:
+def log10_field_posterior(posterior: xr.Dataset, name: str) -> xr.Dataset:
     """Return a posterior that holds only the log10 of the further field `name`.
 
     Its dimensions are called `z`, `y` and `x` whatever the field's grid, so it can be mapped like
@@ -124,7 +124,7 @@ def write_result(path: Path, dataset: xr.Dataset) -> None:
     # Built in memory: HDF5 does not survive a full disk, and a plain write does.
     content = io.BytesIO()
     dataset.to_netcdf(content, engine="h5netcdf", encoding=encoding)
-    with replacing(path) as scratch:
+    with atomic_write(path) as scratch:
         scratch.write_bytes(content.getbuffer())
 
 

@@ -15,7 +15,7 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from geoinv.core.exceptions import InputError
-from geoinv.io.atomic import replacing
+from geoinv.io.atomic import atomic_write
 
 CHECKPOINT = "checkpoint.safetensors"
 _SAFETENSORS_DTYPES = {
@@ -109,7 +109,7 @@ def write_state(path: Path, kind: str, version: int, state: Mapping[str, Any]) -
         return value
 
     layout = json.dumps(pack(state, ""))
-    with replacing(path) as scratch:
+    with atomic_write(path) as scratch:
         metadata = {"kind": kind, "format_version": str(version), "layout": layout}
         _write_safetensors(scratch, tensors, metadata)
 

@@ -185,7 +185,7 @@ def _day_number(text: str, day_first: bool) -> float:
 
 
 @dataclass(frozen=True)
-class Moments:
+class Timestamps:
     """Parsed timestamps, as arrays of equal length with NaN for blank cells.
 
     Attributes:
@@ -200,12 +200,12 @@ class Moments:
     offset: np.ndarray
     resolution: np.ndarray
 
-    def take(self, rows: np.ndarray | slice) -> "Moments":
+    def take(self, rows: np.ndarray | slice) -> "Timestamps":
         """Return the timestamps of the selected rows."""
-        return Moments(*(values[rows] for values in vars(self).values()))
+        return Timestamps(*(values[rows] for values in vars(self).values()))
 
 
-def moments(texts: list[str], day_first: bool | None) -> Moments:
+def moments(texts: list[str], day_first: bool | None) -> Timestamps:
     """Parse timestamps, raising UnreadableError for a text that is not one.
 
     `day_first` says whether 01/02/2024 is in February. If None, all the texts together settle it.
@@ -224,4 +224,4 @@ def moments(texts: list[str], day_first: bool | None) -> Moments:
         raise UnreadableError(
             texts[unreadable.argmax()], "is not a date. Write it as 2024-03-21 14:30:00."
         )
-    return Moments(days, seconds, offset, resolution)
+    return Timestamps(days, seconds, offset, resolution)

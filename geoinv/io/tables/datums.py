@@ -63,7 +63,7 @@ class Datums:
             for name, value in setting.items()
             if value is not None
         }
-        return self._names.each(lambda name: by_well.get(match_key(name), np.nan), float)
+        return self._names.map_rows(lambda name: by_well.get(match_key(name), np.nan), float)
 
     def _elevations(self, key: str, *roles: str) -> np.ndarray:
         """Return each row's datum from the setting `key`, or NaN where there is none.
@@ -114,7 +114,7 @@ class Datums:
             lambda quantity: depth_means if quantity == "depth" else quantity
         )
         is_drawdown, is_depth, is_height, is_head = (
-            quantities.each(quantity.__eq__, bool) & ~np.isnan(values)
+            quantities.map_rows(quantity.__eq__, bool) & ~np.isnan(values)
             for quantity in ("drawdown", DEPTH_TO_WATER, HEIGHT_ABOVE_SENSOR, "head")
         )
         # Subtracting it from a datum would turn an upper limit into a lower one.

@@ -39,7 +39,7 @@ def _read_minus_times(columns: Columns, start: Any, day_first: bool | None) -> n
     column = columns.roles["minus_time"]
     heading = columns.heading("minus_time")
     seconds = np.full(len(table), np.nan)
-    has_time = ~table.columns[column].each(is_blank, bool)
+    has_time = ~table.columns[column].map_rows(is_blank, bool)
     if not has_time.any():
         return seconds
     units = map(time_unit_in, [heading, *filter(tells_time, table.headings)])
@@ -88,6 +88,6 @@ def read_minus(
         for key in keys:
             minus[f"minus_{key}"][not_given] = wells.column(names, key)[not_given]
     model_by_well = wells.labels.get("model", {})
-    minus["minus_model"] = names.each(lambda name: model_by_well.get(match_key(name), ""))
-    minus["minus_name"] = names.each(str)
+    minus["minus_model"] = names.map_rows(lambda name: model_by_well.get(match_key(name), ""))
+    minus["minus_name"] = names.map_rows(str)
     return minus

@@ -84,5 +84,5 @@ def read_labels(columns: Columns) -> dict[str, np.ndarray]:
         if role == "model" and any(re.fullmatch(r"-?\d*[.,]\d+", text) for text in cells.texts):
             continue  # Decimals under "model" are modelled values, not the names of models.
         columns.mark_used(columns.roles[role], role)
-        labels[role] = cells.each(lambda text: "" if is_blank(text) else text)
+        labels[role] = cells.map_rows(lambda text: "" if is_blank(text) else text)
     return labels

@@ -63,7 +63,7 @@ def _read_names(columns: Columns, role: str, meaning: str) -> np.ndarray:
     if role not in columns.roles:
         return np.full(len(columns.table), "", object)
     columns.mark_used(columns.roles[role], meaning)
-    return columns.table.text(columns.roles[role]).each(str)
+    return columns.table.text(columns.roles[role]).map_rows(str)
 
 
 def _read_converted(columns: Columns, role: str, dimension: Dimension) -> np.ndarray:
@@ -92,7 +92,7 @@ def _read_converted(columns: Columns, role: str, dimension: Dimension) -> np.nda
         row_units = table.text(columns.roles["unit"])
         if not column_unit.text and 0 < len([*row_units.nonblank_texts()]) < len(row_units.texts):
             raise InputError(f"{table.path}: only some rates have a unit. Fill in all.")
-        factors = row_units.each(
+        factors = row_units.map_rows(
             lambda text: checked_factor(column_unit if is_blank(text) else unit_of(text)), float
         )
     else:

@@ -124,7 +124,7 @@ def _select_test(table: TextTable, settings: ReadingSettings) -> TextTable:
         settings.account.append(f"{table.path} names no tests, so table.test keeps all its rows.")
         return table
     tests = table.text(roles.index("test"))
-    selected = tests.each(lambda name: match_key(name) == match_key(settings.test), bool)
+    selected = tests.map_rows(lambda name: match_key(name) == match_key(settings.test), bool)
     if not selected.any():
         raise InputError(
             f"{table.path} has no test {settings.test!r}. Choose from {quoted(tests.texts, 12)}, "
@@ -425,20 +425,20 @@ def read_readings(path: Path, settings: ReadingSettings) -> pd.DataFrame:
         columns.report_skipped(~keep & ~measured.had_marker, "without a value")
     else:
         keep = keep | frame[["x", "y"]].notna().any(axis=1).to_numpy()
-        keep = keep | (names.each(bool, bool) & has_names)
+        keep = keep | (names.map_rows(bool, bool) & has_names)
         columns.report_skipped(~keep, "without a place")
     _correct_differences(columns, frame, measured, minus)
     # Beside readings other than heads, a column of depths says where the samples were taken.
     if "z" not in columns.roles and "head" not in quantities.take(keep).texts:
         frame["z"] = datums.sample_elevations(default=frame["z"].to_numpy())
 
-    frame.insert(0, "name", names.each(str))
+    frame.insert(0, "name", names.map_rows(str))
     frame.insert(7, "time", time)  # Just before the value.
     if "test" in columns.roles:
         columns.mark_used(columns.roles["test"], "test")
-        frame["test"] = columns.table.text(columns.roles["test"]).each(str)
+        frame["test"] = columns.table.text(columns.roles["test"]).map_rows(str)
     frame["std"] = _std_with_default(columns, measured, keep & settings.values_needed, settings.std)
-    frame = frame.assign(quantity=quantities.each(str), below_limit=measured.below_limit)
+    frame = frame.assign(quantity=quantities.map_rows(str), below_limit=measured.below_limit)
     frame = frame.assign(**{role: levels_and_labels[role] for role in LABEL_ROLES}, **minus)
 
     _check_locations(columns, frame, keep, has_names)

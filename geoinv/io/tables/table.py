@@ -60,7 +60,7 @@ class TextCells:
         """Build a column with the same text in every row."""
         return cls([text], np.zeros(rows, np.int32))
 
-    def each(self, function: Callable[[str], Any], dtype: Any = object) -> np.ndarray:
+    def map_rows(self, function: Callable[[str], Any], dtype: Any = object) -> np.ndarray:
         """Return `function(text)` for every row as an array, calling it once per stored text."""
         return np.fromiter(map(function, self.texts), dtype, len(self.texts))[self.codes]
 
@@ -215,4 +215,4 @@ class TextTable:
 
     def numbers(self, column: int) -> np.ndarray:
         """Return a column as floats, with NaN for blank cells."""
-        return self.columns[column].each(lambda cell: self._parse_cell(column, cell), float)
+        return self.columns[column].map_rows(lambda cell: self._parse_cell(column, cell), float)

@@ -21,7 +21,7 @@ from geoinv.io.tables.columns import Columns
 from geoinv.io.tables.dates import (
     CLOCK,
     SECONDS_PER_DAY,
-    Moments,
+    Timestamps,
     UnreadableError,
     moments,
     zone_in,
@@ -55,7 +55,7 @@ def _join_columns(columns: list[TextCells], join: Callable[..., str]) -> TextCel
         _, first_rows, codes = np.unique(
             codes * len(cells.texts) + cells.codes, return_index=True, return_inverse=True
         )
-    combinations = zip(*(cells.each(str)[first_rows] for cells in columns), strict=True)
+    combinations = zip(*(cells.map_rows(str)[first_rows] for cells in columns), strict=True)
     joined = ["" if any(map(is_blank, texts)) else join(*texts) for texts in combinations]
     return TextCells(joined, codes)
 
@@ -151,7 +151,7 @@ class _TimeReader:
         cells = self._cells("elapsed")
         if ":" in next(cells.nonblank_texts()):
             with self._locating_errors(cells):
-                return cells.each(_duration_seconds, float), 1.0, "h:mm:ss"
+                return cells.map_rows(_duration_seconds, float), 1.0, "h:mm:ss"
         unit = time_unit_in(self._heading("elapsed"))
         if not unit.text:
             unit = self.columns.unit(column, {"time", ""}, ["time"])
@@ -180,7 +180,7 @@ class _TimeReader:
         if "zone" in self.time_columns:
             cells = self._cells("zone")
             with self._locating_errors(cells):
-                return cells.each(zone_offset, float)
+                return cells.map_rows(zone_offset, float)
         export = self.table.export
         if export and export.zone:
             return zone_offset(export.zone)
@@ -198,7 +198,7 @@ class _TimeReader:
 
     def _parse_timestamps(
         self, clocks: TextCells | None, day_first: bool | None
-    ) -> tuple[Moments, Moments]:
+    ) -> tuple[Timestamps, Timestamps]:
         """Return the rows' timestamps, and the start's.
 
         `clocks` are the times of day, which are used if the dates themselves have none.
@@ -220,7 +220,7 @@ class _TimeReader:
             rows = replace(rows, seconds=rows.seconds + milliseconds / 1000)
         return rows, start
 
-    def _seconds_since(self, rows: Moments, start: Moments) -> np.ndarray:
+    def _seconds_since(self, rows: Timestamps, start: Timestamps) -> np.ndarray:
         """Return the seconds from the start to each row, allowing for their time zones."""
         local_seconds = (rows.days - start.days) * SECONDS_PER_DAY + (rows.seconds - start.seconds)
         has_date = ~np.isnan(local_seconds)

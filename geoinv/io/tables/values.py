@@ -24,7 +24,7 @@ from geoinv.io.tables.quantities import (
 )
 from geoinv.io.tables.table import TextCells, is_blank
 from geoinv.io.units import Dimension, Unit, unit_of
-from geoinv.roles.forecasts import A_LENGTH
+from geoinv.roles.forecasts import HEAD_OR_DRAWDOWN
 
 _LENGTH_QUANTITIES = ("head", "drawdown", "depth", DEPTH_TO_WATER, HEIGHT_ABOVE_SENSOR)
 # The dimensions that a quantity's unit may have. A pressure is converted to metres of water.
@@ -91,7 +91,7 @@ def _numbers_and_limits(columns: Columns, column: int) -> tuple[np.ndarray, np.n
                 f"{table.where_text(cells, text)}: {text!r} is neither a number nor a detection "
                 "limit. Write a limit as <0.01, or leave the cell empty."
             )
-    below_limit = cells.each(lambda text: text[:1] in ("<", "≤") and len(text) > 1, bool)
+    below_limit = cells.map_rows(lambda text: text[:1] in ("<", "≤") and len(text) > 1, bool)
     if below_limit.any():
         table = table.with_column(column, cells.map_texts(lambda text: text.lstrip("<≤= ")))
     for flag_column in columns.unused:
@@ -112,7 +112,7 @@ def _numbers_and_limits(columns: Columns, column: int) -> tuple[np.ndarray, np.n
         ignored = set(flags.nonblank_texts()) - limit_flags - {"="}
         if ignored:
             columns.notes.append(f"Its other entries are left out: {quoted(sorted(ignored), 5)}.")
-        below_limit = below_limit | flags.each(limit_flags.__contains__, bool)
+        below_limit = below_limit | flags.map_rows(limit_flags.__contains__, bool)
     return table.numbers(column), below_limit
 
 
@@ -401,7 +401,7 @@ class ValueReader:
 
             descriptions.append(self._describe(quantity, unit, target))
             # A threshold of unknown quantity at least records that it is a length.
-            open_quantity = A_LENGTH if unit.dimension == "length" else ""
+            open_quantity = HEAD_OR_DRAWDOWN if unit.dimension == "length" else ""
             quantity_codes[rows] = len(quantity_names)
             quantity_names.append(quantity or self._default_quantity or open_quantity)
 

@@ -77,7 +77,7 @@ class WellLocations:
 
     def column(self, names: TextCells, role: str) -> np.ndarray:
         """Return a property, such as `x`, of the well that each row names; NaN if unknown."""
-        return names.each(
+        return names.map_rows(
             lambda name: self.properties.get(match_key(name), {}).get(role, np.nan), float
         )
 
@@ -95,7 +95,7 @@ def _read_location_table(path: Path, except_sheet: str | None = None) -> WellLoc
         raise InputError(f"{path} must have one table with the wells' name, x and y.")
     synonyms = {role: patterns for role, patterns in WELL_SYNONYMS.items() if role != "std"}
     columns = Columns(tables[0], synonyms)
-    names = columns.table.text(columns.roles["name"]).each(str).tolist()
+    names = columns.table.text(columns.roles["name"]).map_rows(str).tolist()
     numbers = {
         role: columns.lengths(role)
         for role in columns.roles
@@ -240,7 +240,7 @@ def wide_to_long(table: TextTable, wells: WellLocations) -> tuple[TextTable, lis
     if not time_columns or not well_columns or len(distinct_wells) < len(well_columns):
         raise InputError(f"{table.path}: each well needs one column of readings, beside the time.")
     row_labels = table.columns[time_columns[0]]
-    is_property_row = row_labels.each(is_well_property, bool)
+    is_property_row = row_labels.map_rows(is_well_property, bool)
     reading_rows = np.flatnonzero(~is_property_row)
     if not len(reading_rows):
         raise InputError(f"{table.path} has a header but no data rows.")

@@ -266,7 +266,7 @@ class DirectSampling(DeclaredPrior):
     ) -> list[Tensor | None]:
         """Return each simulated variable's hard data as a plane with NaN elsewhere, or None."""
         primary, *secondary = self._simulated_names
-        measured = [self._honour(table, self.grid, primary, active)]
+        measured = [self._record_hard_data(table, self.grid, primary, active)]
         for name in secondary:
             measured.append(hard_values(self.grid, table, name, codes[name], active, primary=False))
         return [None if np.isnan(values).all() else self._as_plane(values) for values in measured]

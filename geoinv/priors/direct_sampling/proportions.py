@@ -20,7 +20,7 @@ from geoinv.core.exceptions import GeoinvWarning
 from geoinv.priors.direct_sampling import pyramid
 from geoinv.priors.direct_sampling.simulator import BatchConditions, PyramidSimulator
 from geoinv.priors.histogram import stretched_image
-from geoinv.runtime.cache import remembered
+from geoinv.runtime.cache import cached_result
 
 # A pilot ensemble has about this many cells in all, within the limits on its members.
 _PILOT_CELLS = 64_000
@@ -141,7 +141,7 @@ class Pilot:
             penalise(penalty)
             return self._simulate_shares(keys).flatten(0, -2).nanmean(0) - target
 
-        error, penalty = remembered(
+        error, penalty = cached_result(
             ["proportions", *self._ingredients, target.tolist()],
             lambda: _best_penalty(excess_with, torch.zeros_like(target)),
         )
@@ -197,7 +197,7 @@ class Pilot:
         coarse_target = target.masked_fill(~self._simulator.active[0], torch.nan)
         for axes in self._simulator.layout.axes:
             coarse_target = pyramid.reduce(coarse_target, axes)
-        error, penalties = remembered(
+        error, penalties = cached_result(
             ["probabilities", *self._ingredients, target.cpu().numpy()],
             lambda: self._best_penalty_maps(coarse_target),
         )

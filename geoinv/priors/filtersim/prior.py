@@ -201,7 +201,7 @@ class Filtersim(DeclaredPrior):
         self._reference = Reference(image, layering is not None)
         grid.require_even("FILTERSIM")
         active = active_cells(grid, mask)
-        hard = self._honour(hard_data, grid, name, active)
+        hard = self._record_hard_data(hard_data, grid, name, active)
         self._hard = torch.tensor(hard, dtype=torch.float32, device=self.device)
         self._masked = torch.tensor(~active, device=self.device)
 

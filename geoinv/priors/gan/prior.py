@@ -67,7 +67,7 @@ class GAN(DeclaredPrior):
         grid.require_even("A generator")
         active = active_cells(grid, mask)
         self._masked = torch.tensor(~active, device=self.device)
-        values = self._honour(hard_data, grid, "value", active)
+        values = self._record_hard_data(hard_data, grid, "value", active)
         self._hard = None if np.isnan(values).all() else HardData(self._model, values, self.device)
 
     @property

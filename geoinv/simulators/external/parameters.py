@@ -50,7 +50,7 @@ class _ParameterColumns:
         """Return a column's text `(row,)`, which is all "" if there is no such column."""
         if name not in self._headings:
             return np.full(len(self.table), "", object)
-        return self.table.text(self._headings.index(name)).each(str)
+        return self.table.text(self._headings.index(name)).map_rows(str)
 
     def numbers(self, name: str, default: float = np.nan) -> np.ndarray:
         """Return a column's numbers `(row,)`, with the default wherever one is missing."""

@@ -105,7 +105,7 @@ def _apply_elapsed_seconds(header: Header, table: TextTable) -> tuple[TextTable,
         return table, None
     elapsed = table.numbers(1)
     sample = np.unique(np.linspace(0, len(table) - 1, _ROWS_SAMPLED).astype(int))
-    timestamps = table.columns[0].take(sample).each(str).tolist()
+    timestamps = table.columns[0].take(sample).map_rows(str).tolist()
     fits = {}
     for day_first in (True, False):
         if fit := _fit_clock(timestamps, elapsed[sample], day_first):

@@ -249,7 +249,7 @@ def read_rdb(path: Path, text: str) -> TextTable | None:
     best_rank = min(map(_level_rank, all_levels), default=None)
     levels = [heading for heading in all_levels if _level_rank(heading) == best_rank]
     if len(levels) == 1:
-        has_level = ~table.columns[table.headings.index(levels[0])].each(is_blank, bool)
+        has_level = ~table.columns[table.headings.index(levels[0])].map_rows(is_blank, bool)
         sites_without = sorted(set(sites.texts) - set(sites.take(has_level).texts))
         if sites_without:
             header.warnings.append(f"No {levels[0]!r} is given for {', '.join(sites_without)}.")
