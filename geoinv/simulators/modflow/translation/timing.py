@@ -1,4 +1,9 @@
-"""The value that a time series gives to each time step."""
+"""Find the value that a MODFLOW 6 time series gives to each time step, as MODFLOW does.
+
+A series has one of three methods. STEPWISE holds each value until the next time, and LINEAR
+interpolates; a step takes the mean of either. LINEAREND interpolates too, but a step takes the
+value at its end. Times and values here are in the model's units.
+"""
 
 import numpy as np
 
@@ -10,44 +15,61 @@ from geoinv.simulators.modflow.series import Series
 
 
 def array_series(package: Package, size: int, width: int | None) -> dict[str, Series]:
-    """Its series of arrays by name, with values `(time, cell)`."""
-    found = {}
+    """Return a package's time-array series (TAS6) by lower-case name, with values `(time, cell)`.
+
+    Args:
+        size: the number of cells in a layer.
+        width: the number of columns of a DIS grid, or None for any other.
+    """
+    series_by_name = {}
     for file in package.attached("tas"):
         with file.reading("A time series"):
-            given = {row[0].lower(): row[1].lower() for row in file.rows("attributes")}
+            attributes = {row[0].lower(): row[1].lower() for row in file.rows("attributes")}
             blocks = [block for block in file.blocks if block.name == "time"]
             times = np.array([number(block.heading[0]) for block in blocks])
-            arrays = [
-                file.array(entries_of(f"top\n{own.body}")["top"], size, width) for own in blocks
-            ]
-            factor = number(given.get("sfac", "1"))
-            found[given["name"]] = Series(given["method"], times, np.array(arrays) * factor)
-    return found
+            arrays = []
+            for block in blocks:
+                # The array in a TIME block has no name, so it is lent one for the parser.
+                entry = entries_of(f"top\n{block.body}")["top"]
+                arrays.append(file.array(entry, size, width))
+            scale_factor = number(attributes.get("sfac", "1"))
+            series = Series(attributes["method"], times, np.array(arrays) * scale_factor)
+            series_by_name[attributes["name"]] = series
+    return series_by_name
 
 
-def _at(series: Series, time: float) -> np.ndarray:
+def _value_at(series: Series, time: float) -> np.ndarray:
+    """Return a series' value at one time. Its last value holds from then on."""
     times, values = series.times, series.values
-    k = max(int(times.searchsorted(time, "right")) - 1, 0)
-    if series.method == "stepwise" or k == len(times) - 1:
-        return values[k]
-    return values[k] + (values[k + 1] - values[k]) * (time - times[k]) / (times[k + 1] - times[k])
+    before = max(int(times.searchsorted(time, "right")) - 1, 0)
+    if series.method == "stepwise" or before == len(times) - 1:
+        return values[before]
+    after = before + 1
+    rise = values[after] - values[before]
+    return values[before] + rise * (time - times[before]) / (times[after] - times[before])
 
 
 def in_step(name: str, series: Series, start: float, end: float) -> np.ndarray:
-    """The mean between those times, or for LINEAREND the value at the end."""
-    times, slack = series.times, 1e-9 * abs(end)
-    first = end if series.method == "linearend" else start
+    """Return a series' mean from `start` to `end`, or for LINEAREND its value at `end`.
+
+    A series that does not cover the step raises `InputError`, which calls it by `name`.
+    """
+    times = series.times
+    tolerance = 1e-9 * abs(end)
+    earliest_needed = end if series.method == "linearend" else start
     if (
         not len(times)
-        or first < times[0] - slack
-        or (series.method != "stepwise" and end > times[-1] + slack)
+        or earliest_needed < times[0] - tolerance
+        or (series.method != "stepwise" and end > times[-1] + tolerance)
     ):
         raise InputError(
             f"The time series {name} does not reach from {start:g} to {end:g} in the model's time. "
             "Extend it."
         )
-    if first == end:
-        return _at(series, end)
+    if earliest_needed == end:  # This is LINEAREND, or a step of no length.
+        return _value_at(series, end)
+    # Between two knots the series is constant or linear, so its mean is its value halfway.
     knots = np.concatenate([[start], times[(start < times) & (times < end)], [end]])
-    middles = [_at(series, time) for time in (knots[:-1] + knots[1:]) / 2]
-    return np.diff(knots) / (end - start) @ np.array(middles)
+    halfway_values = [_value_at(series, time) for time in (knots[:-1] + knots[1:]) / 2]
+    weights = np.diff(knots) / (end - start)
+    return weights @ np.array(halfway_values)
