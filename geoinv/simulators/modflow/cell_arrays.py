@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from geoinv.simulators.modflow.packages import Model, Package
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 
 ALONG_Y = "conductivity_y"
 # The names of the conductivities along z, y and x.
@@ -36,7 +36,7 @@ class CellArrays:
     In the methods, `name` is that of a property: a key of `ARRAY_NAMES`.
     """
 
-    def __init__(self, simulation: Modflow6Simulation) -> None:
+    def __init__(self, simulation: ParsedSimulation) -> None:
         self._simulation = simulation
         self._active = simulation.mesh.active
         self._file_arrays: dict[tuple[Package, str], np.ndarray] = {}

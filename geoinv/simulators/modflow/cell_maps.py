@@ -17,7 +17,7 @@ from geoinv.data.observations import Observations
 from geoinv.roles.parameters import Parameters
 from geoinv.simulators.modflow.cell_arrays import ALONG_Y
 from geoinv.simulators.modflow.inputs import ModelInputs
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 
 # The packages whose cells are marked on a map, by the label of their marks.
 _PACKAGES_BY_LABEL = {
@@ -29,7 +29,7 @@ _PACKAGES_BY_LABEL = {
 _VALUES_PER_BATCH = 2**22
 
 
-def boundary_marks(simulation: Modflow6Simulation) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def boundary_marks(simulation: ParsedSimulation) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Return the x and y of the centres of boundary cells, for each kind that the model has."""
     mesh = simulation.mesh
     marks = {}
@@ -40,7 +40,7 @@ def boundary_marks(simulation: Modflow6Simulation) -> dict[str, tuple[np.ndarray
     return marks
 
 
-def has_real_coordinates(simulation: Modflow6Simulation) -> bool:
+def has_real_coordinates(simulation: ParsedSimulation) -> bool:
     """Return whether the geology's grid is in the model's map coordinates.
 
     It is not if it stands in, cell for cell, for an uneven or rotated model.

@@ -14,7 +14,7 @@ from geoinv.roles.parameters import Parameters
 from geoinv.simulators.modflow.cell_arrays import ARRAY_NAMES
 from geoinv.simulators.modflow.effects import Effect
 from geoinv.simulators.modflow.inputs import ModelInputs
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 
 # If more layers than this change, they share one line.
 _MAX_SEPARATE_LAYERS = 12
@@ -27,7 +27,7 @@ def _range_text(values: np.ndarray) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def described(simulation: Modflow6Simulation) -> list[str]:
+def described(simulation: ParsedSimulation) -> list[str]:
     """Return one line on the simulation's grids and duration, and one on its units."""
     grids = ", ".join(
         f"{flow.name} ({flow.dis.kind.upper()}, {' × '.join(map(str, flow.shape))})"

@@ -5,11 +5,11 @@ import numpy as np
 from geoinv.core.exceptions import InputError
 from geoinv.data.observations import Observations
 from geoinv.forward.groundwater.clock import bracket
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.running.process import RunFailedError
 
 
-def reading_times(simulation: Modflow6Simulation, observations: Observations) -> np.ndarray:
+def reading_times(simulation: ParsedSimulation, observations: Observations) -> np.ndarray:
     """Return each observation's time in seconds from the simulation's start, `(observation,)`.
 
     If the simulation is one steady period, an observation without a time is read at its end. Times
@@ -47,7 +47,7 @@ def reading_times(simulation: Modflow6Simulation, observations: Observations) ->
     return times.clip(0, end_time)
 
 
-def in_steady_periods(simulation: Modflow6Simulation, times: np.ndarray) -> np.ndarray:
+def in_steady_periods(simulation: ParsedSimulation, times: np.ndarray) -> np.ndarray:
     """Return whether each time, in seconds, is in a steady stress period.
 
     A time at the end of a period belongs to that period, even if rounding puts it slightly later.

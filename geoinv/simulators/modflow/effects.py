@@ -21,9 +21,9 @@ from geoinv.geostatistics.covariance import Covariance
 from geoinv.priors.gaussian import Gaussian
 from geoinv.roles.parameters import Numbers, Parameters
 from geoinv.roles.prior import DeclaredPrior
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.placement import GeologyGrid, Placement
 from geoinv.simulators.modflow.region import as_list
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.stresses import Rows, Table, kinds_with
 from geoinv.simulators.modflow.unknowns import CELL_INPUTS, Unknown
 
@@ -60,7 +60,7 @@ class Effect:
         varies_in_time: whether its size may differ between stress periods.
     """
 
-    def __init__(self, name: str, unknown: Unknown, simulation: Modflow6Simulation) -> None:
+    def __init__(self, name: str, unknown: Unknown, simulation: ParsedSimulation) -> None:
         mesh = simulation.mesh
         self.name = f"{name}_{unknown.acts_as}"
         self.unknown = unknown
@@ -103,7 +103,7 @@ class Effect:
                 coarsest=np.min(unknown.length) / _CELLS_PER_CORRELATION_LENGTH,
             )
 
-    def _select_tables(self, simulation: Modflow6Simulation) -> list[Table]:
+    def _select_tables(self, simulation: ParsedSimulation) -> list[Table]:
         """Return the chosen packages' tables with the input, and note the chosen boundaries."""
         unknown = self.unknown
         tables = [

@@ -18,7 +18,7 @@ from geoinv.forward.groundwater.clock import checked_steps, step_rates
 from geoinv.forward.groundwater.linear.form import LinearForm
 from geoinv.forward.groundwater.system import MemberValues, TermRows
 from geoinv.simulators.modflow.geometry import ascending
-from geoinv.simulators.modflow.simulation import NAME_FILE
+from geoinv.simulators.modflow.parsed import NAME_FILE
 
 
 class _StressPeriod(NamedTuple):

@@ -34,7 +34,7 @@ from geoinv.forward.properties import (
 from geoinv.roles.parameters import Parameters, Uncertain
 from geoinv.simulators.modflow.cell_arrays import CONDUCTIVITIES, CellArrays
 from geoinv.simulators.modflow.effects import Effect
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.stresses import Rows
 from geoinv.simulators.modflow.unknowns import CELL_INPUTS, Unknown
 
@@ -60,7 +60,7 @@ class ModelInputs:
 
     def __init__(
         self,
-        simulation: Modflow6Simulation,
+        simulation: ParsedSimulation,
         properties: Properties | None,
         unknowns: Mapping[str, Unknown] | None = None,
     ) -> None:
@@ -407,7 +407,7 @@ class OnModelCells(DerivedProperties):
 
 
 def on_model_cells(
-    simulation: Modflow6Simulation,
+    simulation: ParsedSimulation,
     properties: Properties | None,
     unknowns: Mapping[str, Unknown] | None = None,
     device: torch.device | str = "cpu",

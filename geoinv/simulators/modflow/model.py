@@ -26,9 +26,10 @@ from geoinv.simulators.modflow.blocks import edited
 from geoinv.simulators.modflow.cell_maps import cell_maps
 from geoinv.simulators.modflow.inputs import ModelInputs
 from geoinv.simulators.modflow.outputs import Outputs
+from geoinv.simulators.modflow.parsed import NAME_FILE, ParsedSimulation
 from geoinv.simulators.modflow.probes import Locator
 from geoinv.simulators.modflow.readings import MODEL_KINDS, Readings
-from geoinv.simulators.modflow.simulation import NAME_FILE, Modflow6Simulation
+from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.unknowns import Unknown
 from geoinv.simulators.modflow.writing import member_files, write_files
 from geoinv.simulators.running.executors import Executor
@@ -42,7 +43,7 @@ _TIMELESS_INPUTS = ("specific_storage", "specific_yield", "porosity")
 
 
 def _readers(
-    simulation: Modflow6Simulation, data: Observations
+    simulation: ParsedSimulation, data: Observations
 ) -> tuple[dict[str, Readings], Outputs | None]:
     """Return a reader for each quantity that is observed at places, and any for OBS6 outputs."""
     locator = Locator(simulation)

@@ -23,9 +23,9 @@ from geoinv.data.observations import Observations
 from geoinv.simulators.modflow.blocks import block_text, edited, line_of
 from geoinv.simulators.modflow.clock import between_steps, in_steady_periods, reading_times
 from geoinv.simulators.modflow.packages import Model, Package
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.probes import Locator
 from geoinv.simulators.modflow.readings import named_models
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.stresses import Rows, Table, value_of
 from geoinv.simulators.running.process import RunFailedError
 
@@ -81,7 +81,7 @@ class ObsOutput(NamedTuple):
         return "flow" if is_of_water and is_flow else None
 
 
-def named_outputs(simulation: Modflow6Simulation) -> dict[str, list[ObsOutput]]:
+def named_outputs(simulation: ParsedSimulation) -> dict[str, list[ObsOutput]]:
     """Return all the outputs in a simulation's OBS6 files, by their names in lower case."""
     owners: list[tuple[Model | None, Package]] = [
         (None, exchange) for exchange, *_ in simulation.exchanges
@@ -131,7 +131,7 @@ def _identifiers_for_name(table: Table, name: str) -> list[tuple[str, ...]]:
 
 
 def _boundary_outputs(
-    simulation: Modflow6Simulation, models: Sequence[Model], name: str, cells: Sequence[int]
+    simulation: ParsedSimulation, models: Sequence[Model], name: str, cells: Sequence[int]
 ) -> Iterator[ObsOutput]:
     """Yield new outputs that add up to the flow into the aquifer from some boundaries.
 
@@ -180,7 +180,7 @@ class Outputs:
     def __init__(
         self,
         locator: Locator,
-        simulation: Modflow6Simulation,
+        simulation: ParsedSimulation,
         data: Observations,
         rows: Sequence[int],
     ) -> None:

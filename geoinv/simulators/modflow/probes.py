@@ -21,7 +21,7 @@ from geoinv.forward.groundwater.observe.sites import Probes
 from geoinv.forward.interpolation import neighbour_weights
 from geoinv.simulators.modflow.mesh import turned
 from geoinv.simulators.modflow.packages import Model
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 
 
 class _LayerProbe(NamedTuple):
@@ -49,7 +49,7 @@ class Locator:
     It interpolates in metres within a layer, and never across a barrier or an inactive cell.
     """
 
-    def __init__(self, simulation: Modflow6Simulation) -> None:
+    def __init__(self, simulation: ParsedSimulation) -> None:
         self._simulation = simulation
         self._mesh = simulation.mesh
         self._well_cells = set(simulation.cells_of("wel").tolist())

@@ -19,8 +19,8 @@ from geoinv.data.observations import Observations
 from geoinv.simulators.modflow.blocks import block_text, edited
 from geoinv.simulators.modflow.clock import between_steps, in_steady_periods, reading_times
 from geoinv.simulators.modflow.packages import Model
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.probes import Locator
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.running.process import RunFailedError
 
 # The kind of model that computes each quantity.
@@ -31,7 +31,7 @@ _NO_VALUE = 1e29
 _RECORD_HEADER = [("step", "<i4", 2), ("times", "<f8", 2), ("text", "S16"), ("shape", "<i4", 3)]
 
 
-def named_models(simulation: Modflow6Simulation, name: str, label: str) -> list[Model]:
+def named_models(simulation: ParsedSimulation, name: str, label: str) -> list[Model]:
     """Return the model with that name, or all models if the name is empty.
 
     `label` names the observation in the error for a model that does not exist.
@@ -44,7 +44,7 @@ def named_models(simulation: Modflow6Simulation, name: str, label: str) -> list[
 
 
 def _source_models(
-    simulation: Modflow6Simulation, quantity: str, model_name: str, label: str
+    simulation: ParsedSimulation, quantity: str, model_name: str, label: str
 ) -> dict[Model, Model]:
     """Return, by flow model, the model that computes a quantity on that flow model's cells.
 
@@ -99,7 +99,7 @@ class Readings:
     def __init__(
         self,
         locator: Locator,
-        simulation: Modflow6Simulation,
+        simulation: ParsedSimulation,
         data: Observations,
         quantity: str,
         rows: Sequence[int],

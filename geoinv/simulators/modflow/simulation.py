@@ -1,79 +1,37 @@
-"""Read a user's MODFLOW 6 simulation: its models, units, cells and stress periods.
+"""`Modflow6Simulation`: the class by which a user loads a MODFLOW 6 simulation.
 
-Two grids are involved. The `mesh` is the cells of all the flow models, of any shape, numbered in
-MODFLOW's order. The `grid` is the regular one on which a prior draws the geology, and the
-`placement` maps between the two.
+Its base class, `ParsedSimulation`, reads the files. This one adds what a user does with the result:
+laying a geology on the model, moving observations into the geology's grid, giving the model's
+anisotropy to the built-in solvers, and opening it in FloPy.
 """
 
 import copy
-from collections.abc import Collection
-from functools import cached_property
-from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-
 from geoinv.core.exceptions import InputError
-from geoinv.core.grid import Grid
 from geoinv.core.settings import Key, checked
 from geoinv.forward.properties import Properties
-from geoinv.simulators.modflow.blocks import number, rows_of
-from geoinv.simulators.modflow.folder import input_folder
-from geoinv.simulators.modflow.geometry import Geometry
-from geoinv.simulators.modflow.mesh import read_mesh
-from geoinv.simulators.modflow.packages import Model, Package
-from geoinv.simulators.modflow.placement import GeologyGrid, Placement
-from geoinv.simulators.modflow.stresses import Table, tables_of
-
-# The file in which every simulation lists its models, exchanges and timing.
-NAME_FILE = "mfsim.nam"
-# MODFLOW's units of length, in metres.
-_METRES = {"meters": 1.0, "feet": 0.3048, "centimeters": 0.01}
-# MODFLOW's units of time, in seconds.
-_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "years": 365.25 * 86400}
-
-
-def _agreed_unit(
-    kind: str, packages: list[Package], known_units: Collection[str], user_unit: str | None
-) -> str | None:
-    """Return the unit that the packages declare or the user states, or None if neither does.
-
-    `kind` is `length` or `time`. Units that disagree raise `InputError`.
-    """
-    declared = set()
-    for package in packages:
-        words = package.options.get(f"{kind}_units")
-        if words and words[0].lower() in known_units:
-            declared.add(words[0].lower())
-    units = declared | {user_unit} if user_unit else declared
-    if len(units) > 1:
-        advice = f"Remove {kind}_unit." if user_unit else "geoinv needs one for all flow models."
-        raise InputError(f"The simulation declares {' and '.join(sorted(declared))}. {advice}")
-    return next(iter(units), None)
+from geoinv.simulators.modflow.inputs import on_model_cells
+from geoinv.simulators.modflow.parsed import NAME_FILE, ParsedSimulation
+from geoinv.simulators.modflow.placement import GeologyGrid
 
 
 @checked
-class Modflow6Simulation:
+class Modflow6Simulation(ParsedSimulation):
     """A MODFLOW 6 simulation, read from its files.
 
     Args:
         path: the folder that holds `mfsim.nam`, or that file.
 
     Attributes:
-        folder: the simulation's input files, which are copied for each run.
-        output_folders: the subfolders that MODFLOW writes into.
-        models: all of them, whether of flow, transport, heat or particles.
-        flows: the groundwater flow (GWF) models.
-        exchanges: each one's file, and the names of the two models that it joins.
-        mesh: the cells of all flow models, in metres and map coordinates.
-        geometry: the rows, columns and layers of a single DIS model; None for any other grid.
-        geology: the settings given to `with_geology`; None until that is used.
+        grid: the regular `Grid` to build the prior on, in metres. Until `with_geology` is used,
+            it has the cells of a DIS model, even if those are uneven or rotated.
+        active: bool `(z, y, x)`, the mask of that grid's active cells.
         metres, seconds: the model's unit of length in metres, and its unit of time in seconds.
         assumed: which of the `length` and `time` units nothing declares.
         steps: the lengths of each stress period's time steps, in seconds.
         steady: for each stress period, whether it is steady in every flow model.
-        adapts_steps: whether MODFLOW chooses time steps as it runs (ATS).
     """
 
     def __init__(
@@ -93,64 +51,7 @@ class Modflow6Simulation:
         folder = path.parent if path.name.lower() == NAME_FILE else path
         if not (folder / NAME_FILE).is_file():
             raise InputError(f"{folder} has no {NAME_FILE}. Give a MODFLOW 6 simulation's folder.")
-        self.folder, self.output_folders = input_folder(folder, NAME_FILE)
-        self._read_name_file(folder)
-        self._read_units(length_unit, time_unit)
-        self.mesh = read_mesh(self.flows, self.metres)
-        is_structured = len(self.flows) == 1 and self.flows[0].dis.kind == "dis"
-        self.geometry = Geometry(self.flows[0], self.mesh, self.metres) if is_structured else None
-        self.geology: GeologyGrid | None = None
-        self._tables: dict[Package, list[Table]] = {}
-        self._read_time()
-
-    def _read_name_file(self, folder: Path) -> None:
-        """Find the models, the exchanges and TDIS, and number the cells through the flow models."""
-        self.name_file = Package(folder, "nam", NAME_FILE)
-        with self.name_file.reading("A line"):
-            # A model's row has its type, its name file and perhaps its name.
-            self.models = [Model(folder, *[*row, ""][:3]) for row in self.name_file.rows("models")]
-            # An exchange's row has its type, its file and the names of two models.
-            self.exchanges = [
-                (Package(folder, kind=row[0], file=row[1]), row[2].lower(), row[3].lower())
-                for row in self.name_file.rows("exchanges")
-            ]
-            self.tdis = Package(folder, *self.name_file.rows("timing")[0][:2])
-        self.flows = [model for model in self.models if model.kind == "gwf"]
-        if not self.flows:
-            raise InputError(f"{folder} has no flow model. Run it with forward=external.")
-        for previous, model in pairwise(self.flows):
-            model.first = previous.cells.stop
-
-    def _read_units(self, length_unit: str | None, time_unit: str | None) -> None:
-        """Set the units from the files or the arguments, or else assume metres and seconds."""
-        length = _agreed_unit("length", [model.dis for model in self.flows], _METRES, length_unit)
-        time = _agreed_unit("time", [self.tdis], _SECONDS, time_unit)
-        self.assumed = [kind for kind, unit in (("length", length), ("time", time)) if not unit]
-        self.length_unit = length or "meters"
-        self.time_unit = time or "seconds"
-        self.metres = _METRES[self.length_unit]
-        self.seconds = _SECONDS[self.time_unit]
-
-    def _read_time(self) -> None:
-        """Read the time steps from TDIS, and which stress periods are steady from STO."""
-        self.adapts_steps = "ats6" in self.tdis.options
-        self.steps: list[np.ndarray] = []
-        with self.tdis.reading("PERIODDATA"):
-            for period_length, step_count, multiplier, *_ in self.tdis.rows("perioddata"):
-                shares = number(multiplier) ** np.arange(int(step_count))
-                self.steps.append(number(period_length) * self.seconds * shares / shares.sum())
-        del self.steps[self.tdis.dimension("nper") :]  # MODFLOW reads no rows beyond NPER.
-        self.steady = np.all([self.steady_in(model) for model in self.flows], axis=0).tolist()
-
-    def steady_in(self, model: Model) -> np.ndarray:
-        """Return bool `(period,)`: true where a stress period is steady in one flow model."""
-        # Without STO all periods are steady. With it, they are transient until it says otherwise.
-        steady = np.full(len(self.steps), not model.all_of("sto"))
-        for package in model.all_of("sto"):
-            for period, block in package.periods.items():
-                for state, *_ in rows_of(block.body):
-                    steady[period:] = state.lower() != "transient"
-        return steady
+        super().__init__(folder, length_unit, time_unit)
 
     @property
     def flopy(self) -> Any:
@@ -171,60 +72,12 @@ class Modflow6Simulation:
         vars(simulation).pop("placement", None)  # The cached one is of the other grid.
         return simulation
 
-    @cached_property
-    def placement(self) -> Placement:
-        """Return the mapping between the geology's `grid` and the model's cells."""
-        geology = self.geology or GeologyGrid(cell="model" if self.geometry else None)
-        return Placement(self.flows, self.mesh, self.geometry, geology)
-
-    @property
-    def grid(self) -> Grid:
-        """Return the regular grid to build the prior on, in metres.
-
-        Until `with_geology` is used, it has the cells of a DIS model, even if those are uneven or
-        rotated. It is a single cell for a DISU model without coordinates.
-        """
-        return self.placement.grid if self.mesh.is_placed else Grid(1, 1)
-
-    @property
-    def active(self) -> np.ndarray:
-        """Return the mask of the active cells of `grid`, bool `(z, y, x)`."""
-        return self.placement.active if self.mesh.is_placed else np.ones((1, 1, 1), bool)
-
-    @property
-    def is_regular(self) -> bool:
-        """Return whether `grid` is the same as the model's grid, in every cell and coordinate."""
-        return bool(self.geometry and self.geometry.is_regular and self.placement.is_whole)
-
-    def tables(self, *kinds: str) -> list[Table]:
-        """Return the rows, through all periods, of the flow packages of such kinds as `wel`."""
-        tables = []
-        for model in self.flows:
-            for package in model.all_of(*kinds):
-                if package not in self._tables:
-                    self._tables[package] = tables_of(model, package, self.mesh)
-                tables += self._tables[package]
-        return tables
-
-    def cells_of(self, *kinds: str) -> np.ndarray:
-        """Return the cells of `mesh`, sorted, that packages of those kinds list in any period."""
-        listed = [rows.cells for table in self.tables(*kinds) for rows in table.given.values()]
-        no_cell = [-1]  # It marks a row that touches none, and here stands in for an empty list.
-        return np.setdiff1d(np.concatenate([no_cell, *listed]), no_cell).astype(int)
-
-    def coupled(self, flow: Model, *kinds: str) -> list[Model]:
-        """Return the models of those kinds, such as `gwt`, that take a flow model's flows."""
-        receivers = {receiver for _, source, receiver in self.exchanges if source == flow.name}
-        return [model for model in self.models if model.kind in kinds and model.name in receivers]
-
     def keeping_anisotropy(self, properties: Properties) -> Properties:
         """Return properties for the built-in models, with this model's anisotropy and storage.
 
         They take the model's ratios of K22 and K33 to K, unless they are anisotropic themselves,
         and the model's specific storage, unless they state one.
         """
-        from geoinv.simulators.modflow.inputs import on_model_cells
-
         return on_model_cells(self, properties)
 
     def located(self, table: Any) -> Any:

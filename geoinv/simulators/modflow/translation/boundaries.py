@@ -17,8 +17,8 @@ from geoinv.forward.groundwater.packages.river import RiverTerm
 from geoinv.forward.groundwater.packages.well import TaperedWellTerm, WellTerm
 from geoinv.simulators.modflow.arrays import entries_of
 from geoinv.simulators.modflow.blocks import number
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.series import Series, series_of
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.stresses import Rows, Table, auxiliary_names, segments, value_of
 from geoinv.simulators.modflow.translation.support import refusal
 from geoinv.simulators.modflow.translation.timing import array_series, in_step
@@ -78,7 +78,7 @@ class Boundary(NamedTuple):
     names: np.ndarray
 
 
-def unit_of(simulation: Modflow6Simulation, column: str) -> float:
+def unit_of(simulation: ParsedSimulation, column: str) -> float:
     """Return the model's unit of a column, in metres and seconds."""
     lengths, times = _UNITS.get(column, (0, 0))
     return simulation.metres**lengths / simulation.seconds**times
@@ -206,7 +206,7 @@ def _laws(
 
 
 def boundary_of(
-    simulation: Modflow6Simulation,
+    simulation: ParsedSimulation,
     table: Table,
     cells: Cells,
     wet_below: np.ndarray,

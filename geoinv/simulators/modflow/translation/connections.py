@@ -18,7 +18,7 @@ from geoinv.forward.groundwater.packages.barrier import BarredFaces
 from geoinv.simulators.modflow.blocks import Words, number
 from geoinv.simulators.modflow.mesh import Mesh, turned
 from geoinv.simulators.modflow.packages import Model, Package
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.stresses import Rows, Table, auxiliary_names
 from geoinv.simulators.modflow.translation.support import flow_exchanges, refusal
 
@@ -50,7 +50,7 @@ class _FaceGeometry(NamedTuple):
     angles: np.ndarray
 
 
-def areas(simulation: Modflow6Simulation) -> np.ndarray:
+def areas(simulation: ParsedSimulation) -> np.ndarray:
     """Return each cell's area in plan, `(cell,)` in m². DISU states it, and others are computed."""
     mesh = simulation.mesh
     # This is the shoelace formula. With the first corner as origin, the closing edge adds nothing.
@@ -193,7 +193,7 @@ def _exchange_geometry(
     )
 
 
-def _conductivity_angles(simulation: Modflow6Simulation) -> np.ndarray:
+def _conductivity_angles(simulation: ParsedSimulation) -> np.ndarray:
     """Return NPF's ANGLE1, ANGLE2 and ANGLE3, which rotate the axes of K, as `(3, cell)`."""
     angles = np.zeros((3, len(simulation.mesh.top)))
     for model in simulation.flows:
@@ -310,7 +310,7 @@ class Connections:
         barrier_rows: for each of `barriers`, its row among those of all HFB packages in turn.
     """
 
-    def __init__(self, simulation: Modflow6Simulation, cells: Cells) -> None:
+    def __init__(self, simulation: ParsedSimulation, cells: Cells) -> None:
         self._simulation = simulation
         self._cells = cells
         conductivity_angles = _conductivity_angles(simulation)

@@ -18,8 +18,8 @@ from geoinv.forward.groundwater.packages.well import WellTerm
 from geoinv.simulators.modflow.blocks import number, rows_of
 from geoinv.simulators.modflow.packages import Model
 from geoinv.simulators.modflow.packages import Package as PackageFile
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.series import series_of
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.stresses import auxiliary_names, value_of
 from geoinv.simulators.modflow.translation.boundaries import RowOrigins
 from geoinv.simulators.modflow.translation.support import refusal
@@ -89,7 +89,7 @@ class MultiAquiferWells:
 
     def __init__(
         self,
-        simulation: Modflow6Simulation,
+        simulation: ParsedSimulation,
         model: Model,
         file: PackageFile,
         cells: Cells,

@@ -21,9 +21,9 @@ from geoinv.forward.groundwater.observe.sites import (
 from geoinv.simulators.modflow.clock import reading_times
 from geoinv.simulators.modflow.outputs import ObsOutput, Outputs
 from geoinv.simulators.modflow.packages import Model
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.probes import Locator
 from geoinv.simulators.modflow.readings import named_models
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.translation.multi_aquifer_wells import RATES, SCREENS
 from geoinv.simulators.modflow.translation.support import BOUNDARIES, refusal
 from geoinv.simulators.modflow.translation.translation import Translation
@@ -32,7 +32,7 @@ from geoinv.simulators.modflow.translation.translation import Translation
 class _OutputSites:
     """Turns OBS6 outputs into nodes and flows of a translation. A `label` names one in messages."""
 
-    def __init__(self, simulation: Modflow6Simulation, translation: Translation) -> None:
+    def __init__(self, simulation: ParsedSimulation, translation: Translation) -> None:
         self._translation, self._system = translation, translation.system
         self._first_models = {file: first for file, first, _ in simulation.exchanges}
         self._models = {model.name: model for model in simulation.flows}
@@ -120,7 +120,7 @@ class _OutputSites:
 
 
 def _drawdown_references(
-    simulation: Modflow6Simulation, data: Observations, placed: np.ndarray
+    simulation: ParsedSimulation, data: Observations, placed: np.ndarray
 ) -> Moments:
     """Return the moment from which each row's drawdown counts.
 
@@ -139,7 +139,7 @@ def _drawdown_references(
 
 
 def observed_in_simulation(
-    simulation: Modflow6Simulation, translation: Translation, data: Observations
+    simulation: ParsedSimulation, translation: Translation, data: Observations
 ) -> ObservedRows:
     """Return the heads, drawdowns and flows of a table, as they are read in a translation."""
     if others := sorted(set(data.quantity) - {"head", "drawdown", "flow"}):

@@ -6,7 +6,7 @@ ignoring it would give other heads than MODFLOW does.
 
 from geoinv.core.exceptions import InputError
 from geoinv.simulators.modflow.packages import Package
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 
 # The supported boundary packages whose rows are each in one cell.
 BOUNDARIES = ("chd", "wel", "rch", "riv", "drn", "ghb", "evt")
@@ -66,7 +66,7 @@ def refusal(what: str) -> InputError:
     return InputError(f"The built-in solver cannot honour {what}. Use forward=modflow6.")
 
 
-def flow_exchanges(simulation: Modflow6Simulation) -> list[tuple[Package, str, str]]:
+def flow_exchanges(simulation: ParsedSimulation) -> list[tuple[Package, str, str]]:
     """Return each exchange between two flow models: its file, and the names of those models."""
     return [
         (exchange, first_name, second_name)
@@ -84,7 +84,7 @@ def _check_options(package: Package) -> None:
             raise refusal(f"the option {option.upper()} of {kind} ({package.file})")
 
 
-def check_support(simulation: Modflow6Simulation) -> None:
+def check_support(simulation: ParsedSimulation) -> None:
     """Raise `InputError` if the flow depends on anything that the built-in solver lacks.
 
     Models of solutes, heat or particles take the flow as it is, and are passed over.

@@ -13,18 +13,18 @@ from geoinv.forward.groundwater.system import System
 from geoinv.simulators.modflow.effects import Effect
 from geoinv.simulators.modflow.packages import Model
 from geoinv.simulators.modflow.packages import Package as PackageFile
-from geoinv.simulators.modflow.simulation import Modflow6Simulation
+from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.translation.boundaries import Boundary, RowOrigins, boundary_of
 from geoinv.simulators.modflow.translation.connections import Connections, areas
 from geoinv.simulators.modflow.translation.multi_aquifer_wells import MultiAquiferWells
 from geoinv.simulators.modflow.translation.support import BOUNDARIES, check_support, refusal
 
 
-def _initial_heads(simulation: Modflow6Simulation, model: Model) -> np.ndarray:
+def _initial_heads(simulation: ParsedSimulation, model: Model) -> np.ndarray:
     return model.array(model.one_of("ic"), "strt") * simulation.metres
 
 
-def _model_cells(simulation: Modflow6Simulation, model: Model, area: np.ndarray) -> Cells:
+def _model_cells(simulation: ParsedSimulation, model: Model, area: np.ndarray) -> Cells:
     """Return one flow model's cells. Without NEWTON, a cell that starts dry is inactive."""
     mesh, npf = simulation.mesh, model.one_of("npf")
     active, top, bottom = (values[model.cells] for values in (mesh.active, mesh.top, mesh.bottom))
@@ -54,7 +54,7 @@ def _model_cells(simulation: Modflow6Simulation, model: Model, area: np.ndarray)
     )
 
 
-def _all_cells(simulation: Modflow6Simulation) -> Cells:
+def _all_cells(simulation: ParsedSimulation) -> Cells:
     """Return the cells of all flow models. One that starts dry is active if its head is fixed."""
     area = areas(simulation)
     cells = Cells.joined([_model_cells(simulation, model, area) for model in simulation.flows])
@@ -80,7 +80,7 @@ def _wet_below(faces: Faces, dry: np.ndarray) -> np.ndarray:
     return reached
 
 
-def _level_grid(simulation: Modflow6Simulation, connections: Connections) -> LevelGrid | str:
+def _level_grid(simulation: ParsedSimulation, connections: Connections) -> LevelGrid | str:
     """Return the mesh as a grid of level confined layers, or else the feature that forbids it."""
     geometry, flow, mesh = simulation.geometry, simulation.flows[0], simulation.mesh
     if not geometry:
@@ -103,7 +103,7 @@ def _level_grid(simulation: Modflow6Simulation, connections: Connections) -> Lev
     return LevelGrid(geometry.sized_grid, top_down=True)
 
 
-def _clock(simulation: Modflow6Simulation) -> Clock:
+def _clock(simulation: ParsedSimulation) -> Clock:
     steady = np.repeat(simulation.steady, [len(steps) for steps in simulation.steps])
     steps = np.concatenate(simulation.steps)
     if not (steps[~steady] > 0).all():
@@ -124,7 +124,7 @@ class Translation:
         origins: for each whose rows an unknown may change, where they come from.
     """
 
-    def __init__(self, simulation: Modflow6Simulation, effects: Iterable[Effect] = ()) -> None:
+    def __init__(self, simulation: ParsedSimulation, effects: Iterable[Effect] = ()) -> None:
         check_support(simulation)
         changed = [(table.package, effect) for effect in effects for table in effect.tables]
         by_period = {file for file, effect in changed if effect.varies_in_time}
