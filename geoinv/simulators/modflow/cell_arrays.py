@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geoinv.simulators.modflow.packages import Model, Package
+from geoinv.simulators.modflow.packages import Model, PackageFile
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 
 ALONG_Y = "conductivity_y"
@@ -39,10 +39,10 @@ class CellArrays:
     def __init__(self, simulation: ParsedSimulation) -> None:
         self._simulation = simulation
         self._active = simulation.mesh.active
-        self._file_arrays: dict[tuple[Package, str], np.ndarray] = {}
+        self._file_arrays: dict[tuple[PackageFile, str], np.ndarray] = {}
         self._original_properties: dict[str, np.ndarray] = {}
 
-    def packages(self, name: str) -> Iterator[tuple[Model, Package]]:
+    def packages(self, name: str) -> Iterator[tuple[Model, PackageFile]]:
         """Yield each package that holds a property, with the flow model whose cells it is for.
 
         Porosity is in the transport, heat and particle models that share a flow model's grid.
@@ -60,14 +60,14 @@ class CellArrays:
                     if ARRAY_NAMES[name] in package.entries:
                         yield flow, package
 
-    def as_written(self, flow: Model, package: Package, name: str) -> np.ndarray:
+    def as_written(self, flow: Model, package: PackageFile, name: str) -> np.ndarray:
         """Return one flow model's array as the file has it, or K for a missing K22 or K33."""
         array_name = ARRAY_NAMES[name] if ARRAY_NAMES[name] in package.entries else "k"
         if (package, array_name) not in self._file_arrays:
             self._file_arrays[package, array_name] = flow.array(package, array_name)
         return self._file_arrays[package, array_name]
 
-    def _unit(self, flow: Model, package: Package, name: str, kx: np.ndarray) -> np.ndarray:
+    def _unit(self, flow: Model, package: PackageFile, name: str, kx: np.ndarray) -> np.ndarray:
         """Return what a 1 in the array means in metres and seconds, in each cell of a flow model.
 
         Args:
@@ -146,7 +146,7 @@ class CellArrays:
 
     def changed(
         self, properties: Mapping[str, np.ndarray]
-    ) -> Iterator[tuple[Model, Package, str, np.ndarray]]:
+    ) -> Iterator[tuple[Model, PackageFile, str, np.ndarray]]:
         """Yield each array that must be rewritten to give the model these properties.
 
         Each comes as its flow model, its package, the property's name, and the values for the file.

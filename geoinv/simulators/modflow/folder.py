@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from geoinv.core.exceptions import InputError
-from geoinv.simulators.modflow.packages import Package
+from geoinv.simulators.modflow.packages import PackageFile
 from geoinv.simulators.running.model_folder import ModelFolder, inside_name
 
 # The usual endings of listing, head, budget, concentration and binary grid files.
@@ -29,7 +29,9 @@ def _collect_references(folder: Path, name: str, inputs: set[str], outputs: set[
     if name in inputs or not file.is_file():
         return
     inputs.add(name)
-    for keyword, file_type, quoted_name in _FILE_REFERENCE.findall(Package(folder, "", name).text):
+    for keyword, file_type, quoted_name in _FILE_REFERENCE.findall(
+        PackageFile(folder, "", name).text
+    ):
         referenced = quoted_name.strip("'\"")
         is_output = (keyword or file_type).lower() in ("fileout", "list")
         try:

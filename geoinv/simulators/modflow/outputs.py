@@ -22,7 +22,7 @@ from geoinv.core.exceptions import InputError
 from geoinv.data.observations import Observations
 from geoinv.simulators.modflow.blocks import block_text, edited, line_of
 from geoinv.simulators.modflow.clock import between_steps, in_steady_periods, reading_times
-from geoinv.simulators.modflow.packages import Model, Package
+from geoinv.simulators.modflow.packages import Model, PackageFile
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.probes import Locator
 from geoinv.simulators.modflow.readings import named_models
@@ -64,7 +64,7 @@ class ObsOutput(NamedTuple):
     """
 
     model: Model | None
-    owner: Package
+    owner: PackageFile
     words: tuple[str, ...]
 
     @property
@@ -83,7 +83,7 @@ class ObsOutput(NamedTuple):
 
 def named_outputs(simulation: ParsedSimulation) -> dict[str, list[ObsOutput]]:
     """Return all the outputs in a simulation's OBS6 files, by their names in lower case."""
-    owners: list[tuple[Model | None, Package]] = [
+    owners: list[tuple[Model | None, PackageFile]] = [
         (None, exchange) for exchange, *_ in simulation.exchanges
     ]
     owners += [(model, package) for model in simulation.models for package in model.packages]
@@ -198,7 +198,7 @@ class Outputs:
                 outputs_by_series[series] = self._find_outputs(locator, data, row, places[row])
             self.terms[row] = outputs_by_series[series]
         all_outputs = (output for outputs in outputs_by_series.values() for output in outputs)
-        self._outputs_by_owner: dict[Package, list[ObsOutput]] = defaultdict(list)
+        self._outputs_by_owner: dict[PackageFile, list[ObsOutput]] = defaultdict(list)
         for output in dict.fromkeys(all_outputs):
             self._outputs_by_owner[output.owner].append(output)
 

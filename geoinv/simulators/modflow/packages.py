@@ -28,7 +28,7 @@ _GRID_DIMENSIONS = {"dis": ("nlay", "nrow", "ncol"), "disv": ("nlay", "ncpl"), "
 _BYTE_ORDER_MARK = "\xef\xbb\xbf"
 
 
-class Package:
+class PackageFile:
     """One input file of a simulation.
 
     Attributes:
@@ -117,11 +117,11 @@ class Package:
                     block_by_period.setdefault(int(block.heading[0]) - 1, block)
         return block_by_period
 
-    def attached(self, kind: str) -> list["Package"]:
+    def attached(self, kind: str) -> list["PackageFile"]:
         """Return the files of a kind, such as `ts`, `tvk` or `obs`, that the options name."""
         # Such an option reads `TS6 FILEIN name`.
         rows = (row for row in self.rows("options") if row[0].lower() == f"{kind}6")
-        return [Package(self._folder, kind, row[2]) for row in rows if len(row) > 2]
+        return [PackageFile(self._folder, kind, row[2]) for row in rows if len(row) > 2]
 
     @cached_property
     def entries(self) -> dict[str, Entry]:
@@ -158,25 +158,25 @@ class Model:
     """
 
     def __init__(self, folder: Path, kind: str, file: str, name: str) -> None:
-        self.name_file = Package(folder, "nam", file)
+        self.name_file = PackageFile(folder, "nam", file)
         self.name = name.lower()
         self.kind = kind.lower().removesuffix("6")
         self.first = 0
-        self.packages: list[Package] = []
+        self.packages: list[PackageFile] = []
         count_by_kind = Counter[str]()
         for row in self.name_file.rows("packages"):
             with self.name_file.reading("A package"):
                 package_name = row[2] if len(row) > 2 else ""
-                package = Package(folder, kind=row[0], file=row[1], name=package_name)
+                package = PackageFile(folder, kind=row[0], file=row[1], name=package_name)
             count_by_kind[package.kind] += 1
             package.name = package.name or f"{package.kind}-{count_by_kind[package.kind]}"
             self.packages.append(package)
 
-    def all_of(self, *kinds: str) -> list[Package]:
+    def all_of(self, *kinds: str) -> list[PackageFile]:
         """Return the packages of any of these kinds, in the name file's order."""
         return [package for package in self.packages if package.kind in kinds]
 
-    def one_of(self, *kinds: str) -> Package:
+    def one_of(self, *kinds: str) -> PackageFile:
         """Return the first package of any of these kinds, or raise `InputError`."""
         packages = self.all_of(*kinds)
         if not packages:
@@ -187,7 +187,7 @@ class Model:
         return packages[0]
 
     @cached_property
-    def dis(self) -> Package:
+    def dis(self) -> PackageFile:
         """Return the package that defines the grid: DIS, DISV or DISU."""
         return self.one_of("dis", "disv", "disu")
 
@@ -211,7 +211,7 @@ class Model:
         """Return the number of columns of a DIS grid, or None for any other grid."""
         return self.shape[2] if self.dis.kind == "dis" else None
 
-    def array(self, package: Package, name: str, *, whole: bool = False) -> np.ndarray:
+    def array(self, package: PackageFile, name: str, *, whole: bool = False) -> np.ndarray:
         """Return a package's array `(cell,)` for this model's cells, in the model's units."""
         return package.array(name, self.size, self.width, whole=whole)
 

@@ -21,7 +21,7 @@ from geoinv.simulators.modflow.blocks import number, rows_of
 from geoinv.simulators.modflow.folder import input_folder
 from geoinv.simulators.modflow.geometry import Geometry
 from geoinv.simulators.modflow.mesh import read_mesh
-from geoinv.simulators.modflow.packages import Model, Package
+from geoinv.simulators.modflow.packages import Model, PackageFile
 from geoinv.simulators.modflow.placement import GeologyGrid, Placement
 from geoinv.simulators.modflow.stresses import Table, tables_of
 
@@ -34,7 +34,7 @@ _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "years": 
 
 
 def _agreed_unit(
-    kind: str, packages: list[Package], known_units: Collection[str], user_unit: str | None
+    kind: str, packages: list[PackageFile], known_units: Collection[str], user_unit: str | None
 ) -> str | None:
     """Return the unit that the packages declare or the user states, or None if neither does.
 
@@ -83,21 +83,21 @@ class ParsedSimulation:
         is_structured = len(self.flows) == 1 and self.flows[0].dis.kind == "dis"
         self.geometry = Geometry(self.flows[0], self.mesh, self.metres) if is_structured else None
         self.geology: GeologyGrid | None = None
-        self._tables: dict[Package, list[Table]] = {}
+        self._tables: dict[PackageFile, list[Table]] = {}
         self._read_time()
 
     def _read_name_file(self, folder: Path) -> None:
         """Find the models, the exchanges and TDIS, and number the cells through the flow models."""
-        self.name_file = Package(folder, "nam", NAME_FILE)
+        self.name_file = PackageFile(folder, "nam", NAME_FILE)
         with self.name_file.reading("A line"):
             # A model's row has its type, its name file and perhaps its name.
             self.models = [Model(folder, *[*row, ""][:3]) for row in self.name_file.rows("models")]
             # An exchange's row has its type, its file and the names of two models.
             self.exchanges = [
-                (Package(folder, kind=row[0], file=row[1]), row[2].lower(), row[3].lower())
+                (PackageFile(folder, kind=row[0], file=row[1]), row[2].lower(), row[3].lower())
                 for row in self.name_file.rows("exchanges")
             ]
-            self.tdis = Package(folder, *self.name_file.rows("timing")[0][:2])
+            self.tdis = PackageFile(folder, *self.name_file.rows("timing")[0][:2])
         self.flows = [model for model in self.models if model.kind == "gwf"]
         if not self.flows:
             raise InputError(f"{folder} has no flow model. Run it with forward=external.")

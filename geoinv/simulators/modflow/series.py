@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geoinv.simulators.modflow.blocks import block_text, line_of, number
-from geoinv.simulators.modflow.packages import Package
+from geoinv.simulators.modflow.packages import PackageFile
 
 # MODFLOW's mark for a time at which a series has no value.
 _NO_VALUE = 3e30
@@ -35,7 +35,7 @@ class Series(NamedTuple):
         return block_text("ATTRIBUTES", attributes) + block_text("TIMESERIES", records)
 
 
-def series_of(package: Package) -> dict[str, Series]:
+def series_of(package: PackageFile) -> dict[str, Series]:
     """Return every time series in a package's TS6 files, by its name in lower case."""
     series_by_name = {}
     for file in package.attached("ts"):

@@ -21,7 +21,7 @@ from geoinv.core.exceptions import InputError
 from geoinv.simulators.modflow.arrays import entries_of
 from geoinv.simulators.modflow.blocks import Block, Words, number, rows_of
 from geoinv.simulators.modflow.mesh import Mesh
-from geoinv.simulators.modflow.packages import Model, Package
+from geoinv.simulators.modflow.packages import Model, PackageFile
 
 # For each list package: its columns after the cell, as far as they are always there.
 _LIST_COLUMNS = {
@@ -103,7 +103,7 @@ class Table:
     """
 
     model: Model
-    package: Package
+    package: PackageFile
     block: str
     inputs: tuple[str, ...]
     given: dict[int, Rows]
@@ -115,13 +115,13 @@ class Table:
         return self.given[max(starts)] if starts else None
 
 
-def auxiliary_names(package: Package) -> Words:
+def auxiliary_names(package: PackageFile) -> Words:
     """Return the names of a package's auxiliary variables, in lower case."""
     rows = (row for row in package.rows("options") if row[0].lower() in ("auxiliary", "aux"))
     return [name.lower() for row in rows for name in row[1:]]
 
 
-def segments(package: Package) -> int:
+def segments(package: PackageFile) -> int:
     """Return the number of segments (NSEG) in an EVT package's curve of rate against depth."""
     is_stated = any(row[0].lower() == "nseg" for row in package.rows("dimensions"))
     return package.dimension("nseg") if is_stated else 1
@@ -135,7 +135,7 @@ def has_keyword(row: Words, keyword: str | None) -> bool:
     return not keyword or row[1].lower() == keyword
 
 
-def _boundary_name(package: Package, row: Words, column: int) -> str:
+def _boundary_name(package: PackageFile, row: Words, column: int) -> str:
     """Return the boundary name in a row's column in lower case, or "" if it has none."""
     if "boundnames" in package.options and column < len(row):
         return row[column].lower()
@@ -155,7 +155,9 @@ def _checked_rows(
     return rows
 
 
-def _list_words(package: Package, block: Block, cell_columns: int, value_count: int) -> list[Words]:
+def _list_words(
+    package: PackageFile, block: Block, cell_columns: int, value_count: int
+) -> list[Words]:
     """Return the words of each row in a list package's block, even if they are in a binary file.
 
     A binary record has `cell_columns` integers, and then `value_count` real numbers.
@@ -169,7 +171,7 @@ def _list_words(package: Package, block: Block, cell_columns: int, value_count: 
     return [list(map(repr, cell.tolist() + values.tolist())) for cell, values in records]
 
 
-def _list_table(model: Model, package: Package) -> Table:
+def _list_table(model: Model, package: PackageFile) -> Table:
     """Read a list package, each of whose rows has a cell, some values, and perhaps a name."""
     inputs = _LIST_COLUMNS[package.kind]
     cells_per_row = 2 if package.kind == "hfb" else 1  # A barrier lies between two cells.
@@ -189,7 +191,7 @@ def _list_table(model: Model, package: Package) -> Table:
     return Table(model, package, "period", inputs, rows_by_period)
 
 
-def _array_table(model: Model, package: Package, mesh: Mesh) -> Table:
+def _array_table(model: Model, package: PackageFile, mesh: Mesh) -> Table:
     """Read an RCH or EVT package that gives arrays, with one row for each cell of a layer.
 
     The rates fall on the layers that IRCH or IEVT name, or else on the top one. MODFLOW drops what
@@ -234,7 +236,7 @@ class _Features:
         names: each one's boundary name, or "".
     """
 
-    def __init__(self, model: Model, package: Package) -> None:
+    def __init__(self, model: Model, package: PackageFile) -> None:
         feature_rows = package.rows("packagedata")
         fixed_columns = _PACKAGEDATA_COLUMNS[package.kind]
         if package.kind != "uzf":  # UZF gives its auxiliary values in its PERIOD blocks.
@@ -262,7 +264,7 @@ class _Features:
         return _checked_rows(words, cells, names, **columns)
 
 
-def _advanced_tables(model: Model, package: Package) -> list[Table]:
+def _advanced_tables(model: Model, package: PackageFile) -> list[Table]:
     """Read MAW, SFR, LAK or UZF: a table for the bed's conductance, and one for each setting."""
     features = _Features(model, package)
     tables = []
@@ -296,7 +298,7 @@ def _advanced_tables(model: Model, package: Package) -> list[Table]:
     return tables
 
 
-def tables_of(model: Model, package: Package, mesh: Mesh) -> list[Table]:
+def tables_of(model: Model, package: PackageFile, mesh: Mesh) -> list[Table]:
     """Return a package's tables of stresses, or none if it is not a known boundary package."""
     if "readarraygrid" in package.options:
         raise InputError(f"{package} has READARRAYGRID, which geoinv cannot read. Give it a list.")

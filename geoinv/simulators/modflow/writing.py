@@ -18,7 +18,7 @@ from geoinv.simulators.modflow.arrays import array_text, entries_of
 from geoinv.simulators.modflow.blocks import Words, block_text, edited, line_of, rows_of
 from geoinv.simulators.modflow.cell_arrays import ARRAY_NAMES
 from geoinv.simulators.modflow.inputs import ModelInputs, Sizes
-from geoinv.simulators.modflow.packages import Model, Package
+from geoinv.simulators.modflow.packages import Model, PackageFile
 from geoinv.simulators.modflow.series import series_of
 from geoinv.simulators.modflow.stresses import Rows, Table, has_keyword, value_of
 from geoinv.simulators.running.simulator import Values
@@ -33,7 +33,7 @@ _NO_LAKE_BED = 3e30
 class _PackageWriter:
     """Adds a package's new text to `files`, with the scaled time series that its rows need."""
 
-    def __init__(self, package: Package, files: Files) -> None:
+    def __init__(self, package: PackageFile, files: Files) -> None:
         self._package = package
         self._files = files
         # The name of each scaled copy, by the original series' name, the factor and the addend.
@@ -87,7 +87,7 @@ class _PackageWriter:
         self._files[self._package.file] = text
 
 
-def _griddata_body(package: Package, new_arrays: Mapping[str, np.ndarray], width: int) -> str:
+def _griddata_body(package: PackageFile, new_arrays: Mapping[str, np.ndarray], width: int) -> str:
     """Return the body of a GRIDDATA block in which some arrays are replaced or added."""
     unchanged = [entry.text for name, entry in package.entries.items() if name not in new_arrays]
     changed = [array_text(name, values, width) for name, values in new_arrays.items()]
@@ -95,7 +95,7 @@ def _griddata_body(package: Package, new_arrays: Mapping[str, np.ndarray], width
 
 
 def _add_time_varying_files(
-    files: Files, flow: Model, package: Package, ratios: Mapping[str, np.ndarray]
+    files: Files, flow: Model, package: PackageFile, ratios: Mapping[str, np.ndarray]
 ) -> None:
     """Scale the later values in a package's TVK or TVS files, to keep their ratio to the first.
 
@@ -125,8 +125,8 @@ def _add_property_files(
     inputs: ModelInputs, properties: Mapping[str, np.ndarray], files: Files
 ) -> None:
     """Add the packages whose arrays must change to give these properties `(cell,)`."""
-    new_arrays: dict[tuple[Model, Package], dict[str, np.ndarray]] = defaultdict(dict)
-    ratios_to_original: dict[tuple[Model, Package], dict[str, np.ndarray]] = defaultdict(dict)
+    new_arrays: dict[tuple[Model, PackageFile], dict[str, np.ndarray]] = defaultdict(dict)
+    ratios_to_original: dict[tuple[Model, PackageFile], dict[str, np.ndarray]] = defaultdict(dict)
     for flow, package, name, values in inputs.arrays.changed(properties):
         original = inputs.arrays.as_written(flow, package, name)
         new_arrays[flow, package][ARRAY_NAMES[name]] = values
@@ -173,7 +173,7 @@ def _rows_text(
     return "".join(map(line_of, words))
 
 
-def _unchanged_period_text(package: Package, period: int, tables: list[Table]) -> str:
+def _unchanged_period_text(package: PackageFile, period: int, tables: list[Table]) -> str:
     """Return the arrays or settings that a period's block needs besides the rows of the tables."""
     keywords = [table.keyword for table in tables]
     if "readasarrays" in package.options:
@@ -214,7 +214,7 @@ def _period_bodies(
 
 def _add_boundary_files(inputs: ModelInputs, sizes: Sizes, files: Files) -> None:
     """Add the boundary packages that unknowns act on. `sizes` has the member's value of each."""
-    tables_by_package: dict[Package, list[Table]] = defaultdict(list)
+    tables_by_package: dict[PackageFile, list[Table]] = defaultdict(list)
     varying_in_time = set()
     for effect in inputs.effects:
         for table in effect.tables:

@@ -17,7 +17,7 @@ from geoinv.forward.groundwater.mesh import Cells, Faces, Ghosts, Mean, Wetting
 from geoinv.forward.groundwater.packages.barrier import BarredFaces
 from geoinv.simulators.modflow.blocks import Words, number
 from geoinv.simulators.modflow.mesh import Mesh, turned
-from geoinv.simulators.modflow.packages import Model, Package
+from geoinv.simulators.modflow.packages import Model, PackageFile
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.stresses import Rows, Table, auxiliary_names
 from geoinv.simulators.modflow.translation.support import flow_exchanges, refusal
@@ -166,7 +166,7 @@ def _disu_geometry(model: Model, metres: float) -> _FaceGeometry:
 
 
 def _exchange_geometry(
-    exchange: Package, first_model: Model, second_model: Model, metres: float
+    exchange: PackageFile, first_model: Model, second_model: Model, metres: float
 ) -> _FaceGeometry:
     """Return the faces that an exchange lists between two flow models."""
     # A row has a cell of each model, then IHC, CL1, CL2 and HWVA, and then the auxiliary values.
@@ -271,7 +271,7 @@ def _faces(
 
 
 def _read_ghost_nodes(
-    gnc: Package, first_model: Model, second_model: Model
+    gnc: PackageFile, first_model: Model, second_model: Model
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the cells `(entry, 3)` and the weight `(entry,)` of each contribution to a ghost node.
 
@@ -315,7 +315,7 @@ class Connections:
         self._cells = cells
         conductivity_angles = _conductivity_angles(simulation)
 
-        faces_by_owner: dict[Model | Package, Faces] = {}
+        faces_by_owner: dict[Model | PackageFile, Faces] = {}
         for model in simulation.flows:
             if model.dis.kind == "disu":
                 geometry = _disu_geometry(model, simulation.metres)
@@ -329,7 +329,7 @@ class Connections:
 
         models_by_name = {model.name: model for model in simulation.flows}
         # Each GNC file, with the models at the two ends of its faces, and the owner of those faces.
-        gnc_files: list[tuple[Package, Model, Model, Model | Package]] = []
+        gnc_files: list[tuple[PackageFile, Model, Model, Model | PackageFile]] = []
         for model in models_by_name.values():
             gnc_files += [(gnc, model, model, model) for gnc in model.all_of("gnc")]
         for exchange, first_name, second_name in flow_exchanges(simulation):
@@ -345,7 +345,7 @@ class Connections:
                 gnc_files.append((gnc, first_model, second_model, exchange))
 
         self.faces = Faces.joined(list(faces_by_owner.values()))
-        self.ranges: dict[Model | Package, range] = {}
+        self.ranges: dict[Model | PackageFile, range] = {}
         start = 0
         for owner, faces in faces_by_owner.items():
             self.ranges[owner] = range(start, start + len(faces.ends))
@@ -354,7 +354,7 @@ class Connections:
         self.ghosts = Ghosts(*map(np.concatenate, zip(*ghosts_by_file, strict=True)))
         self.barriers, self.barrier_rows = self._barriers()
 
-    def _check_exchange(self, exchange: Package, faces: Faces, models: list[Model]) -> None:
+    def _check_exchange(self, exchange: PackageFile, faces: Faces, models: list[Model]) -> None:
         """Refuse an exchange whose flows the built-in solver would not compute as MODFLOW does."""
         if len(np.unique(np.sort(faces.ends), axis=0)) < len(faces.ends):
             raise refusal(f"two connections between the same cells in {exchange.file}")
@@ -368,7 +368,7 @@ class Connections:
             if is_off_x_axis.any():
                 raise refusal(f"K22 at a water table across the exchange {exchange.file}")
 
-    def between(self, owner: Model | Package, ends: np.ndarray) -> np.ndarray:
+    def between(self, owner: Model | PackageFile, ends: np.ndarray) -> np.ndarray:
         """Return the index of the owner's face that joins each pair of cells, or -1 if none does.
 
         `ends` is `(pair, 2)`, with the two cells in either order.
@@ -385,7 +385,7 @@ class Connections:
         return np.where(is_match, np.append(faces, -1)[candidates], -1)
 
     def _ghosts(
-        self, gnc: Package, first_model: Model, second_model: Model, owner: Model | Package
+        self, gnc: PackageFile, first_model: Model, second_model: Model, owner: Model | PackageFile
     ) -> Ghosts:
         """Return one GNC file's corrections, without those at inactive cells or of no weight."""
         cells, weights = _read_ghost_nodes(gnc, first_model, second_model)

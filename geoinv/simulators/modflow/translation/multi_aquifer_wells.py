@@ -16,8 +16,7 @@ from geoinv.forward.groundwater.packages.multi_aquifer_well import (
 )
 from geoinv.forward.groundwater.packages.well import WellTerm
 from geoinv.simulators.modflow.blocks import number, rows_of
-from geoinv.simulators.modflow.packages import Model
-from geoinv.simulators.modflow.packages import Package as PackageFile
+from geoinv.simulators.modflow.packages import Model, PackageFile
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.series import series_of
 from geoinv.simulators.modflow.stresses import auxiliary_names, value_of

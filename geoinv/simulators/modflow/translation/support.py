@@ -5,7 +5,7 @@ ignoring it would give other heads than MODFLOW does.
 """
 
 from geoinv.core.exceptions import InputError
-from geoinv.simulators.modflow.packages import Package
+from geoinv.simulators.modflow.packages import PackageFile
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 
 # The supported boundary packages whose rows are each in one cell.
@@ -66,7 +66,7 @@ def refusal(what: str) -> InputError:
     return InputError(f"The built-in solver cannot honour {what}. Use forward=modflow6.")
 
 
-def flow_exchanges(simulation: ParsedSimulation) -> list[tuple[Package, str, str]]:
+def flow_exchanges(simulation: ParsedSimulation) -> list[tuple[PackageFile, str, str]]:
     """Return each exchange between two flow models: its file, and the names of those models."""
     return [
         (exchange, first_name, second_name)
@@ -75,7 +75,7 @@ def flow_exchanges(simulation: ParsedSimulation) -> list[tuple[Package, str, str
     ]
 
 
-def _check_options(package: Package) -> None:
+def _check_options(package: PackageFile) -> None:
     """Refuse the first option of a package that is neither supported nor merely about output."""
     supported = _SUPPORTED_OPTIONS[package.kind]
     for option in package.options:

@@ -10,11 +10,11 @@ import numpy as np
 from geoinv.core.exceptions import InputError
 from geoinv.simulators.modflow.arrays import entries_of
 from geoinv.simulators.modflow.blocks import number
-from geoinv.simulators.modflow.packages import Package
+from geoinv.simulators.modflow.packages import PackageFile
 from geoinv.simulators.modflow.series import Series
 
 
-def array_series(package: Package, size: int, width: int | None) -> dict[str, Series]:
+def array_series(package: PackageFile, size: int, width: int | None) -> dict[str, Series]:
     """Return a package's time-array series (TAS6) by lower-case name, with values `(time, cell)`.
 
     Args:

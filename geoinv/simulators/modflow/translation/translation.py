@@ -11,8 +11,7 @@ from geoinv.forward.groundwater.mesh import Cells, Faces, FlowMesh, LevelGrid, M
 from geoinv.forward.groundwater.packages.base import Package
 from geoinv.forward.groundwater.system import System
 from geoinv.simulators.modflow.effects import Effect
-from geoinv.simulators.modflow.packages import Model
-from geoinv.simulators.modflow.packages import Package as PackageFile
+from geoinv.simulators.modflow.packages import Model, PackageFile
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.translation.boundaries import Boundary, RowOrigins, boundary_of
 from geoinv.simulators.modflow.translation.connections import Connections, areas
