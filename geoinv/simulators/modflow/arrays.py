@@ -26,12 +26,12 @@ class Entry(NamedTuple):
 
     Attributes:
         heading: the words of the line that names the array.
-        parts: the words of each control record, and the text below that record.
+        records: the words of each control record, and the text below that record.
         text: all of it, as written.
     """
 
     heading: Words
-    parts: list[tuple[Words, str]]
+    records: list[tuple[Words, str]]
     text: str
 
 
@@ -131,21 +131,21 @@ def read_array(
         path_of: gives the path of a file that a control record names.
         whole: the values are integers, which matters in a binary file.
     """
-    if not entry.parts:
+    if not entry.records:
         raise ValueError(f"it is given as {' '.join(entry.heading[1:2]).upper() or 'nothing'}")
     binary_dtype = "<i4" if whole else "<f8"
-    size_per_record = size // len(entry.parts)
+    size_per_record = size // len(entry.records)
     # MODFLOW reads a single layer row by row, and a whole grid as one stream of values.
     is_layered = "layered" in map(str.lower, entry.heading)
     row_width = width if is_layered or entry.heading[0].lower() == "top" else None
     values = np.concatenate(
         [
             _read_record(record, text_below, size_per_record, row_width, binary_dtype, path_of)
-            for record, text_below in entry.parts
+            for record, text_below in entry.records
         ]
     )
     if len(values) != size:
-        raise ValueError(f"its {len(entry.parts)} layers do not fill the grid")
+        raise ValueError(f"its {len(entry.records)} layers do not fill the grid")
     return values
 
 

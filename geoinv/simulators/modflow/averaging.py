@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from geoinv.core.grid import Grid
-from geoinv.simulators.modflow.mesh import Mesh, inside, turned
+from geoinv.simulators.modflow.mesh import Mesh, inside, rotated
 
 
 class _GroupMeans:
@@ -65,7 +65,7 @@ def _lattice_points(mesh: Mesh, outlines: np.ndarray, grid: Grid) -> tuple[np.nd
     row, column = np.divmod(_index_within_group(owner), counts[owner, 0])
     offsets = low[owner] + (np.column_stack([column, row]) + 0.5) * spacing[owner]
     centres = mesh.centres[outlines[owner]]
-    points = centres + turned(offsets, mesh.angle[outlines[owner]])
+    points = centres + rotated(offsets, mesh.angle[outlines[owner]])
     is_inside = inside(mesh.corners[outlines[owner]], points)
     # If every point misses a thin outline, the first one moves to the outline's centre.
     outline_is_missed = np.bincount(owner, is_inside) == 0

@@ -136,7 +136,7 @@ class CellArrays:
         )
 
     @cached_property
-    def is_turned(self) -> np.ndarray:
+    def is_rotated(self) -> np.ndarray:
         """Return bool `(cell,)`: true where NPF's angles rotate the axes of conductivity."""
         is_rotated = np.zeros(len(self._active), bool)
         for flow, npf in self.packages("conductivity"):

@@ -121,7 +121,7 @@ class Effect:
         tables = [table for table in tables if {table.package.name, table.package.kind} & packages]
         boundaries = set()
         for table in tables:
-            for rows in table.given.values():
+            for rows in table.rows_by_period.values():
                 boundaries.update(rows.names.tolist())
         self._boundaries = sorted(_select_names("boundary", unknown.boundary, boundaries, where))
         for table in tables:
@@ -138,7 +138,7 @@ class Effect:
         is_multiplied = has_multiplier and package.kind not in ("riv", "drn", "ghb")
         if is_multiplied and unknown.acts_as != "factor":
             raise InputError(f"{package} has AUXMULTNAME, so give only a factor.")
-        for rows in table.given.values():
+        for rows in table.rows_by_period.values():
             if rows.array is not None and np.isnan(rows.array).any():
                 raise InputError(f"{package} has a time-array series, which geoinv cannot change.")
 
@@ -148,7 +148,7 @@ class Effect:
         # A reach or a well that touches no cell lies in no layer, zone or field.
         needs_no_cell = unknown.is_everywhere and unknown.length is None
         for table in self.tables:
-            for period in sorted(self.periods if self.varies_in_time else table.given):
+            for period in sorted(self.periods if self.varies_in_time else table.rows_by_period):
                 rows = table.at(period)
                 if rows is None:
                     continue

@@ -14,7 +14,7 @@ import numpy as np
 
 from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
-from geoinv.simulators.modflow.mesh import Mesh, turned
+from geoinv.simulators.modflow.mesh import Mesh, rotated
 from geoinv.simulators.modflow.packages import Model
 
 
@@ -104,14 +104,14 @@ class Geometry:
             regular_edges = cell_size * np.arange(len(edges))
             # Interpolating the shift, and not the position, leaves outside points outside.
             model_offsets.append(offsets + np.interp(offsets, regular_edges, edges - regular_edges))
-        east, north = turned(np.stack(model_offsets, axis=-1), self._angle).T
+        east, north = rotated(np.stack(model_offsets, axis=-1), self._angle).T
         return east + grid.x0, north + grid.y0
 
     def in_sized_grid(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Convert points from real coordinates to those of `sized_grid`, which is not rotated."""
         if not self._angle:
             return x, y
-        along_x, along_y = turned(np.column_stack([x, y]) - self._origin, -self._angle).T
+        along_x, along_y = rotated(np.column_stack([x, y]) - self._origin, -self._angle).T
         return along_x + self._origin[0], along_y + self._origin[1]
 
     def in_plan(self, x: Any, y: Any, labels: Sequence[str]) -> dict[str, np.ndarray]:
@@ -123,7 +123,7 @@ class Geometry:
         points = np.column_stack([x, y]).astype(float)
         grid = self.grid
         if not self.is_upright:
-            model_offsets = turned(points - self._origin, -self._angle).T
+            model_offsets = rotated(points - self._origin, -self._angle).T
             for axis, (offsets, edges) in enumerate(zip(model_offsets, self._edges, strict=True)):
                 outside = (offsets < -1e-6) | (offsets > edges[-1] + 1e-6)
                 if outside.any():

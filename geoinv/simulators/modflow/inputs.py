@@ -204,7 +204,7 @@ class ModelInputs:
             averaging.conductivity(by_axis[:, axis % axis_count], axis) for axis in range(3)
         )
         takes_k22 = torch.as_tensor(self.arrays.takes_k22[covered], device=fields.device)
-        has_rotated_axes = torch.as_tensor(self.arrays.is_turned[covered], device=fields.device)
+        has_rotated_axes = torch.as_tensor(self.arrays.is_rotated[covered], device=fields.device)
         if axis_count > 1 and not self.arrays.takes_k22[covered].all():
             mean_ky, mean_kx = (averaging.mean(by_axis[:, axis])[:, ~takes_k22] for axis in (1, 2))
             if not torch.allclose(mean_ky, mean_kx, rtol=1e-9, atol=0, equal_nan=True):

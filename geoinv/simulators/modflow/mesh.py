@@ -36,7 +36,7 @@ def inside(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     return on_edge | (np.abs(winding_angle) > math.pi)
 
 
-def turned(points: np.ndarray, angle: np.ndarray | float) -> np.ndarray:
+def rotated(points: np.ndarray, angle: np.ndarray | float) -> np.ndarray:
     """Rotate points `(..., 2)` anticlockwise about the origin, by an angle in radians."""
     x, y = points[..., 0], points[..., 1]
     cos, sin = np.cos(angle), np.sin(angle)
@@ -59,7 +59,7 @@ class Mesh:
         corners: `(outline, corner, 2)`, with the last repeated as needed; NaN if DISU has none.
         centres: `(outline, 2)`.
         angle: `(outline,)`, of its model's x axis, in radians anticlockwise from east.
-        sides: `(pair, 2)`, the active cells of one model that lie side by side.
+        neighbours: `(pair, 2)`, the active cells of one model that lie side by side.
     """
 
     top: np.ndarray
@@ -71,7 +71,7 @@ class Mesh:
     corners: np.ndarray
     centres: np.ndarray
     angle: np.ndarray
-    sides: np.ndarray
+    neighbours: np.ndarray
 
     @property
     def active(self) -> np.ndarray:
@@ -95,7 +95,7 @@ class Mesh:
 
         They are measured from the outline's centre, along its model's axes.
         """
-        local_corners = turned(self.corners - self.centres[:, None], -self.angle[:, None])
+        local_corners = rotated(self.corners - self.centres[:, None], -self.angle[:, None])
         return local_corners.min(1), local_corners.max(1)
 
     @cached_property
@@ -122,7 +122,7 @@ class Mesh:
             )
         cells = np.flatnonzero(np.isin(self.plan, outlines))
         cell_outlines = self.plan[cells]
-        to_centres = turned(self.centres[cell_outlines] - point, -self.angle[cell_outlines])
+        to_centres = rotated(self.centres[cell_outlines] - point, -self.angle[cell_outlines])
         return cells[np.argsort(-to_centres.sum(1), kind="stable")]
 
     def levels(self, x: Sequence[float], y: Sequence[float], labels: Sequence[str]) -> np.ndarray:
@@ -212,7 +212,7 @@ def _polygons(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.array(corners), centres, np.array(sorted(neighbours), int).reshape(-1, 2)
 
 
-def _disu_layers_and_sides(model: Model) -> tuple[np.ndarray, np.ndarray]:
+def _disu_layers_and_neighbours(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """Return each DISU cell's layer from 1, and the pairs of cells that lie side by side."""
     dis = model.dis
     connection_count = dis.dimension("nja")
@@ -234,12 +234,12 @@ def _disu_layers_and_sides(model: Model) -> tuple[np.ndarray, np.ndarray]:
 def _model_mesh(model: Model, model_index: int, first_outline: int, metres: float) -> Mesh:
     """Return one flow model's mesh, with cells and outlines numbered after the earlier models'."""
     dis = model.dis
-    corners, centres, sides = _rectangles(model) if dis.kind == "dis" else _polygons(model)
+    corners, centres, neighbours = _rectangles(model) if dis.kind == "dis" else _polygons(model)
     outline_count = len(centres)
     cells = np.arange(model.size)
     if dis.kind == "disu":
         top, bottom = model.array(dis, "top"), model.array(dis, "bot")
-        layer, sides = _disu_layers_and_sides(model)
+        layer, neighbours = _disu_layers_and_neighbours(model)
     else:
         bottom = model.array(dis, "botm")
         top = np.concatenate(
@@ -247,7 +247,7 @@ def _model_mesh(model: Model, model_index: int, first_outline: int, metres: floa
         )
         layer = cells // outline_count + 1
         first_cell_of_layer = cells[::outline_count, None, None]
-        sides = (sides + first_cell_of_layer).reshape(-1, 2)
+        neighbours = (neighbours + first_cell_of_layer).reshape(-1, 2)
     idomain = np.ones(model.size)
     if "idomain" in dis.entries:
         idomain = model.array(dis, "idomain", whole=True)
@@ -256,7 +256,7 @@ def _model_mesh(model: Model, model_index: int, first_outline: int, metres: floa
             number(dis.options.get(name, ["0"])[0]) for name in ("xorigin", "yorigin", "angrot")
         )
     angle = math.radians(degrees)
-    both_active = (idomain[sides] > 0).all(1)
+    both_active = (idomain[neighbours] > 0).all(1)
     return Mesh(
         top=metres * top,
         bottom=metres * bottom,
@@ -264,10 +264,10 @@ def _model_mesh(model: Model, model_index: int, first_outline: int, metres: floa
         model=np.full(model.size, model_index),
         layer=layer,
         plan=first_outline + cells % outline_count,
-        corners=metres * (turned(corners, angle) + origin),
-        centres=metres * (turned(centres, angle) + origin),
+        corners=metres * (rotated(corners, angle) + origin),
+        centres=metres * (rotated(centres, angle) + origin),
         angle=np.full(outline_count, angle),
-        sides=model.first + sides[both_active],
+        neighbours=model.first_cell + neighbours[both_active],
     )
 
 

@@ -106,7 +106,7 @@ def _identifiers(table: Table, select: Callable[[Rows], np.ndarray]) -> list[tup
     """
     word_count = 1 if table.package.kind == "sfr" else len(table.model.shape)
     identifiers = []
-    for rows in table.given.values():
+    for rows in table.rows_by_period.values():
         for index in np.flatnonzero(select(rows)):
             words = rows.words[index][:word_count]
             identifiers.append(tuple(str(int(word)) for word in words))
@@ -143,7 +143,7 @@ def _boundary_outputs(
         lists_boundaries = (package.kind == "sfr") == (table.block == "packagedata")
         if model not in models or not lists_boundaries:
             continue
-        if name and any(name in rows.names for rows in table.given.values()):
+        if name and any(name in rows.names for rows in table.rows_by_period.values()):
             identifiers = _identifiers_for_name(table, name)
         elif name == package.name:
             identifiers = _identifiers(table, lambda rows: np.ones(len(rows.cells)))

@@ -153,7 +153,7 @@ class Model:
     Attributes:
         kind: `gwf` for flow, `gwt` for transport, `gwe` for heat, and so on.
         name: in lower case.
-        first: the number of a flow model's first cell among those of all flow models. The
+        first_cell: the number of a flow model's first cell among those of all flow models. The
             simulation sets it.
     """
 
@@ -161,7 +161,7 @@ class Model:
         self.name_file = PackageFile(folder, "nam", file)
         self.name = name.lower()
         self.kind = kind.lower().removesuffix("6")
-        self.first = 0
+        self.first_cell = 0
         self.packages: list[PackageFile] = []
         count_by_kind = Counter[str]()
         for row in self.name_file.rows("packages"):
@@ -204,7 +204,7 @@ class Model:
     @property
     def cells(self) -> slice:
         """Return where this model's cells lie among those of all flow models."""
-        return slice(self.first, self.first + self.size)
+        return slice(self.first_cell, self.first_cell + self.size)
 
     @property
     def width(self) -> int | None:
@@ -226,8 +226,8 @@ class Model:
             if not 1 <= int(word) <= count:
                 raise ValueError(f"the cell {' '.join(identifier)} is off the grid")
             flat_index = flat_index * count + int(word) - 1
-        return self.first + flat_index
+        return self.first_cell + flat_index
 
     def identifier(self, cell: int) -> Words:
         """Return the words by which MODFLOW identifies a cell. This is the inverse of `cell`."""
-        return [str(index + 1) for index in np.unravel_index(cell - self.first, self.shape)]
+        return [str(index + 1) for index in np.unravel_index(cell - self.first_cell, self.shape)]

@@ -102,7 +102,7 @@ class ParsedSimulation:
         if not self.flows:
             raise InputError(f"{folder} has no flow model. Run it with forward=external.")
         for previous, model in pairwise(self.flows):
-            model.first = previous.cells.stop
+            model.first_cell = previous.cells.stop
 
     def _read_units(self, length_unit: str | None, time_unit: str | None) -> None:
         """Set the units from the files or the arguments, or else assume metres and seconds."""
@@ -172,7 +172,9 @@ class ParsedSimulation:
 
     def cells_of(self, *kinds: str) -> np.ndarray:
         """Return the cells of `mesh`, sorted, that packages of those kinds list in any period."""
-        listed = [rows.cells for table in self.tables(*kinds) for rows in table.given.values()]
+        listed = [
+            rows.cells for table in self.tables(*kinds) for rows in table.rows_by_period.values()
+        ]
         no_cell = [-1]  # It marks a row that touches none, and here stands in for an empty list.
         return np.setdiff1d(np.concatenate([no_cell, *listed]), no_cell).astype(int)
 

@@ -19,7 +19,7 @@ from geoinv.core.exceptions import InputError
 from geoinv.data.observations import Observations
 from geoinv.forward.groundwater.observe.sites import Probes
 from geoinv.forward.interpolation import neighbour_weights
-from geoinv.simulators.modflow.mesh import turned
+from geoinv.simulators.modflow.mesh import rotated
 from geoinv.simulators.modflow.packages import Model
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 
@@ -60,7 +60,7 @@ class Locator:
         pairs = set()
         for table in self._simulation.tables("hfb"):
             model = table.model
-            for rows in table.given.values():
+            for rows in table.rows_by_period.values():
                 for row in rows.words:  # It begins with the identifiers of two cells.
                     pairs.add(frozenset((model.cell(row), model.cell(row[len(model.shape) :]))))
         return pairs
@@ -167,7 +167,7 @@ class Locator:
         mesh = self._mesh
         outlines = mesh.plan[cells]
         centres = mesh.centres[outlines]
-        offsets = turned(np.array([x, y]) - centres, -mesh.angle[outlines])
+        offsets = rotated(np.array([x, y]) - centres, -mesh.angle[outlines])
         on_low_edge, on_high_edge = (
             np.isclose(offsets, box_corner[outlines], rtol=0, atol=1e-6).any(1)
             for box_corner in mesh.boxes
@@ -186,16 +186,16 @@ class Locator:
         row_widths = model.dis.array("delc", row_count)
         column_widths = model.dis.array("delr", column_count)
         east, north = offset / self._simulation.metres
-        barred = {frozenset(end - model.first for end in pair) for pair in self._barriers}
+        barred = {frozenset(end - model.first_cell for end in pair) for pair in self._barriers}
         cells, weights = neighbour_weights(
             widths=[np.ones(layer_count), row_widths, column_widths],
             active=self._mesh.active[model.cells],
-            cells=np.array([cell - model.first]),
+            cells=np.array([cell - model.first_cell]),
             offsets=np.array([[0.0, -north, east]]),  # Rows are numbered from the north.
             barred=barred,
         )
         # Of the eight cells around the point, the first four are in its layer.
-        cells = model.first + cells[0, :4]
+        cells = model.first_cell + cells[0, :4]
         weights = weights[0, :4]
         # The cell diagonally across is reached only through one of the two beside.
         weights[3] *= weights[1:3].any()
@@ -210,7 +210,7 @@ class Locator:
         from scipy.optimize import nnls
 
         mesh = self._mesh
-        pairs = mesh.sides[(mesh.sides == cell).any(1)]
+        pairs = mesh.neighbours[(mesh.neighbours == cell).any(1)]
         cells = [cell]
         for neighbour in np.unique(pairs).tolist():
             if neighbour != cell and self._are_connected(cell, neighbour):
@@ -229,7 +229,7 @@ class Locator:
         point = np.array([x, y])
         model = self._simulation.flows[mesh.model[cell]]
         outline = mesh.plan[cell]
-        offset = turned(point - mesh.centres[outline], -mesh.angle[outline])
+        offset = rotated(point - mesh.centres[outline], -mesh.angle[outline])
         # The head has a cusp at a well, so a reading in its cell takes that cell alone.
         if cell in self._well_cells or np.abs(offset).max() < 1e-6:
             return [cell], np.ones(1)

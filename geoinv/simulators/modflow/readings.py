@@ -209,7 +209,7 @@ class Readings:
             times = self.times[probes] / simulation.seconds
             before, after, weights = between_steps(saved_times, times, self._stepwise[probes])
             later_weights[probes] = weights
-            model_cells = cells[probes] - flow.first
+            model_cells = cells[probes] - flow.first_cell
             bracketing[:, probes] = [values[step[:, None], model_cells] for step in (before, after)]
         return bracketing, later_weights
 

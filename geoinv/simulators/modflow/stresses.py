@@ -98,7 +98,7 @@ class Table:
     Attributes:
         block: `period`, or the name of a block that holds for the whole simulation.
         inputs: the names of the inputs that each row has.
-        given: the rows, by the stress period (from 0) in which they begin to hold.
+        rows_by_period: the rows, by the stress period (from 0) in which they begin to hold.
         keyword: the array's name, or the setting's; None for a list.
     """
 
@@ -106,13 +106,13 @@ class Table:
     package: PackageFile
     block: str
     inputs: tuple[str, ...]
-    given: dict[int, Rows]
+    rows_by_period: dict[int, Rows]
     keyword: str | None = None
 
     def at(self, period: int) -> Rows | None:
         """Return the rows that hold in a stress period, or None before the first are given."""
-        starts = [start for start in self.given if start <= period]
-        return self.given[max(starts)] if starts else None
+        starts = [start for start in self.rows_by_period if start <= period]
+        return self.rows_by_period[max(starts)] if starts else None
 
 
 def auxiliary_names(package: PackageFile) -> Words:
@@ -209,8 +209,10 @@ def _array_table(model: Model, package: PackageFile, mesh: Mesh) -> Table:
         if rate_keyword in entries:
             entry = entries[rate_keyword]
             # An array without control records is given by a time-array series.
-            rates = package.array(entry, layer_size) if entry.parts else np.full(layer_size, np.nan)
-        cells = model.first + layers.astype(int) * layer_size + np.arange(layer_size)
+            rates = (
+                package.array(entry, layer_size) if entry.records else np.full(layer_size, np.nan)
+            )
+        cells = model.first_cell + layers.astype(int) * layer_size + np.arange(layer_size)
         cells = np.where(mesh.active[cells], cells, -1)
         rows_by_period[period] = Rows(cells, names=np.full(layer_size, ""), array=rates)
     return Table(model, package, "period", (input_name,), rows_by_period, rate_keyword)

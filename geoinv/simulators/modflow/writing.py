@@ -114,7 +114,7 @@ def _add_time_varying_files(
                 with time_varying.reading("A row"):
                     array_name = row[name_column].lower()
                     if array_name in ratios:
-                        ratio = float(ratios[array_name][flow.cell(row) - flow.first])
+                        ratio = float(ratios[array_name][flow.cell(row) - flow.first_cell])
                         word = row[value_column]
                         row[value_column] = writer.changed_word(word, value_of(word), ratio, 0)
             periods[period] = "".join(map(line_of, rows))
@@ -225,7 +225,7 @@ def _add_boundary_files(inputs: ModelInputs, sizes: Sizes, files: Files) -> None
     for package, tables in tables_by_package.items():
         writer = _PackageWriter(package, files)
         bodies = {
-            table.block: _rows_text(inputs, writer, table, table.given[0], 0, sizes)
+            table.block: _rows_text(inputs, writer, table, table.rows_by_period[0], 0, sizes)
             for table in tables
             if table.block != "period"
         }

@@ -151,7 +151,7 @@ def _array_blocks(table: Table) -> Iterator[tuple[np.ndarray, dict[str, WrittenC
                         f"a period that does not name the time series of {key.upper()} again, in "
                         f"{package}"
                     )
-            elif entries[key].parts:
+            elif entries[key].records:
                 columns[name] = WrittenColumn(package.array(entries[key], size), {})
             else:
                 series_name = entries[key].heading[2].lower()
@@ -160,7 +160,7 @@ def _array_blocks(table: Table) -> Iterator[tuple[np.ndarray, dict[str, WrittenC
             layers = package.array(entries[f"i{package.kind}"], size, whole=True)
             if not ((layers >= 1) & (layers <= model.shape[0])).all():
                 raise ValueError(f"I{package.kind.upper()} names a layer that is not there")
-        yield model.first + (layers.astype(int) - 1) * size + np.arange(size), dict(columns)
+        yield model.first_cell + (layers.astype(int) - 1) * size + np.arange(size), dict(columns)
 
 
 def _values_in_step(
@@ -228,8 +228,10 @@ def boundary_of(
         if table.keyword:
             blocks = list(_array_blocks(table))
         else:
-            blocks = [(rows.cells, _list_columns(table, rows)) for rows in table.given.values()]
-        by_first_period = dict(zip(table.given, blocks, strict=True))
+            blocks = [
+                (rows.cells, _list_columns(table, rows)) for rows in table.rows_by_period.values()
+            ]
+        by_first_period = dict(zip(table.rows_by_period, blocks, strict=True))
 
         # Each set of rows is its period, its cells and its values.
         sets: list[tuple[int, np.ndarray, dict[str, np.ndarray]]] = []

@@ -16,7 +16,7 @@ import numpy as np
 from geoinv.forward.groundwater.mesh import Cells, Faces, Ghosts, Mean, Wetting
 from geoinv.forward.groundwater.packages.barrier import BarredFaces
 from geoinv.simulators.modflow.blocks import Words, number
-from geoinv.simulators.modflow.mesh import Mesh, turned
+from geoinv.simulators.modflow.mesh import Mesh, rotated
 from geoinv.simulators.modflow.packages import Model, PackageFile
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.stresses import Rows, Table, auxiliary_names
@@ -68,8 +68,8 @@ def _side_by_side(mesh: Mesh, model: Model) -> _FaceGeometry:
 
     Two outlines meet in the first edge that they run along in opposite directions.
     """
-    first_ends = mesh.sides[:, 0]
-    ends = mesh.sides[(model.first <= first_ends) & (first_ends < model.cells.stop)]
+    first_ends = mesh.neighbours[:, 0]
+    ends = mesh.neighbours[(model.first_cell <= first_ends) & (first_ends < model.cells.stop)]
     # All layers have the same outlines, so each pair of outlines is worked out once.
     outline_count = len(mesh.centres)
     pair_keys, pair_of_face = np.unique(mesh.plan[ends] @ [outline_count, 1], return_inverse=True)
@@ -111,7 +111,7 @@ def _side_by_side(mesh: Mesh, model: Model) -> _FaceGeometry:
 
 def _one_above_another(mesh: Mesh, model: Model, area: np.ndarray) -> _FaceGeometry:
     """Return the faces between the layers of a DIS or DISV model, given all cells' plan areas."""
-    by_layer = np.arange(model.first, model.cells.stop).reshape(model.shape[0], -1)
+    by_layer = np.arange(model.first_cell, model.cells.stop).reshape(model.shape[0], -1)
     down_columns = by_layer.T.ravel()
     # A cell with a negative IDOMAIN is passed through: those above and below it are joined.
     down_columns = down_columns[mesh.idomain[down_columns] >= 0]
@@ -154,7 +154,7 @@ def _disu_geometry(model: Model, metres: float) -> _FaceGeometry:
         angles = np.radians(dis.array("angldegx", entry_count))
     else:
         angles = 0 * widths
-    ends = model.first + np.column_stack([from_cells, to_cells])
+    ends = model.first_cell + np.column_stack([from_cells, to_cells])
     widths = widths * metres ** (1 + (ihc == 0))  # HWVA is an area where IHC is 0.
     return _FaceGeometry(
         ends=ends[forward],
@@ -222,8 +222,8 @@ def _squared_cosines(
     x = is_horizontal * np.cos(normal_angles[:, None] - about_z)
     y = is_horizontal * np.sin(normal_angles[:, None] - about_z)
     z = is_vertical[:, None] * np.ones(2)
-    x, z = np.moveaxis(turned(np.stack([x, z], -1), -about_y), -1, 0)
-    y, z = np.moveaxis(turned(np.stack([y, z], -1), about_x), -1, 0)
+    x, z = np.moveaxis(rotated(np.stack([x, z], -1), -about_y), -1, 0)
+    y, z = np.moveaxis(rotated(np.stack([y, z], -1), about_x), -1, 0)
     # Rounding gives a normal along an axis exactly 1 and 0.
     return np.round(np.stack([z, y, x], axis=-1) ** 2, 14)
 
@@ -404,7 +404,7 @@ class Connections:
         """Return an HFB package's rows, or None if it has none. They must not change in time."""
         first_rows = table.at(0)
         first_words = first_rows.words if first_rows else []
-        for period, rows in table.given.items():
+        for period, rows in table.rows_by_period.items():
             if period < len(self._simulation.steps) and rows.words != first_words:
                 raise refusal(f"barriers that change between stress periods in {table.package}")
         return first_rows if first_words else None
@@ -422,7 +422,9 @@ class Connections:
         are_apart = self._cells.active[ends].all(1) & (faces < 0)
         if is_vertical.any() or are_apart.any():
             raise refusal(f"a barrier between cells that are not side by side in {table.package}")
-        if (cell_types[ends - model.first] > 1).any() and "newton" not in model.name_file.options:
+        if (
+            cell_types[ends - model.first_cell] > 1
+        ).any() and "newton" not in model.name_file.options:
             raise refusal(f"a barrier beside an ICELLTYPE above 1 in {table.package}")
         # A positive HYDCHR is per unit of time. Any other is minus a multiplier, and has no unit.
         per_second = characteristics / self._simulation.seconds
