@@ -261,7 +261,7 @@ def test_arrays_read_the_same_however_they_are_written(tmp_path):
         (folder / "k.bin").write_bytes(bytes(52) + values.tobytes())
         own = {"griddata": f"icelltype; constant 0; {form}"}
         model = write(folder, dis=dis(2, 3, 4, [10, 0]), npf=own, files={"k 2.txt": rows[1]})
-        assert ModelInputs(model, None).arrays.own("conductivity") == approx(values.ravel())
+        assert ModelInputs(model, None).arrays.untouched("conductivity") == approx(values.ravel())
 
 
 @pytest.mark.parametrize(

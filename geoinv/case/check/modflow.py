@@ -142,7 +142,7 @@ def model_layout_figure(
     mesh = simulation.mesh
     cell_values = inputs.cells(trial.field[None], trial.parameters, ["conductivity"])
     conductivity = cell_values["conductivity"][0].numpy()
-    untouched_conductivity = inputs.arrays.own("conductivity")
+    untouched_conductivity = inputs.arrays.untouched("conductivity")
     changed = mesh.active & (conductivity != untouched_conductivity)
     layer = int(np.bincount(mesh.layer[changed if changed.any() else mesh.active]).argmax())
     in_layer = mesh.active & (mesh.layer == layer)

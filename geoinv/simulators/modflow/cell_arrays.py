@@ -86,7 +86,7 @@ class CellArrays:
             return 1 / np.where(thickness > 0, thickness, 1)
         return ones / simulation.metres
 
-    def own(self, name: str) -> np.ndarray:
+    def untouched(self, name: str) -> np.ndarray:
         """Return a property of the original, unchanged model, `(cell,)` in metres and seconds.
 
         It is 1 in inactive cells, and NaN where the model does not have the property.
@@ -94,7 +94,7 @@ class CellArrays:
         if name not in self._original_properties:
             values = np.full(len(self._active), np.nan)
             may_be_ratio = name in ("vertical_conductivity", ALONG_Y)
-            kx = self.own("conductivity") if may_be_ratio else values
+            kx = self.untouched("conductivity") if may_be_ratio else values
             # In reverse, so that the first of several packages with porosity has the last word.
             for flow, package in reversed(list(self.packages(name))):
                 unit = self._unit(flow, package, name, kx)
@@ -164,7 +164,7 @@ class CellArrays:
                 if ARRAY_NAMES[name] not in package.entries:
                     unedited = kx[flow.cells] / unit  # MODFLOW would take the new K for it.
                 elif name == "porosity":  # Each transport model keeps its ratio to the first.
-                    wanted = unedited * (values / self.own(name))[flow.cells]
+                    wanted = unedited * (values / self.untouched(name))[flow.cells]
                 is_same = np.isclose(wanted, unedited, rtol=1e-12, atol=0)
                 differs = self._active[flow.cells] & ~is_same
                 if differs.any():

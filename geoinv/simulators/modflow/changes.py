@@ -57,7 +57,7 @@ def _property_lines(
         properties: the members' values `(member, cell)`, by the name of each property.
     """
     mesh = inputs.simulation.mesh
-    original = inputs.arrays.own(name)
+    original = inputs.arrays.untouched(name)
     values = properties[name]
     is_unchanged = np.isclose(values, original, rtol=1e-9, atol=0).all(0)
     is_changed = mesh.active & ~is_unchanged & ~np.isnan(original)
@@ -66,7 +66,7 @@ def _property_lines(
     layers = np.unique(mesh.layer[is_changed]).tolist()
 
     if layers and array_name in ("k22", "k33"):
-        k_ratio = properties["conductivity"] / inputs.arrays.own("conductivity")
+        k_ratio = properties["conductivity"] / inputs.arrays.untouched("conductivity")
         scaled_like_k = (original * k_ratio)[:, mesh.active]
         if np.allclose(values[:, mesh.active], scaled_like_k, rtol=1e-9, atol=0):
             if array_name == "k33" or any(array_name in package.entries for package in packages):

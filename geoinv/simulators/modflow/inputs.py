@@ -99,7 +99,7 @@ class ModelInputs:
 
     def _stays_isotropic(self) -> bool:
         """Return whether the model is isotropic, and the geology and the unknowns leave it so."""
-        kz, ky, kx = (self.arrays.own(name) for name in CONDUCTIVITIES)
+        kz, ky, kx = (self.arrays.untouched(name) for name in CONDUCTIVITIES)
         if not ((kz == kx) & (ky == kx)).all():
             return False
         # Averaging several cells of geology into one makes even isotropic rocks anisotropic.
@@ -148,7 +148,7 @@ class ModelInputs:
         unknown = effect.unknown
         if unknown.input not in CELL_INPUTS:
             return
-        original = self.arrays.own(unknown.input)[effect.cells]
+        original = self.arrays.untouched(unknown.input)[effect.cells]
         multiplies_zero = not (unknown.value or np.nan_to_num(original).any())
         if np.isnan(original).all() or multiplies_zero:
             where = "a transport model" if unknown.input == "porosity" else "STO"
@@ -273,7 +273,7 @@ class ModelInputs:
         """
         cell_values = {}
         for name in (*self.changed, *names):
-            original = torch.as_tensor(self.arrays.own(name), device=fields.device)
+            original = torch.as_tensor(self.arrays.untouched(name), device=fields.device)
             cell_values[name] = original.expand(len(fields), -1)
         if self.properties:
             self._apply_geology(cell_values, self.properties, fields, parameters)
@@ -337,7 +337,7 @@ class ModelInputs:
         mesh = self.simulation.mesh
         conductivity = self.cells(fields[:8].detach())["conductivity"].cpu().numpy()
         with np.errstate(all="ignore"):
-            log_ratios = np.log10(conductivity / self.arrays.own("conductivity")).mean(0)
+            log_ratios = np.log10(conductivity / self.arrays.untouched("conductivity")).mean(0)
         ratio_texts = []
         for layer in np.unique(mesh.layer[mesh.active]):
             mean_log_ratio = log_ratios[mesh.active & (mesh.layer == layer)].mean()

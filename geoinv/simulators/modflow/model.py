@@ -83,7 +83,9 @@ class _ModflowProgram:
             self._outputs.add_files(files)
         write_files(self._inputs, folder, self._common_files | files)
         if self._has_screens():
-            conductivity = properties.get("conductivity", self._inputs.arrays.own("conductivity"))
+            conductivity = properties.get(
+                "conductivity", self._inputs.arrays.untouched("conductivity")
+            )
             by_quantity: Any = {
                 quantity: conductivity[readings.probes.cells[:, 0]]
                 for quantity, readings in self._readings.items()

@@ -83,7 +83,7 @@ class ImportedFlow(GroundwaterModel):
         inputs, simulation = self.inputs, self.inputs.simulation
         if all(simulation.steady):
             return False
-        stores = inputs.arrays.own(STORAGE) > 0
+        stores = inputs.arrays.untouched(STORAGE) > 0
         if inputs.properties and inputs.properties.states_storage == "all":
             stores[simulation.placement.cells] = True
         return not stores[simulation.mesh.active].all()
@@ -140,7 +140,7 @@ class ImportedFlow(GroundwaterModel):
         cells = inputs.cells(fields, parameters, (*CONDUCTIVITIES, STORAGE, _YIELD))
         sizes = inputs.sizes(fields, parameters)
         storage, specific_yield = (
-            cells[name].masked_fill(self._tensor(np.isnan(inputs.arrays.own(name))), 0)
+            cells[name].masked_fill(self._tensor(np.isnan(inputs.arrays.untouched(name))), 0)
             for name in (STORAGE, _YIELD)
         )
         along_axes = CONDUCTIVITIES[-1:] if inputs.is_isotropic else CONDUCTIVITIES
