@@ -1,4 +1,10 @@
-"""The declared role of a forward model, a forecast, a proxy or an objective's model."""
+"""Declare what geoinv may ask of a model, and wrap a user's callable so that it answers too.
+
+A model turns fields `(member, z, y, x)`, and perhaps named parameters, into predictions for each
+member of an ensemble. It may serve as a forward model, a forecast, a proxy or an objective's model.
+A user's model need only be callable. `DeclaredModel` lists everything else that a model may offer,
+each with a default, so that other code never has to test whether an attribute exists.
+"""
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -15,37 +21,47 @@ from geoinv.roles.jacobian import Jacobian
 from geoinv.roles.parameters import Parameters, Uncertain, medians
 from geoinv.roles.prior import DeclaredPrior
 
-_NONE: Mapping[str, Any] = MappingProxyType({})
+_EMPTY: Mapping[str, Any] = MappingProxyType({})
 
 
 class Workers(Protocol):
+    """Whatever runs an external program for a model, perhaps several copies at a time."""
+
     def slots(self) -> int:
-        """How many runs can go on at once."""
+        """Return how many runs can go on at once."""
 
 
 class Parameterised:
-    """Something whose call takes named numbers beside the fields.
+    """A base for callables that take named parameters beside the fields.
 
     Attributes:
         nominal: every parameter that a call may set, with the value that it has otherwise.
         uncertain: those of them that have a prior, and any fields that a call may set.
     """
 
-    nominal: Mapping[str, float] = _NONE
-    uncertain: Uncertain = _NONE
+    nominal: Mapping[str, float] = _EMPTY
+    uncertain: Uncertain = _EMPTY
 
     def add_parameters(self, uncertain: Uncertain, nominal: Mapping[str, float]) -> None:
-        """An uncertain parameter's nominal value is its median. Later values replace earlier."""
+        """Declare further parameters, replacing any earlier ones of the same name.
+
+        The nominal value of an uncertain parameter is always the median of its prior.
+        """
         self.uncertain = {**self.uncertain, **uncertain}
         self.nominal = {**self.nominal, **nominal, **medians(self.uncertain)}
 
 
 class Adopted(Parameterised):
-    """A user's callable in a declared role. `given` is the callable itself."""
+    """A base for wrappers that give a user's callable the full interface of a role.
+
+    Attributes:
+        given: the user's callable. Any attribute that the wrapper lacks is looked up on it.
+    """
 
     def __init__(self, given: Any) -> None:
         self.given = given
-        uncertain, nominal = (getattr(given, name, None) or {} for name in ("uncertain", "nominal"))
+        uncertain = getattr(given, "uncertain", None) or {}
+        nominal = getattr(given, "nominal", None) or {}
         try:
             self.add_parameters(uncertain, dict(nominal))
         except InputError:
@@ -57,43 +73,45 @@ class Adopted(Parameterised):
             ) from None
 
     def _adopt(self, *names: str) -> None:
-        """The role's defaults stand for those that it lacks."""
+        """Copy the named attributes from the callable. Those that it lacks keep their defaults."""
         for name in names:
-            if (own := getattr(self.given, name, None)) is not None:
-                setattr(self, name, own)
+            value = getattr(self.given, name, None)
+            if value is not None:
+                setattr(self, name, value)
 
-    if not TYPE_CHECKING:
+    if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt attribute.
 
         def __getattr__(self, name: str) -> Any:
-            """A user's method may read what only the user's own object has."""
+            """Look on the callable, since a user's method may read what only that object has."""
             if name == "given" or name.startswith("__"):
                 raise AttributeError(name)
             return getattr(self.given, name)
 
 
 class DeclaredModel(Parameterised):
-    """All that a model may offer, with defaults for one that is only callable.
+    """The full interface of a model, with defaults for one that is only callable.
 
     Attributes:
-        grid: of the fields that it takes.
+        grid: the grid of the fields that it takes.
         properties: what turns a field into hydraulic properties, as `DeclaredProperties`.
         aquifer: the `Aquifer` of a built-in model.
-        axes: of a forecast; the labels along each of its dimensions after the member.
+        axes: for a forecast, the labels along each of its dimensions after the member.
         identity: text that changes with a program's files, so that a run does not resume on others.
-        executor: of a model that runs a program.
+        executor: what starts the runs, if the model is an external program.
         differentiable: False if autograd is known not to pass through it, so that nothing tries.
         swaps_properties: whether `with_properties` works.
         sees_only_properties: whether a field acts on it through `properties` and nothing else.
         thread_safe: whether several threads may call it at once.
         combines_rows: whether `combined_jacobian` works, and costs less with fewer sums.
-        cell_maps: of a MODFLOW model, the `CellMaps` of the properties in its own cells.
-        true_predictions: of an objective's synthetic truth outside its space, `(1, output)`.
+        cell_maps: for a MODFLOW model, the `CellMaps` of the properties in its own cells.
+        true_predictions: the outputs `(1, output)` of an objective's synthetic truth, if that
+            truth lies outside the space that is searched.
     """
 
     grid: Grid | None = None
     properties: Any = None
     aquifer: Any = None
-    axes: Mapping[str, Any] = _NONE
+    axes: Mapping[str, Any] = _EMPTY
     identity: str | None = None
     executor: Workers | None = None
     differentiable: bool = True
@@ -106,45 +124,48 @@ class DeclaredModel(Parameterised):
 
     @property
     def class_name(self) -> str:
-        """For messages."""
+        """The name by which messages refer to the model."""
         return type(self).__name__
 
     def __call__(self, fields: Any, parameters: Parameters | None = None) -> Any:
-        """`Predictions`, or a tensor or array with the members first. Call it by `run_model`."""
+        """Return `Predictions`, or a tensor or array with the members first.
+
+        Call a model through `run_model`, which turns any of these into `Predictions`.
+        """
         raise NotImplementedError
 
     def check_prior(self, prior: DeclaredPrior) -> None:
-        """Refuse a prior whose fields it cannot take."""
+        """Raise an error if the model cannot take the prior's fields."""
 
     def check_fields(self, fields: Tensor) -> None:
-        """Refuse fields `(member, z, y, x)` that it cannot take."""
+        """Raise an error if the model cannot take these fields, `(member, z, y, x)`."""
 
     def working_in(self, workspace: Path | None) -> AbstractContextManager[Any]:
-        """Keep a program's files in that folder, or in a temporary one, while this is open."""
+        """Return a context that keeps a program's files in `workspace`, or a temporary folder."""
         return nullcontext()
 
     def with_properties(self, properties: Any) -> Self:
-        """The same model with other `properties`."""
+        """Return a copy of the model that turns fields into hydraulics by other `properties`."""
         raise NotImplementedError
 
     def for_rows(self, rows: np.ndarray) -> "DeclaredModel | None":
-        """The same model built on those rows of its observations; None if it cannot be."""
+        """Return the model rebuilt for only those `rows` of its observations, or None if unable."""
         return None
 
     def describe(self, values: Tensor) -> dict[str, Any]:
-        """Further variables for a calibration to store, given its best values `(parameter,)`."""
+        """Return more variables for a calibration to store, from its best values `(parameter,)`."""
         return {}
 
     def in_words(self, values: Tensor, outputs: Tensor) -> list[str]:
-        """Sentences for a calibration's verdict, given its best values and their outputs."""
+        """Return sentences for a calibration's verdict, given its best values and their outputs."""
         return []
 
     def has_jacobian(self, fields: Tensor) -> bool:
-        """Whether `jacobian` gives the derivatives of this very model's call at such fields."""
+        """Return whether `jacobian` gives the derivatives of this very model at such fields."""
         return False
 
     def jacobian_rows(self, accuracy: float) -> int | None:
-        """How many rows its own Jacobian has; None if it has none."""
+        """Return how many rows `jacobian` gives at that accuracy, or None if it has no Jacobian."""
         return None
 
     def jacobian(
@@ -155,7 +176,14 @@ class DeclaredModel(Parameterised):
         cells: Tensor | None = None,
         accuracy: float | None = None,
     ) -> Jacobian:
-        """By each cell, then each of `parameters`, with a `mixing`. Only `cells` are needed."""
+        """Return the predictions and their derivatives by each cell, then by each parameter.
+
+        The result has a `mixing`, the matrix that expands its rows to the observations.
+
+        Args:
+            cells: a mask of the only cells whose derivatives are needed; None for all.
+            accuracy: the relative accuracy that is needed. A rougher Jacobian has fewer rows.
+        """
         raise NotImplementedError
 
     def combined_jacobian(
@@ -174,7 +202,11 @@ class DeclaredModel(Parameterised):
 
 
 class _UsersModel(Adopted, DeclaredModel):
-    """Its Jacobian is not taken over: a wrapper may pass on that of the model that it changes."""
+    """A user's callable, wrapped as a `DeclaredModel`.
+
+    Its Jacobian is deliberately not adopted. The callable may itself wrap a built-in model and
+    change its predictions, yet pass on that model's Jacobian, which would then be wrong.
+    """
 
     def __init__(self, given: Any) -> None:
         super().__init__(given)
@@ -202,7 +234,7 @@ class _UsersModel(Adopted, DeclaredModel):
 
 
 def declared_model(model: Any) -> DeclaredModel:
-    """A declared model as it is, and any other callable wrapped."""
+    """Return a `DeclaredModel` as it is, and wrap any other callable as one."""
     if isinstance(model, DeclaredModel):
         return model
     if not callable(model):

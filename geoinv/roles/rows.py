@@ -1,4 +1,10 @@
-"""A model or a problem on some rows of its observations."""
+"""Restrict a model or a problem to some of its observations, or to differences between them.
+
+A forward model predicts a table of rows, each a quantity at a place and time. Often only some rows
+are wanted, because the others are held out or are forecasts. An observation may also be one row
+minus another, such as a head difference between two wells. The wrappers here run the model on all
+its rows and then select or subtract.
+"""
 
 import copy
 from contextlib import AbstractContextManager
@@ -19,15 +25,28 @@ from geoinv.roles.problem import DeclaredProblem, as_predictions
 
 
 class _SomeRows(DeclaredModel):
-    """It runs the `whole` model. A member that fails at any row has failed."""
+    """A model that runs another and returns only some rows of its predictions.
+
+    A member that fails at any row, selected or not, has failed.
+
+    Args:
+        rows: the indices of the rows to return.
+        count: how many rows the wrapped `model` predicts.
+    """
 
     def __init__(self, model: DeclaredModel, rows: np.ndarray, count: int) -> None:
-        self._model, self._rows, self._count = model, rows, count
+        self._model = model
+        self._rows = rows
+        self._count = count
         self.add_parameters(model.uncertain, model.nominal)
-        self.grid, self.properties, self.aquifer = model.grid, model.properties, model.aquifer
-        self.identity, self.executor = model.identity, model.executor
+        self.grid = model.grid
+        self.properties = model.properties
+        self.aquifer = model.aquifer
+        self.identity = model.identity
+        self.executor = model.executor
         self.cell_maps = model.cell_maps
-        self.differentiable, self.swaps_properties = model.differentiable, model.swaps_properties
+        self.differentiable = model.differentiable
+        self.swaps_properties = model.swaps_properties
 
     @property
     def class_name(self) -> str:
@@ -35,20 +54,22 @@ class _SomeRows(DeclaredModel):
 
     @property
     def whole(self) -> DeclaredModel:
+        """The innermost model, which predicts all the rows."""
         return self._model.whole if isinstance(self._model, _SomeRows) else self._model
 
     def __call__(self, fields: Any, parameters: Parameters | None = None) -> Predictions:
-        whole = self._model(fields, parameters) if parameters else self._model(fields)
-        return self._chosen(as_predictions(whole, fields))
+        output = self._model(fields, parameters) if parameters else self._model(fields)
+        return self._select(as_predictions(output, fields))
 
-    def _chosen(self, whole: Predictions) -> Predictions:
-        if whole.values.shape[1:] != (self._count,):
+    def _select(self, all_rows: Predictions) -> Predictions:
+        """Return the wanted rows, after checking that the wrapped model gave every row."""
+        if all_rows.values.shape[1:] != (self._count,):
             raise InputError(
-                f"The forward model gave shape {(*whole.values.shape,)}; it must give every one of "
-                f"the {self._count} rows, also those that are held out, forecast or subtracted."
+                f"The forward model gave shape {(*all_rows.values.shape,)}; it must give every one "
+                f"of the {self._count} rows, also those that are held out, forecast or subtracted."
             )
-        rows = torch.tensor(self._rows, device=whole.values.device)
-        return Predictions(whole.values[:, rows], whole.failures)
+        rows = torch.tensor(self._rows, device=all_rows.values.device)
+        return Predictions(all_rows.values[:, rows], all_rows.failures)
 
     def check_prior(self, prior: Any) -> None:
         self._model.check_prior(prior)
@@ -60,36 +81,53 @@ class _SomeRows(DeclaredModel):
         return self._model.working_in(workspace)
 
     def with_properties(self, properties: Any) -> Self:
-        model = copy.copy(self)
-        model._model = inner = self._model.with_properties(properties)
-        model.properties, model.uncertain = inner.properties, inner.uncertain
-        model.nominal = inner.nominal
-        return model
+        """Return a copy whose wrapped model turns fields into hydraulics by other `properties`."""
+        wrapper = copy.copy(self)
+        wrapped = self._model.with_properties(properties)
+        wrapper._model = wrapped
+        wrapper.properties = wrapped.properties
+        wrapper.uncertain = wrapped.uncertain
+        wrapper.nominal = wrapped.nominal
+        return wrapper
 
 
 class MixedRows(_SomeRows):
-    """Each of `rows` less its row in `minus`, unless that is -1. It keeps the model's Jacobian."""
+    """A model whose outputs are rows of another model, or differences between two of its rows.
+
+    The wrapped model's Jacobian is passed on, selected and subtracted in the same way.
+
+    Args:
+        rows: for each output, the index of its row in the wrapped `model`.
+        minus: for each output, the index of the row to subtract, or -1 for none.
+        count: how many rows the wrapped `model` predicts.
+    """
 
     def __init__(
         self, model: DeclaredModel, rows: np.ndarray, minus: np.ndarray, count: int
     ) -> None:
         super().__init__(model, rows, count)
         self._minus = minus
-        # An unconfined aquifer's slopes differ by member and row, and so cannot be mixed.
-        self._mixes = not (getattr(model.aquifer, "unconfined", False) and (minus >= 0).any())
-        self.thread_safe, self.combines_rows = model.thread_safe, model.combines_rows
+        # An unconfined aquifer's derivatives are scaled differently for each member and row, so
+        # one matrix of weights cannot express their differences.
+        is_unconfined = getattr(model.aquifer, "unconfined", False)
+        self._keeps_jacobian = not (is_unconfined and (minus >= 0).any())
+        self.thread_safe = model.thread_safe
+        self.combines_rows = model.combines_rows
         self.sees_only_properties = model.sees_only_properties
 
-    def _mixed(self, values: Tensor) -> Tensor:
-        """Along the last axis."""
-        rows, minus = (torch.tensor(own, device=values.device) for own in (self._rows, self._minus))
+    def _select_and_subtract(self, values: Tensor) -> Tensor:
+        """Turn values `(..., row of the wrapped model)` into `(..., output)`."""
+        rows = torch.tensor(self._rows, device=values.device)
+        minus = torch.tensor(self._minus, device=values.device)
         return values[..., rows] - values[..., minus] * (minus >= 0)
 
-    def _chosen(self, whole: Predictions) -> Predictions:
-        super()._chosen(whole)
-        return Predictions(self._mixed(whole.values), whole.failures)
+    def _select(self, all_rows: Predictions) -> Predictions:
+        """Return the wanted rows and differences."""
+        super()._select(all_rows)  # Called only for its check of the shape.
+        return Predictions(self._select_and_subtract(all_rows.values), all_rows.failures)
 
     def for_rows(self, rows: np.ndarray) -> DeclaredModel:
+        """Return a model of only those `rows` among this model's outputs."""
         model = mixed_rows(self._model, self._rows[rows], self._minus[rows], self._count)
         if isinstance(model, MixedRows):
             model.identity = self.identity
@@ -103,19 +141,20 @@ class MixedRows(_SomeRows):
         *,
         cells: Tensor | None = None,
     ) -> Jacobian:
-        rows, minus = (
-            torch.tensor(each, device=weights.device) for each in (self._rows, self._minus)
-        )
-        on_whole = weights.new_zeros(self._count, weights.shape[1]).index_add_(0, rows, weights)
-        on_whole.index_add_(0, minus.clamp_min(0), -weights * (minus >= 0)[:, None])
-        whole = self._model.combined_jacobian(fields, parameters, on_whole, cells=cells)
-        return Jacobian(self._chosen(whole.predictions), whole.rows)
+        """Return the derivatives of sums of the outputs, with `weights` `(output, sum)`."""
+        rows = torch.tensor(self._rows, device=weights.device)
+        minus = torch.tensor(self._minus, device=weights.device)
+        # An output's weight goes to its row, and with the opposite sign to the row it subtracts.
+        row_weights = weights.new_zeros(self._count, weights.shape[1]).index_add_(0, rows, weights)
+        row_weights.index_add_(0, minus.clamp_min(0), -weights * (minus >= 0)[:, None])
+        jacobian = self._model.combined_jacobian(fields, parameters, row_weights, cells=cells)
+        return Jacobian(self._select(jacobian.predictions), jacobian.rows)
 
     def has_jacobian(self, fields: Tensor) -> bool:
-        return self._mixes and self._model.has_jacobian(fields)
+        return self._keeps_jacobian and self._model.has_jacobian(fields)
 
     def jacobian_rows(self, accuracy: float) -> int | None:
-        return self._model.jacobian_rows(accuracy) if self._mixes else None
+        return self._model.jacobian_rows(accuracy) if self._keeps_jacobian else None
 
     def jacobian(
         self,
@@ -125,34 +164,48 @@ class MixedRows(_SomeRows):
         cells: Tensor | None = None,
         accuracy: float | None = None,
     ) -> Jacobian:
-        found = self._model.jacobian(fields, parameters, cells=cells, accuracy=accuracy)
-        chosen = self._chosen(found.predictions)
-        if found.mixing is None or (found.scale is not None and (self._minus >= 0).any()):
-            mixing = torch.eye(len(self._rows), dtype=torch.float64, device=found.rows.device)
-            return Jacobian(chosen, self._mixed(found.dense().mT), mixing)
-        scale = None if found.scale is None else self._mixed(found.scale)
-        return Jacobian(chosen, found.rows, self._mixed(found.mixing.T).T, scale)
+        """Return the outputs and their derivatives.
+
+        A `Jacobian` holds a few rows, and a `mixing` matrix that expands them to the observations.
+        Where possible only that matrix is changed. Otherwise the derivatives are expanded first.
+        """
+        full = self._model.jacobian(fields, parameters, cells=cells, accuracy=accuracy)
+        predictions = self._select(full.predictions)
+        if full.mixing is None or (full.scale is not None and (self._minus >= 0).any()):
+            identity = torch.eye(len(self._rows), dtype=torch.float64, device=full.rows.device)
+            return Jacobian(predictions, self._select_and_subtract(full.dense().mT), identity)
+        scale = None if full.scale is None else self._select_and_subtract(full.scale)
+        mixing = self._select_and_subtract(full.mixing.T).T
+        return Jacobian(predictions, full.rows, mixing, scale)
 
 
 def mixed_rows(
     model: DeclaredModel, rows: np.ndarray, minus: np.ndarray, count: int
 ) -> DeclaredModel:
-    """On as few of its `count` rows as the model can be built on."""
+    """Return a model of `rows`, each less its row in `minus` unless that is -1.
+
+    If `model` can be rebuilt for fewer than its `count` rows, only the rows in use are computed.
+    """
     if (minus < 0).all():
         return model.for_rows(rows) or MixedRows(model, rows, minus, count)
-    used = np.union1d(rows, minus[minus >= 0])
-    if len(used) < count and (fewer := model.for_rows(used)):
-        minus = np.where(minus < 0, -1, used.searchsorted(minus))
-        return MixedRows(fewer, used.searchsorted(rows), minus, len(used))
+    used_rows = np.union1d(rows, minus[minus >= 0])
+    smaller_model = model.for_rows(used_rows) if len(used_rows) < count else None
+    if smaller_model:
+        renumbered_rows = used_rows.searchsorted(rows)
+        renumbered_minus = np.where(minus < 0, -1, used_rows.searchsorted(minus))
+        return MixedRows(smaller_model, renumbered_rows, renumbered_minus, len(used_rows))
     return MixedRows(model, rows, minus, count)
 
 
 def on_rows(problem: DeclaredProblem, wanted: np.ndarray) -> DeclaredProblem:
-    """With only the observations that are true in `wanted`, so that no method sees the others."""
+    """Return the problem with only the observations that are true in the mask `wanted`.
+
+    No method can then see the others, so the result has nothing left to hold out.
+    """
     if wanted.all():
         return replace(problem, hold_out=None)
-    rows, model = np.flatnonzero(wanted), problem.forward
-    own = model.for_rows(rows) or _SomeRows(model, rows, len(wanted))
+    rows = np.flatnonzero(wanted)
+    forward = problem.forward.for_rows(rows) or _SomeRows(problem.forward, rows, len(wanted))
     return replace(
-        problem, forward=own, observations=problem.observations.take(rows), hold_out=None
+        problem, forward=forward, observations=problem.observations.take(rows), hold_out=None
     )
