@@ -1,4 +1,14 @@
-"""Randomised maximum likelihood (Oliver, He and Reynolds 1996), by Gauss–Newton steps."""
+"""Randomised maximum likelihood (Oliver, He and Reynolds 1996), by Gauss–Newton steps.
+
+Each member of the ensemble is a draw of the prior, changed as little as will fit its own perturbed
+copy of the data. A continuous field changes through its *latent*, the standard normal numbers from
+which the prior makes it; the module `latent` does that. Facies go through three phases, in the
+module `stages`: a *search* among arrangements of the bodies, a smooth displacement that *bends*
+them while cells on an edge may mix two facies, and the *rounding* of those soft edges to whole
+cells. This module chooses between the two, and judges the result.
+
+A *misfit* is the root mean square residual in units of the errors, so that about 1 is a fit.
+"""
 
 import math
 from collections.abc import Mapping
@@ -17,8 +27,12 @@ from geoinv.inversion.rml.state import FaciesState, LatentState
 from geoinv.roles.method import Diagnostics, Method
 from geoinv.roles.problem import DeclaredProblem, Ensemble, Evaluator, Outcome
 
-_MOST_BYTES, _HEAVY_BENDING = 2**31, 1.5
-_USUAL_SEARCH, _USUAL_BENDS, _RUNS_TO_ROUND = 0.5, 6, 30
+_MOST_BYTES = 2**31  # The memory allowed for the matrices that the search keeps for all members.
+_HEAVY_BENDING = 1.5  # Bending beyond this multiple of what the data should need earns a warning.
+# The usual length of each phase, to estimate the cost and the progress of a run.
+_USUAL_SEARCH = 0.5  # The share of `stages` that the search takes.
+_USUAL_BENDS = 6  # The steps of bending.
+_RUNS_TO_ROUND = 30  # The forward runs that rounding takes for each member.
 
 
 RMLState = FaciesState | LatentState
@@ -63,24 +77,28 @@ class RML(Method):
     }
 
     def check(self, problem: DeclaredProblem) -> None:
+        """Raise a `PairingError` if the prior or the model is unsuitable, or the data too many."""
         prior = problem.prior
-        bends, instead = bool(prior.unfilled.facies), methods_without_derivatives(prior)
-        if not (bends or prior.has_independent_latent):
+        has_facies = bool(prior.unfilled.facies)
+        alternatives = methods_without_derivatives(prior)
+        if not (has_facies or prior.has_independent_latent):
             raise PairingError(
                 "RML needs a prior of facies, or one with an independent standard normal latent "
                 f"(which it declares by independent_latent = True), and {prior.class_name} is "
-                f"neither. Use {instead} instead."
+                f"neither. Use {alternatives} instead."
             )
-        require_derivatives(problem, "RML", latent=not bends)
+        require_derivatives(problem, "RML", latent=not has_facies)
         rows = jacobian_rows(problem.forward, problem.observations, stages.ACCURACY)
-        if bends and 24 * self.members * rows**2 > _MOST_BYTES:
+        if has_facies and 24 * self.members * rows**2 > _MOST_BYTES:
             raise PairingError(
                 f"To rearrange facies, RML would keep {rows:,} × {rows:,} derivatives for each of "
-                f"{self.members} members, which is too many. Use {instead}, or fewer observations."
+                f"{self.members} members, which is too many. Use {alternatives}, or fewer "
+                "observations."
             )
 
     @torch.no_grad()
     def start(self, evaluator: Evaluator, seed: int) -> tuple[RMLState, Diagnostics]:
+        """Draw the members from the prior, and run the forward model on them."""
         keys = random.member_keys(seed, self.members, evaluator.problem.device)
         begin = stages.start if evaluator.given.prior.unfilled.facies else latent.start
         state: RMLState = begin(evaluator, keys)
@@ -88,94 +106,116 @@ class RML(Method):
 
     @torch.no_grad()
     def step(self, evaluator: Evaluator, state: RMLState) -> tuple[RMLState, Diagnostics]:
+        """Take one step of the fit, in whichever phase it has reached."""
         state = replace(state, step=state.step + 1)
         if isinstance(state, FaciesState):
             return stages.step(evaluator, state, self.stages, self.moves, self.steps)
         return latent.step(evaluator, state, self.steps)
 
     def _usual_steps(self) -> tuple[int, int]:
-        """Of the search and of the bending; each ends when it has done its job."""
+        """Return the usual numbers of steps of search and of bending, which both end when done."""
         return math.ceil(_USUAL_SEARCH * self.stages), min(self.steps, _USUAL_BENDS)
 
     def held_members(self) -> int:
+        """Return how many fields are surely in memory at once."""
         return 4 * self.members
 
     def planned_runs(self) -> int:
-        searches, bends = self._usual_steps()
-        each = searches * (self.moves + 3) + bends * (self.moves // 2 + 5) + _RUNS_TO_ROUND
-        return self.members * each
+        """Return an estimate of the number of forward runs, as for a prior of facies."""
+        search_steps, bend_steps = self._usual_steps()
+        search_runs = search_steps * (self.moves + 3)
+        bend_runs = bend_steps * (self.moves // 2 + 5)
+        return self.members * (search_runs + bend_runs + _RUNS_TO_ROUND)
 
     def progress(self, state: RMLState) -> float:
-        if state.done or isinstance(state, LatentState):
-            return 1.0 if state.done else state.step / self.steps
-        searches, bends = self._usual_steps()
-        before, length = {
-            "search": (0, searches),
-            "bend": (searches, bends),
-            "round": (searches + bends, 1),
+        """Return the share of the work that is done, judged by the usual length of each phase."""
+        if state.done:
+            return 1.0
+        if isinstance(state, LatentState):
+            return state.step / self.steps
+        search_steps, bend_steps = self._usual_steps()
+        steps_before, phase_length = {
+            "search": (0, search_steps),
+            "bend": (search_steps, bend_steps),
+            "round": (search_steps + bend_steps, 1),
         }[state.phase]
-        return (before + min(state.phase_step, length)) / (searches + bends + 2)
+        steps_done = steps_before + min(state.phase_step, phase_length)
+        return steps_done / (search_steps + bend_steps + 2)
 
     def _why_unfitted(self, evaluator: Evaluator, state: RMLState) -> str:
+        """Return the words that explain a poor fit, to go between "RML" and "at a misfit of"."""
         errors = evaluator.errors
-        soft = fit.median_misfit(errors, state.members["predicted"])
-        if isinstance(state, FaciesState) and soft <= fit.largest_fit(len(errors.value)):
+        unrounded_misfit = fit.median_misfit(errors, state.members["predicted"])
+        largest_fit = fit.largest_fit(len(errors.value))
+        if isinstance(state, FaciesState) and unrounded_misfit <= largest_fit:
             return "fitted with soft edges, but the cells are too coarse for such errors. It ended"
-        bends = state.bends if isinstance(state, FaciesState) else None
-        if (bends or state.step) >= self.steps:
+        bend_steps = state.bends if isinstance(state, FaciesState) else None
+        if (bend_steps or state.step) >= self.steps:
             return "used all its steps, and ended"
         return "stopped early, no longer improving,"
 
-    def _doubts(self, evaluator: Evaluator, state: RMLState, predicted: torch.Tensor) -> list[str]:
-        observations, notes = evaluator.problem.observations, []
+    def _warnings(
+        self, evaluator: Evaluator, state: RMLState, predicted: torch.Tensor
+    ) -> list[str]:
+        """Return warnings of unfitted data, heavy bending, and unfinished or lost members.
+
+        Args:
+            predicted: `(member, observation)`, for only the members that the result keeps.
+        """
+        observations = evaluator.problem.observations
+        warnings = []
         misfit = fit.median_misfit(evaluator.errors, predicted)
         unfitted = misfit > fit.largest_fit(len(observations))
-        if state.done and (names := fit.resisting(observations, predicted, unfitted=unfitted)):
+        missed_series = ""
+        if state.done:
+            missed_series = fit.resisting(observations, predicted, unfitted=unfitted)
+        if missed_series:
             how = self._why_unfitted(evaluator, state) if unfitted else "fits the data as a whole,"
-            notes.append(
+            warnings.append(
                 f"RML {how} at a misfit of {misfit:,.1f}. These series resist, each missed by so "
-                f"many times its error: {names}. Check their readings, places and errors, and "
-                "then the properties, boundaries and geology."
+                f"many times its error: {missed_series}. Check their readings, places and errors, "
+                "and then the properties, boundaries and geology."
             )
         elif (
             state.done
             and isinstance(state, LatentState)
             and latent.unsettled(state) > self.members / 4
         ):
-            notes.append(
+            warnings.append(
                 f"{latent.unsettled(state)} of {self.members} members were still improving after "
                 f"{self.steps} steps. More steps go further."
             )
         bending = state.bending if isinstance(state, FaciesState) else None
         if state.done and bending and bending > _HEAVY_BENDING:
-            notes.append(
+            warnings.append(
                 f"The members had to be bent {bending:.1f} times as much as such data "
                 "should need, so their geology may be distorted. Look at them, and check the "
                 "data, the properties and the training image."
             )
         if len(predicted) < self.members:
-            notes.append(
+            warnings.append(
                 f"{self.members - len(predicted)} of {self.members} members failed, or stuck far "
                 "from the fit of the others, and are left out."
             )
-        return notes
+        return warnings
 
     @torch.no_grad()
     def result(self, evaluator: Evaluator, state: RMLState) -> Outcome:
+        """Return the ensemble so far, without members that failed or that ended far from a fit."""
         if isinstance(state, FaciesState):
             fields, predicted = stages.members_so_far(evaluator, state)
         else:
             fields, predicted = latent.members_so_far(evaluator, state)
-        kept = fit.kept(evaluator.errors, predicted) if state.done else ~predicted[:, 0].isnan()
-        if not kept.any():
+        is_kept = fit.kept(evaluator.errors, predicted) if state.done else ~predicted[:, 0].isnan()
+        if not is_kept.any():
             raise RunError("Every member's last run failed.")
         scores = {}
         if isinstance(state, FaciesState) and state.bending is not None:
-            families = float(len(state.families[kept].unique()))
+            families = float(len(state.families[is_kept].unique()))
             scores = {"families": families, "bending": state.bending}
         return Outcome(
             state.prior,
-            Ensemble(fields[kept], predicted[kept]),
+            Ensemble(fields[is_kept], predicted[is_kept]),
             scores=scores,
-            warnings=self._doubts(evaluator, state, predicted[kept]),
+            warnings=self._warnings(evaluator, state, predicted[is_kept]),
         )
