@@ -1,4 +1,13 @@
-"""The `experiment` section as a grid, properties, aquifers and a monitoring network."""
+"""Build a site's grid, properties, aquifer and monitoring network from a case's `experiment`.
+
+A case is the YAML description of a job, and its `experiment` section describes the site. It either
+states a grid and a flow problem for the built-in solver, or names a MODFLOW 6 simulation that
+supplies them. The *geology* is the field that the prior draws: facies codes or continuous values.
+*Properties* turn that field into conductivity, storage and porosity.
+
+Two helpers read the case. `build(factory, key, section, ...)` calls `factory` with any remaining
+arguments taken from the section, and puts `key` before its errors. `entries` drops null entries.
+"""
 
 import re
 import warnings
@@ -50,6 +59,7 @@ from geoinv.simulators.modflow.simulation import Modflow6Simulation, row_labels
 from geoinv.simulators.modflow.translation.model import ImportedFlow
 from geoinv.simulators.modflow.unknowns import Unknown
 
+# Matches units of length other than the metre, and rates per hour, day or year.
 _NOT_SI = re.compile(
     r"(mm|cm|km|(us.*)?(ft|feet|foot)|in|inch(es)?|(milli|centi)met\w+)\b.*"
     r"|.*[/ ](d|day|h|hr|hour|a|y|yr|year)(\^?-1)?",
@@ -57,15 +67,30 @@ _NOT_SI = re.compile(
 )
 
 
+def _geology_files(settings: Geology) -> tuple[str, ...]:
+    """Return the names of the case's files that hold values on the geology's grid."""
+    options = dict(settings) | dict(settings.prior)
+    values = [options.get(key) for key in ("fields", "truth", "head_map", "mean")]
+    values += entries(options.get("auxiliary")).values()
+    values += [fill.mean for fill in entries(settings.experiment.fill).values()]
+    return tuple(value for value in values if isinstance(value, str))
+
+
 @dataclass(frozen=True)
 class Experiment:
-    """Parts are built when asked for, so `simulate` needs no more than a grid.
+    """A case's site, whose parts are built only when they are asked for.
+
+    A command thus needs only the keys that it uses: `simulate` needs no more than a grid.
 
     Attributes:
-        hard_data: a file, or rows of x, y, perhaps z, and a facies code.
-        log_scale: fields are log10 conductivity, whatever the experiment's own are.
-        by_cells: the geology needs a MODFLOW model's own cells, as another program's arrays do.
-        grid_files: given for the geology's grid. If they have those cells, the geology has too.
+        section: the case's `experiment` section.
+        inputs: finds the case's files, and records them so that a resumed run can check them.
+        hard_data: the known facies, as a file or as rows of x, y, perhaps z, and a facies code.
+        log_scale: whether fields are log10 conductivity, whatever the section says that they are.
+        by_cells: whether the geology must have a MODFLOW model's own cells, as the arrays of
+            another program must.
+        grid_files: the files that are given on the geology's grid. If they have a MODFLOW model's
+            own cells, so has the geology.
     """
 
     section: ExperimentKeys
@@ -78,48 +103,46 @@ class Experiment:
 
     @classmethod
     def of(cls, settings: Geology, inputs: Inputs, device: torch.device) -> "Experiment":
+        """Return the experiment of a command's settings, suited to its prior and forward model."""
         section = settings.experiment
-        gridless = not any(dict(section.grid or GridKeys())[name] for name in ("nx", "ny"))
-        external = isinstance(dict(settings).get("forward"), ExternalKeys)
-        if settings.prior.name == "none" and gridless and external:
-            cell = GridKeys.model_validate(dict.fromkeys(("nx", "ny", *CELL_SIZES), 1))
-            section = section.model_copy(update={"grid": cell})
-        by_facies = bool(section.facies) and section.continuous is None
-        log_scale = by_facies and settings.prior.name == "gaussian"
-        forward, given = dict(settings).get("forward"), dict(settings) | dict(settings.prior)
-        fills = section.facies or section.continuous or settings.prior.name == "none"
-        if section.modflow6 and forward and forward.name != "external" and not fills:
+        forward = dict(settings).get("forward")
+        has_no_prior = settings.prior.name == "none"
+        grid_keys = dict(section.grid or GridKeys())
+        has_no_grid = not (grid_keys["nx"] or grid_keys["ny"])
+        if has_no_prior and has_no_grid and isinstance(forward, ExternalKeys):
+            # A program that takes only parameters needs no grid, so one cell stands in.
+            one_cell = GridKeys.model_validate(dict.fromkeys(("nx", "ny", *CELL_SIZES), 1))
+            section = section.model_copy(update={"grid": one_cell})
+        geology_has_no_meaning = not (section.facies or section.continuous or has_no_prior)
+        if section.modflow6 and forward and forward.name != "external" and geology_has_no_meaning:
             raise InputError(
                 "The geology would change nothing in the model. Say what its values mean, with "
                 "experiment.facies or experiment.continuous; or remove it, and give prior=none."
             )
-        by_cells = forward is not None and forward.name not in ("modflow6", "flow")
-        files = [given.get(key) for key in ("fields", "truth", "head_map", "mean")]
-        files += [
-            *entries(given.get("auxiliary")).values(),
-            *(f.mean for f in entries(section.fill).values()),
-        ]
+        has_only_facies = bool(section.facies) and section.continuous is None
         return cls(
             section,
             inputs,
             device,
-            settings.hard_data or section.boreholes,
-            log_scale,
-            by_cells,
-            tuple(file for file in files if isinstance(file, str)),
+            hard_data=settings.hard_data or section.boreholes,
+            # A Gaussian prior cannot draw facies codes, so it draws log10 conductivity.
+            log_scale=has_only_facies and settings.prior.name == "gaussian",
+            by_cells=forward is not None and forward.name not in ("modflow6", "flow"),
+            grid_files=_geology_files(settings),
         )
 
     def logged_at(self, rows: Logs | None) -> "Experiment":
-        """With other boreholes, unless the user has given a file of them."""
+        """Return the experiment with these borehole logs, unless the user gave a file of logs."""
         return self if isinstance(self.hard_data, str) else replace(self, hard_data=rows)
 
     def for_fields(self, path: Path) -> "Experiment":
+        """Return the experiment suited to the cells and the scale of the fields in a file."""
         log_scale = self.log_scale or holds_log_conductivity(path)
         return replace(self, log_scale=log_scale, grid_files=(*self.grid_files, path))
 
     @cached_property
     def simulation(self) -> Modflow6Simulation | None:
-        """It stands for the grid, the mask, the flow and the time steps."""
+        """The MODFLOW 6 simulation, if any. It supplies the grid, mask, flow and time steps."""
         if self.section.modflow6 is None:
             check_without_modflow(self.section)
             return None
@@ -128,69 +151,89 @@ class Experiment:
 
     @cached_property
     def unknowns(self) -> dict[str, Unknown]:
+        """The inputs of the MODFLOW model that the case declares uncertain, by name."""
         return load_unknowns(self.section, self.inputs, self.simulation, self.log_scale)
 
     @cached_property
     def model_inputs(self) -> ModelInputs | None:
+        """What the geology and the unknowns set in the MODFLOW model, or None without one."""
         if self.simulation is None:
             return None
         return ModelInputs(self.simulation, self.geology, self.unknowns)
 
     @cached_property
     def frame(self) -> Frame:
-        frame, simulation = Frame(self.grid, self._crs), self.simulation
+        """The grid with what is known of its place on the map, for laying rasters on it."""
+        frame = Frame(self.grid, self._crs)
+        simulation = self.simulation
         if not simulation:
             return frame
-        placement, geometry = simulation.placement, simulation.geometry
+        placement = simulation.placement
+        geometry = simulation.geometry
+        # Upright means that the grid's x and y are the map's, and level that its z is an elevation.
         upright = not placement.by_cells or bool(geometry and geometry.is_upright)
         level = placement.is_level or bool(geometry and geometry.is_flat and placement.is_whole)
         return replace(frame, model_unit=simulation.metres, upright=upright, level=level)
 
     @cached_property
     def _crs(self) -> str | None:
-        if (given := self.section.crs) is None:
+        """The checked coordinate reference system, such as `EPSG:32632`, or None."""
+        stated = self.section.crs
+        if stated is None:
             return None
-        crs = f"EPSG:{given}" if isinstance(given, int) else given
+        crs = f"EPSG:{stated}" if isinstance(stated, int) else stated
         with naming("experiment.crs"):
-            map_unit(crs)
+            map_unit(crs)  # Called only to refuse an unusable system.
         return crs
 
     def array(self, value: Any, variable: str | None = None) -> Any:
-        """Text names a grid file, which is laid on the grid; anything else is returned as it is."""
+        """Read the grid file that a text `value` names onto the grid. Return other values as given.
+
+        Args:
+            variable: the variable to take if the file has several.
+        """
         if not isinstance(value, str):
             return value
         path = self._with_sidecars(self.inputs.file(value))
-        grid = placed(path, read_grid(path), self.frame)
-        if variable not in grid and len(grid) > 1:
-            names = ", ".join(map(str, grid))
+        variables = placed(path, read_grid(path), self.frame)
+        if variable not in variables and len(variables) > 1:
+            names = ", ".join(map(str, variables))
             raise InputError(f"{value} has several variables ({names}); give a file with one.")
-        values = grid[variable if variable in grid else next(iter(grid))]
-        if _NOT_SI.fullmatch(unit := str(values.attrs.get("units", "")).strip()):
+        values = variables[variable if variable in variables else next(iter(variables))]
+        unit = str(values.attrs.get("units", "")).strip()
+        if _NOT_SI.fullmatch(unit):
             message = f"{value} is in {unit}, but its values are taken as metres and seconds."
             warnings.warn(f"{message} Convert them.", GeoinvWarning, stacklevel=2)
         return np.asarray(values)
 
     def _with_sidecars(self, path: Path) -> Path:
-        """They place a raster, so a resumed run must find them unchanged too."""
-        for sidecar in (file for kind, file in sidecars(path).items() if kind != "aux"):
-            self.inputs.file(sidecar)
+        """Record a raster's sidecar files among the inputs, and return its `path`.
+
+        They place the raster on the map, so a resumed run must find them unchanged too.
+        """
+        for kind, sidecar in sidecars(path).items():
+            if kind != "aux":
+                self.inputs.file(sidecar)
         return path
 
     def fields(self, path: Path) -> np.ndarray:
-        """`(member, z, y, x)`, laid on the grid."""
+        """Read a file of fields onto the grid, as `(member, z, y, x)`."""
         return read_fields(self._with_sidecars(path), self.frame)
 
     @cached_property
     def grid(self) -> Grid:
+        """The geology's grid: the MODFLOW simulation's, or the stated one with its padding."""
         _ = self._crs  # A wrong one is refused now, not at the export after a long run.
         if self.simulation:
             return self.simulation.grid
-        key, section = "experiment.grid", needed("experiment", self.section, "grid")
+        key = "experiment.grid"
+        section = needed("experiment", self.section, "grid")
         sizes = {name: needed(key, section, name) for name in ("nx", "ny", *CELL_SIZES)}
         return build(Grid, key, section, **sizes).padded(section.padding, section.growth)
 
     @cached_property
     def active(self) -> np.ndarray | None:
+        """The mask `(z, y, x)` of the cells in the aquifer, or None if all are."""
         if self.simulation:
             return self.simulation.active
         with naming("experiment.active"):
@@ -198,47 +241,59 @@ class Experiment:
             return None if values is None else self.grid.mask("it", values)
 
     def located(self, table: Any) -> Any:
-        """Observations. They move only if the geology has an irregular MODFLOW model's cells."""
-        if not (simulation := self.simulation) or not simulation.mesh.is_placed:
+        """Return a table of observations with its places converted from the map to the grid.
+
+        They move only if the geology has the cells of an irregular MODFLOW model.
+        """
+        simulation = self.simulation
+        if not simulation or not simulation.mesh.is_placed:
             return table
-        move = simulation.placement.located if self.by_cells else simulation.placement.in_plan
-        return move(table, row_labels(table))
+        convert = simulation.placement.located if self.by_cells else simulation.placement.in_plan
+        return convert(table, row_labels(table))
 
     @property
     def ranges(self) -> dict[str, Any]:
-        """Of the parameters, as `Space` takes them, or as `{factor: number}`."""
+        """The range of each parameter by name, as `Space` takes it or as `{"factor": number}`."""
         return {
-            name: own if isinstance(own, tuple) else entries(dict(own))
-            for name, own in entries(self.section.parameters).items()
+            name: bounds if isinstance(bounds, tuple) else entries(dict(bounds))
+            for name, bounds in entries(self.section.parameters).items()
         }
 
     @property
     def fills(self) -> dict[Any, FillKeys]:
+        """The settings of the continuous random field that fills each facies, if there are any."""
         return entries(self.section.fill)
 
     @property
     def facies_codes(self) -> dict[str, int]:
-        given: Any = self.fills or self.section.facies or self.section.rocks
-        facies: dict[Any, Any] = entries(given)
-        return {n: own.code or 0 for n, own in facies.items() if not isinstance(own.code, list)}
+        """The code of each facies by its name, leaving out entries that list several codes."""
+        sections: Any = self.fills or self.section.facies or self.section.rocks
+        facies_by_name: dict[Any, Any] = entries(sections)
+        return {
+            name: facies.code or 0
+            for name, facies in facies_by_name.items()
+            if not isinstance(facies.code, list)
+        }
 
     @property
     def member_properties(self) -> Properties:
-        """For the built-in models: with what a simulation has, where the case is silent."""
+        """The properties for built-in models, with MODFLOW's values where the case gives none."""
         if not self.simulation:
             return self.properties
         return on_model_cells(self.simulation, self.geology, self.unknowns, self.device)
 
     @property
     def geology(self) -> Properties | None:
-        """The properties, unless the case leaves a MODFLOW model its own."""
+        """The properties, or None if the case states none, so that a program keeps its own."""
         return self.properties if self.section.facies or self.section.continuous else None
 
     @cached_property
     def properties(self) -> Properties:
+        """What turns the prior's fields into hydraulic properties, allowing for `log_scale`."""
         return LogScale(self.given_properties) if self.log_scale else self.given_properties
 
     def _storage_prior(self, section: StorageKeys, median: float) -> MultiscaleGaussian:
+        """Return the prior of a field of log10 specific storage about `median`, in 1/m."""
         key = "experiment.storage_field"
         covariance = covariance_of(f"{key}.covariance", needed(key, section, "covariance"))
         options: dict[str, Any] = {"mean": np.log10(median), "device": self.device}
@@ -246,23 +301,33 @@ class Experiment:
 
     @cached_property
     def given_properties(self) -> Properties:
-        if continuous := self.section.continuous:
-            storage = self.section.storage_field and self._storage_prior(
-                self.section.storage_field, dict(continuous)["specific_storage"]
-            )
+        """The properties as the case states them, under `continuous` or else under `facies`."""
+        continuous = self.section.continuous
+        storage_field = self.section.storage_field
+        if continuous:
+            storage = None
+            if storage_field:
+                storage = self._storage_prior(storage_field, dict(continuous)["specific_storage"])
             return build(
                 ContinuousProperties, "experiment.continuous", continuous, storage_field=storage
             )
-        if self.section.storage_field:
+        if storage_field:
             raise InputError(
                 "experiment.storage_field needs experiment.continuous. Add that, or remove it."
             )
-        facies = {f"experiment.facies.{n}": own for n, own in entries(self.section.facies).items()}
+        return self._facies_properties()
+
+    def _facies_properties(self) -> FaciesProperties:
+        """Return the properties of the facies under `experiment.facies`, by their codes."""
+        facies_by_name = entries(self.section.facies)
         rocks = {}
-        for key, own in facies.items():
-            factors = {n: f for n, f in (own.uncertainty or {}).items() if n != "specific_yield"}
-            rocks[needed(key, own, "code")] = build(Rock, key, own, uncertainty=factors or None)
-        if len(rocks) < len(facies):
+        for name, facies in facies_by_name.items():
+            key = f"experiment.facies.{name}"
+            factors = dict(facies.uncertainty or {})
+            factors.pop("specific_yield", None)  # A `Rock` has no such property.
+            rock = build(Rock, key, facies, uncertainty=factors or None)
+            rocks[needed(key, facies, "code")] = rock
+        if len(rocks) < len(facies_by_name):
             raise InputError("experiment.facies: two facies have the same code.")
         return FaciesProperties(rocks)
 
@@ -290,7 +355,8 @@ class Experiment:
         """Return the lengths of the time steps in s, or None if there are none."""
         if self.simulation:
             return transient_steps(self.simulation)
-        if (steps := self.section.time_steps) is None:
+        steps = self.section.time_steps
+        if steps is None:
             return None
         if steps.lengths is not None:
             return checked_steps(steps.lengths)
@@ -299,9 +365,23 @@ class Experiment:
     def heads(self, observations: Observations, options: Section) -> GroundwaterModel:
         """Return the built-in model of heads and flows at the observations, with `options`."""
         if self.simulation:
-            parts = self.simulation, self.geology, observations
             return build(
-                ImportedFlow, "", options, *parts, unknowns=self.unknowns, device=self.device
+                ImportedFlow,
+                "",
+                options,
+                self.simulation,
+                self.geology,
+                observations,
+                unknowns=self.unknowns,
+                device=self.device,
             )
-        stated = self.aquifer, self.properties, observations
-        return build(Heads, "forward", options, *stated, steps=self.steps, device=self.device)
+        return build(
+            Heads,
+            "forward",
+            options,
+            self.aquifer,
+            self.properties,
+            observations,
+            steps=self.steps,
+            device=self.device,
+        )

@@ -1,4 +1,11 @@
-"""The forward model on all of a case's rows: observed, subtracted and forecast."""
+"""Build a case's forward model for all its rows: those observed, subtracted and forecast.
+
+A *row* is one quantity at a place and time, and `Observations` is a table of rows. An observed row
+may be a difference, whose `minus_` columns name a second reading to subtract. A forecast is a table
+of rows with no measured values. There are three such forecasts: the user's table of `forecasts`,
+the heads at the observed places after the data end, and the `candidates`, which are readings that
+might yet be taken.
+"""
 
 import copy
 from typing import Any
@@ -27,32 +34,51 @@ from geoinv.roles.forecasts import (
     sharing_a_run,
 )
 
-HEAD_FORECAST = "head_forecast"
+HEAD_FORECAST = "head_forecast"  # The name of the forecast of heads after the data end.
+
+_ForecastRows = dict[str, tuple[Observations, dict[str, Any]]]
+"""By the name of each forecast, its rows and any further arguments of its `RowForecast`."""
 
 
 def _located(table: Any, experiment: Experiment) -> Any:
-    """What a row subtracts moves as the row does."""
-    if axes := [axis for axis in "xyz" if f"minus_{axis}" in table]:
-        other = table[["name", "x", "y"]].assign(z=table.get("minus_z", np.nan))
-        if "x" in axes:
-            other = other.assign(**{a: table[f"minus_{a}"].fillna(table[a]) for a in "xy"})
-        other = experiment.located(other)
-        given = {axis: table[f"minus_{axis}"] for axis in axes}
-        table = table.assign(
-            **{f"minus_{a}": v.where(v.isna(), other[a]) for a, v in given.items()}
-        )
+    """Return the table with its places, and any that it subtracts, converted to the grid's."""
+    minus_axes = [axis for axis in "xyz" if f"minus_{axis}" in table]
+    if minus_axes:
+        # A subtracted reading has its row's x and y, unless it states others.
+        subtracted = table[["name", "x", "y"]].assign(z=table.get("minus_z", np.nan))
+        if "x" in minus_axes:
+            subtracted = subtracted.assign(
+                x=table["minus_x"].fillna(table["x"]), y=table["minus_y"].fillna(table["y"])
+            )
+        subtracted = experiment.located(subtracted)
+        converted = {}
+        for axis in minus_axes:
+            stated = table[f"minus_{axis}"]
+            converted[f"minus_{axis}"] = stated.where(stated.isna(), subtracted[axis])
+        table = table.assign(**converted)
     return experiment.located(table)
 
 
-def read_table(read: Any, key: str, settings: Measured, experiment: Experiment, **more: Any) -> Any:
-    """The files under that key, with their places in the model."""
-    section, inputs = settings.table or TableKeys(), experiment.inputs
+def read_table(
+    read: Any, key: str, settings: Measured, experiment: Experiment, **options: Any
+) -> Any:
+    """Read the files that the case names under `key` into one table, with places on the grid.
+
+    Args:
+        read: the reader, such as `read_forecasts`. It is given the files, the `options`, and the
+            keys of the case's `table` section.
+    """
+    section = settings.table or TableKeys()
+    inputs = experiment.inputs
     with naming(key):
-        given, places = dict(settings)[key], dict(section)["locations"]
-        places = inputs.file(places) if isinstance(places, str) else places
-        files = [inputs.file(path) for path in observation_files(inputs.paths(given), places)]
-    table = build(read, key, section, files, locations=places, **more)
-    inputs.account += table.attrs[ACCOUNT]
+        file_names = dict(settings)[key]
+        locations = dict(section)["locations"]
+        if isinstance(locations, str):
+            locations = inputs.file(locations)
+        paths = observation_files(inputs.paths(file_names), locations)
+        files = [inputs.file(path) for path in paths]
+    table = build(read, key, section, files, locations=locations, **options)
+    inputs.account += table.attrs[ACCOUNT]  # Sentences on how it was read, for `geoinv check`.
     if "model" in table and not experiment.simulation:
         warn(f"{key}: the column of models is not used, since there is no experiment.modflow6.")
     with naming(key):
@@ -60,77 +86,93 @@ def read_table(read: Any, key: str, settings: Measured, experiment: Experiment, 
 
 
 def with_elevations(rows: Observations, experiment: Experiment) -> Observations:
-    """On an ordinary grid, a layer is the elevation of its middle."""
-    uneven = experiment.simulation or (experiment.section.flow and experiment.section.flow.layers)
-    if uneven or np.isnan([rows.layer, rows.screen_top]).all():
+    """Return the rows with `z` at the middle of their layer, where they name one and no screen.
+
+    This holds only on a grid of level layers. MODFLOW's or other uneven layers are left alone.
+    """
+    flow = experiment.section.flow
+    has_uneven_layers = experiment.simulation or (flow and flow.layers)
+    if has_uneven_layers or np.isnan([rows.layer, rows.screen_top]).all():
         return rows
-    levels = Observations(rows.value, 1.0, **rows.columns())
-    levels.measured, rows = rows.measured, copy.copy(rows)
-    z = levels.elevations(experiment.grid)
-    rows.z = np.where(np.isnan(rows.layer) | (rows.screen_top < np.inf), rows.z, z)
-    return rows
+    places = Observations(rows.value, 1.0, **rows.columns())
+    places.measured = rows.measured
+    elevations = places.elevations(experiment.grid)
+    keeps_z = np.isnan(rows.layer) | (rows.screen_top < np.inf)
+    elevated = copy.copy(rows)
+    elevated.z = np.where(keeps_z, rows.z, elevations)
+    return elevated
 
 
-def _listed(
+def _listed_rows(
     settings: Measured, experiment: Experiment, observations: Observations
-) -> dict[str, tuple[Observations, dict[str, Any]]]:
+) -> _ForecastRows:
+    """Return the rows of the user's table of `forecasts`, if any, with their thresholds."""
     if settings.forecasts is None:
         return {}
     table = read_table(read_forecasts, "forecasts", settings, experiment)
     with naming("forecasts"):
         rows, threshold = forecast_rows(table, observations)
-        unitless = ~np.isnan(threshold) & (table["quantity"] == "")
-        if (unit := dict(settings.table or TableKeys())["unit"]) and unitless.any():
+        lacks_unit = ~np.isnan(threshold) & (table["quantity"] == "")
+        unit = dict(settings.table or TableKeys())["unit"]
+        if unit and lacks_unit.any():
             raise InputError(f"table.unit is {unit}, so give the thresholds their unit too.")
         return {FORECAST: (with_elevations(rows, experiment), {"threshold": threshold})}
 
 
-def _candidates(
+def _candidate_rows(
     settings: Measured, experiment: Experiment, observations: Observations
-) -> dict[str, tuple[Observations, dict[str, Any]]]:
-    if (given := settings.candidates) is None:
+) -> _ForecastRows:
+    """Return any readings that might yet be taken: from a table, or a lattice for a number."""
+    candidates = settings.candidates
+    if candidates is None:
         return {}
-    table = (
-        None
-        if isinstance(given, int)
-        else read_table(read_forecasts, CANDIDATES, settings, experiment)
-    )
+    table = None
+    if not isinstance(candidates, int):
+        table = read_table(read_forecasts, CANDIDATES, settings, experiment)
     with naming(CANDIDATES):
         if table is not None:
-            rows = forecast_rows(table, observations)[0]
+            rows, _ = forecast_rows(table, observations)
         elif settings.forward.name == "external":
             raise InputError("a program reads no places of ours. Give a table of its outputs.")
         else:
-            rows = candidate_lattice(experiment, observations, int(given))
+            rows = candidate_lattice(experiment, observations, int(candidates))
             if experiment.simulation:
-                places = experiment.simulation.placement.in_plan(
-                    pd.DataFrame({"x": rows.x, "y": rows.y}), rows.labels()
-                )
-                rows.x, rows.y = (places[axis].to_numpy() for axis in "xy")
+                on_map = pd.DataFrame({"x": rows.x, "y": rows.y})
+                on_grid = experiment.simulation.placement.in_plan(on_map, rows.labels())
+                rows.x = on_grid["x"].to_numpy()
+                rows.y = on_grid["y"].to_numpy()
         return {CANDIDATES: (with_elevations(rows, experiment), {})}
 
 
-def _later_heads(
-    experiment: Experiment, data: Observations
-) -> dict[str, tuple[Observations, dict[str, Any]]]:
-    """The observed places, at the ends of the time steps after the data."""
+def _later_head_rows(experiment: Experiment, observations: Observations) -> _ForecastRows:
+    """Return rows of heads at the observed places, at the ends of the time steps after the data."""
     simulation = experiment.simulation
     steps = np.concatenate(simulation.steps) if simulation else experiment.steps
-    if steps is None or np.isnan(data.time).all():
+    if steps is None or np.isnan(observations.time).all():
         raise InputError("experiment.head_forecast needs time_steps that outlast the data.")
-    ends, kinds = np.cumsum(steps), np.array(data.quantity)
-    times = ends[ends > np.nanmax(data.time) * (1 + 1e-6)]
-    of_heads = (kinds == "head") | ((kinds != "flow") & ~np.isnan(data.x))
-    first = np.array([rows[0] for rows in data.series() if of_heads[rows[0]]], int)
-    if not (len(times) and len(first)):
+    step_ends = np.cumsum(steps)
+    times = step_ends[step_ends > np.nanmax(observations.time) * (1 + 1e-6)]
+    # A head can be forecast wherever one is observed, or anything but a flow has coordinates.
+    quantities = np.array(observations.quantity)
+    has_head = (quantities == "head") | ((quantities != "flow") & ~np.isnan(observations.x))
+    first_rows = np.array(
+        [series[0] for series in observations.series() if has_head[series[0]]], int
+    )
+    if not (len(times) and len(first_rows)):
         return {}
-    own = {key: values[first.repeat(len(times))] for key, values in data.columns().items()}
-    own["model"] = np.where(own["quantity"] == "head", own["model"], "")
-    own["quantity"] = np.where(own["quantity"] == "drawdown", "drawdown", "head")
-    own["time"] = np.tile(times, len(first))
-    rows = Observations(0 * own["time"], 1.0, **own)
-    tested = not simulation and experiment.aquifer.tests
-    points = [data.name[row] + f" in {data.test[row]}" * bool(tested) for row in first]
+
+    repeated_rows = first_rows.repeat(len(times))
+    columns = {key: values[repeated_rows] for key, values in observations.columns().items()}
+    # Another quantity's MODFLOW model, such as one of transport, has no heads.
+    columns["model"] = np.where(columns["quantity"] == "head", columns["model"], "")
+    columns["quantity"] = np.where(columns["quantity"] == "drawdown", "drawdown", "head")
+    columns["time"] = np.tile(times, len(first_rows))
+    rows = Observations(0 * columns["time"], 1.0, **columns)
+    has_pumping_tests = not simulation and experiment.aquifer.tests
+    if has_pumping_tests:
+        points = [f"{observations.name[row]} in {observations.test[row]}" for row in first_rows]
+    else:
+        points = [observations.name[row] for row in first_rows]
     return {HEAD_FORECAST: (rows, {"axes": {"point": points, "time": times}})}
 
 
@@ -143,33 +185,48 @@ def build_on_rows(
     later_heads: bool = False,
     few_fields: bool = False,
 ) -> tuple[Any, dict[str, Any]]:
-    """The forward model, or `section` in its place, and the forecasts that are rows of it.
+    """Return the forward model, and by name the models of the forecasts that are rows.
 
-    A program gives them all in one run. A built-in model is made anew for each forecast, so that
-    the fit pays nothing for them.
+    An external program gives them all in one run. A built-in model is made anew for each forecast,
+    so that the fit pays nothing for them.
+
+    Args:
+        section: the settings of a model to build in place of the case's `forward`.
+        later_heads: whether to include the forecast that `experiment.head_forecast` asks for.
+        few_fields: whether the runs differ mainly in their parameters, as in a calibration.
     """
-    section, wanted = section or settings.forward, _listed(settings, experiment, observations)
+    section = section or settings.forward
+    forecasts = _listed_rows(settings, experiment, observations)
     if later_heads and experiment.section.head_forecast:
-        wanted |= _later_heads(experiment, observations)
-    wanted |= _candidates(settings, experiment, observations)
-    sections = dict.fromkeys(wanted, section)
-    if HEAD_FORECAST in wanted and not isinstance(section, HeadKeys | ModflowKeys):
+        forecasts |= _later_head_rows(experiment, observations)
+    forecasts |= _candidate_rows(settings, experiment, observations)
+    forecast_sections = dict.fromkeys(forecasts, section)
+    if HEAD_FORECAST in forecasts and not isinstance(section, HeadKeys | ModflowKeys):
+        # This forward model may give no heads, so the built-in flow model forecasts them.
         backend = dict(section).get("backend", "auto")
-        sections[HEAD_FORECAST] = read_choice("forward", {"name": "flow", "backend": backend})
+        flow = read_choice("forward", {"name": "flow", "backend": backend})
+        forecast_sections[HEAD_FORECAST] = flow
 
-    def on(own: Choice) -> Any:
-        return lambda rows: build_forward(own, experiment, rows, few_fields=few_fields)
+    def builder(model_section: Choice) -> Any:
+        """Return a function that builds that section's model for any rows."""
+        return lambda rows: build_forward(model_section, experiment, rows, few_fields=few_fields)
 
-    shared = [name for name in wanted if isinstance(sections[name], ProgramKeys)]
-    parts = [observations, *(wanted[name][0] for name in shared)]
-    # The later heads follow from the rest, and runs from before they shared a run still resume.
-    marked = parts if {FORECAST, CANDIDATES} & {*shared} or observations.is_difference.any() else []
-    forward, *others = sharing_a_run(on(section), parts, marked)
-    models = dict(zip(shared, others, strict=True))
-    for name in (name for name in wanted if name not in shared):
-        wanted[name][0].measured = 0
-        with naming(
-            {FORECAST: "forecasts", CANDIDATES: CANDIDATES}.get(name, f"experiment.{name}")
-        ):
-            models[name] = on_one_run(on(sections[name]), [wanted[name][0]], observations)[0]
-    return forward, {n: RowForecast(models[n], rows, **more) for n, (rows, more) in wanted.items()}
+    shared = [name for name in forecasts if isinstance(forecast_sections[name], ProgramKeys)]
+    tables = [observations, *(forecasts[name][0] for name in shared)]
+    # Marked rows count in the program's identity, which decides whether a run may resume. The later
+    # heads alone need no mark: they follow from the rest, and stored runs without it still resume.
+    needs_mark = FORECAST in shared or CANDIDATES in shared or observations.is_difference.any()
+    marked = tables if needs_mark else []
+    forward, *shared_models = sharing_a_run(builder(section), tables, marked)
+    models = dict(zip(shared, shared_models, strict=True))
+    for name, (rows, _) in forecasts.items():
+        if name in shared:
+            continue
+        rows.measured = 0  # Messages then call every row a forecast.
+        key = {FORECAST: "forecasts", CANDIDATES: CANDIDATES}.get(name, f"experiment.{name}")
+        with naming(key):
+            models[name] = on_one_run(builder(forecast_sections[name]), [rows], observations)[0]
+    return forward, {
+        name: RowForecast(models[name], rows, **options)
+        for name, (rows, options) in forecasts.items()
+    }
