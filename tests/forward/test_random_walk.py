@@ -6,7 +6,7 @@ from support import ROCKS, smooth
 
 import geoinv
 from geoinv import Aquifer, Dispersion, Grid, Well, member_keys
-from geoinv.forward.particles.random_walk import medium
+from geoinv.forward.particles.random_walk import build_medium
 from geoinv.forward.particles.walk_cpu import walk_cpu
 
 NO_PLANES = torch.zeros(0, 2, dtype=torch.float64)
@@ -18,7 +18,7 @@ def final_positions(grid, flows, porosity, dispersion, start, duration):
         torch.tensor([float(duration)]).double(),
     )
     flows, porosity = torch.tensor(flows).view(1, 1, 3, -1), torch.tensor(porosity).view(1, -1)
-    ground = medium(grid, flows, porosity, dispersion, sinks, ends)
+    ground = build_medium(grid, flows, porosity, dispersion, sinks, ends)
     keys = member_keys(0, len(start))
     return walk_cpu(ground, torch.tensor(start), keys, NO_PLANES, to_the_end=True)[0][0].numpy()
 

@@ -1,4 +1,9 @@
-"""Travel times to pumping wells in steady flow, and the capture zone as a forecast."""
+"""Travel times to pumping wells in steady flow, and the capture zone as a forecast.
+
+For each field of a batch (a member), the steady flow is solved and a particle is tracked forward
+from every cell by Pollock's method, with advection alone. The mean of the members' capture zones is
+then the probability that a cell's water is captured.
+"""
 
 from typing import Annotated, Any
 
@@ -19,7 +24,8 @@ from geoinv.runtime.devices import as_tensor, uses_kernel
 class CaptureZone(HydraulicModel):
     """A forecast of where the water of the pumping wells comes from.
 
-    Fields to `(member, z, y, x)`: 1 where water reaches a pumping well within `duration` (s).
+    It turns fields into maps `(member, z, y, x)`, which are 1 where water reaches a pumping well
+    within `duration` (s), and 0 elsewhere.
 
     A particle starts at each cell's centre and is captured on entering the well's cell.
     """
@@ -43,33 +49,42 @@ class CaptureZone(HydraulicModel):
         self._duration = float(duration)
         aquifer.require_plain("A capture zone")
         aquifer.check_has_steady_state()
-        pumped = aquifer.well_cells[[rate < 0 for rate in aquifer.steady_rates()]]
-        if not len(pumped):
+        pumped_cells = aquifer.well_cells[[rate < 0 for rate in aquifer.steady_rates()]]
+        if not len(pumped_cells):
             raise InputError("A capture zone needs a pumping well: one with a negative rate.")
         super().__init__(FlowSolver(aquifer, device=device, backend=backend), properties)
         device = self._solver.device
-        self._kernel = uses_kernel(backend, device)
-        self._target = torch.zeros(aquifer.grid.size, dtype=torch.bool, device=device)
-        self._target[pumped.tolist()] = True
+        self._uses_kernel = uses_kernel(backend, device)
+        self._is_pumped = torch.zeros(aquifer.grid.size, dtype=torch.bool, device=device)
+        self._is_pumped[pumped_cells.tolist()] = True
         self._active = torch.tensor(aquifer.active, device=device).flatten()
 
     def travel_times(self, fields: Any) -> Tensor:
-        """Seconds to a pumping well, `(member, z, y, x)`; inf beyond `duration`, NaN on failure."""
+        """Return the time from each cell to a pumping well, `(member, z, y, x)` in s.
+
+        It is inf where no well is reached within `duration`, and NaN for a failed member.
+        """
         return self._travel_times(self.properties(as_tensor(fields, self._solver.device)))
 
     def _travel_times(self, rocks: Hydraulics) -> Tensor:
-        (conductivity, _, porosity), grid = rocks, self.grid
+        """Return the travel times in a batch with these hydraulic properties."""
+        conductivity, _, porosity = rocks
+        grid = self.grid
         flows = self._solver.steady_flows(conductivity).flatten(2)
-        pores = porosity.flatten(1) * (grid.dx * grid.dy * grid.dz)
-        failed = ((flows[:, 0].isnan() | ~(pores > 0)) & self._active).any(1, keepdim=True)
+        pore_volumes = porosity.flatten(1) * (grid.dx * grid.dy * grid.dz)
+        # A member fails if an active cell has no flow solution or no positive porosity.
+        is_invalid = flows[:, 0].isnan() | ~(pore_volumes > 0)
+        failed = (is_invalid & self._active).any(1, keepdim=True)
         track = track_torch
-        if self._kernel:
+        if self._uses_kernel:
             from geoinv.forward.particles.pollock_cpu import track_cpu as track
         strides = (grid.ny * grid.nx, grid.nx, 1)
-        pores = torch.where(pores > 0, pores, 1.0)
-        times = track(flows.nan_to_num(0.0), pores, self._target, strides, self._duration)
+        # The tracker needs usable numbers even in inactive cells and failed members.
+        pore_volumes = torch.where(pore_volumes > 0, pore_volumes, 1.0)
+        times = track(flows.nan_to_num(0.0), pore_volumes, self._is_pumped, strides, self._duration)
         return times.masked_fill(failed, torch.nan).view(porosity.shape)
 
     def _predict(self, rocks: Hydraulics) -> Tensor:
+        """Return 1 inside the capture zone, 0 outside it, and NaN for a failed member."""
         times = self._travel_times(rocks)
         return torch.where(times.isnan(), times, times.isfinite()).float()

@@ -1,4 +1,14 @@
-"""Random walks as a CPU kernel; `walk_torch` is the definition."""
+"""Random walks of solute particles as a compiled CPU kernel, which follows one at a time.
+
+`walk_torch` is the definition, and this module must give the same walks from the same keys.
+
+A particle moves with the water by Pollock's method, from one event to the next: it reaches a face
+of its cell, a period of constant flow ends, or a random jump is due. The jumps give the dispersion.
+Each is accepted by the Metropolis rule, so that a uniform concentration stays uniform.
+
+Positions are in cell widths along `(z, y, x)`. A position is held as the cell's whole `index` along
+each axis, and an `offset` from 0 to 1 within the cell.
+"""
 
 import math
 
@@ -7,7 +17,18 @@ import torch
 from torch import Tensor
 
 from geoinv.forward.particles.pollock_cpu import advance, exit_time
-from geoinv.forward.particles.walk_torch import NUMBERS_PER_JUMP, STILL, Medium
+from geoinv.forward.particles.walk_torch import (
+    DIRECTION,
+    DRAWS_PER_JUMP,
+    END_OF_PERIOD,
+    JUMP,
+    LOG_WEIGHT,
+    RATE,
+    STD_ACROSS,
+    STD_ALONG,
+    TINY,
+    Medium,
+)
 from geoinv.runtime.batches import in_batches
 from geoinv.runtime.kernels import inline, kernel
 
@@ -16,7 +37,10 @@ Array = np.ndarray
 
 @inline
 def _uniform(key: int, position: int) -> float:
-    """The same numbers as `core.random.uniform`."""
+    """Return the uniform random number at a position in a key's stream, by SplitMix64.
+
+    These are the same numbers as those of `core.random.uniform`.
+    """
     state = np.uint64(key) + np.uint64(position + 1) * np.uint64(0x9E3779B97F4A7C15)
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -24,103 +48,185 @@ def _uniform(key: int, position: int) -> float:
 
 
 @kernel()
-def _walk(
+def _walk_member(
     medium: tuple[Array, ...], start: Array, keys: Array, planes: Array, to_the_end: bool
 ) -> tuple[Array, Array]:
-    low, high, jumps, sinks, ends, shape, spacing = medium
-    last, arrivals = np.empty_like(start), np.full((len(start), len(planes)), np.inf)
-    index, before, carried = np.empty(3, np.int64), np.empty(3), np.empty(3)
-    inside, velocity, noise, step = np.empty(3), np.empty(3), np.zeros(3), np.empty(3)
-    for row, key in enumerate(keys):
+    """Return the last positions `(particle, 3)` and arrivals `(particle, plane)` in one member.
+
+    `medium` holds the fields of a `Medium`, without the dimension of the members. Its table `jumps`
+    is `(period, cell, column)`. The other arguments are as in `walk_cpu`.
+    """
+    lower_velocities, upper_velocities, jumps, sinks, period_ends, shape, spacing = medium
+    last_positions = np.empty_like(start)
+    arrivals = np.full((len(start), len(planes)), np.inf)
+    index = np.empty(3, np.int64)
+    offset = np.empty(3)
+    before = np.empty(3)  # The position after the last event.
+    advected = np.empty(3)  # The position at this event, before any jump.
+    velocity = np.empty(3)
+    noise = np.zeros(3)
+    step = np.empty(3)
+    for particle, key in enumerate(keys):
         for axis in range(3):
-            index[axis] = min(int(start[row, axis]), shape[axis] - 1)
-            inside[axis] = start[row, axis] - index[axis]
-        now, period, count, clock, waiting = 0.0, 0, 1, -math.log(_uniform(key, 0)), len(planes)
-        while period < len(ends) and (waiting or to_the_end):
+            index[axis] = min(int(start[particle, axis]), shape[axis] - 1)
+            offset[axis] = start[particle, axis] - index[axis]
+        time = 0.0
+        period = 0
+        # An exponential random number, which runs down at the cell's rate. At 0 a jump is due.
+        jump_clock = -math.log(_uniform(key, 0))
+        draws_used = 1
+        planes_left = len(planes)
+        while period < len(period_ends) and (planes_left or to_the_end):
             cell = (index[0] * shape[1] + index[1]) * shape[2] + index[2]
             if sinks[period, cell]:
                 break
-            rate = jumps[period, cell, 0]
-            wait, event = ends[period] - now, 3
-            if clock / max(rate, STILL) < wait:
-                wait, event = clock / max(rate, STILL), 4
+
+            # Find the next event. That of reaching a face is numbered by its axis.
+            rate = jumps[period, cell, RATE]
+            duration, event = period_ends[period] - time, END_OF_PERIOD
+            if jump_clock / max(rate, TINY) < duration:
+                duration, event = jump_clock / max(rate, TINY), JUMP
             for axis in range(3):
-                faces = low[period, cell, axis], high[period, cell, axis]
-                velocity[axis] = faces[0] + (faces[1] - faces[0]) * inside[axis]
+                lower = lower_velocities[period, cell, axis]
+                upper = upper_velocities[period, cell, axis]
+                velocity[axis] = lower + (upper - lower) * offset[axis]
                 # The logarithm is slow, and most faces are out of reach at any speed in the cell.
-                gap = abs((velocity[axis] > 0) - inside[axis])
-                if gap <= wait * max(abs(faces[0]), abs(faces[1])):
-                    crossing = exit_time(*faces, inside[axis], velocity[axis])
-                    if crossing < wait:
-                        wait, event = crossing, axis
+                distance_to_face = abs((velocity[axis] > 0) - offset[axis])
+                if distance_to_face <= duration * max(abs(lower), abs(upper)):
+                    time_to_face = exit_time(lower, upper, offset[axis], velocity[axis])
+                    if time_to_face < duration:
+                        duration, event = time_to_face, axis
+
+            # Move with the water until then, and into the next cell if a face is reached.
             for axis in range(3):
-                before[axis] = index[axis] + inside[axis]
+                before[axis] = index[axis] + offset[axis]
                 if axis == event:
                     index[axis] += 1 if velocity[axis] > 0 else -1
-                    inside[axis] = velocity[axis] < 0
+                    offset[axis] = velocity[axis] < 0
                 elif velocity[axis]:
-                    gradient = high[period, cell, axis] - low[period, cell, axis]
-                    inside[axis] = advance(inside[axis], velocity[axis], gradient, wait)
-                carried[axis] = index[axis] + inside[axis]
-            clock = max(clock - rate * wait, 0.0)
-            if event == 4:
-                size = math.sqrt(-2 * math.log(_uniform(key, count)))
-                turn = 2 * math.pi * _uniform(key, count + 1)
-                noise[2], noise[1] = size * math.cos(turn), size * math.sin(turn)
-                if shape[0] > 1:
-                    size = math.sqrt(-2 * math.log(_uniform(key, count + 2)))
-                    noise[0] = size * math.cos(2 * math.pi * _uniform(key, count + 3))
-                along, forth, other, on_grid = 0.0, 0.0, 0, True
-                for axis in range(3):
-                    noise[axis] *= shape[axis] > 1
-                    along += noise[axis] * jumps[period, cell, 4 + axis]
-                    forth += noise[axis] ** 2
-                long, short = jumps[period, cell, 1], jumps[period, cell, 2]
-                for axis in range(3):
-                    step[axis] = (
-                        short * noise[axis] + (long - short) * along * jumps[period, cell, 4 + axis]
+                    gradient = (
+                        upper_velocities[period, cell, axis] - lower_velocities[period, cell, axis]
                     )
-                    target = carried[axis] + step[axis] / spacing[axis]
-                    on_grid &= 0 <= target < shape[axis]
-                    other = other * shape[axis] + int(target)
-                if on_grid and other != cell:
-                    along, across = 0.0, 0.0
+                    offset[axis] = advance(offset[axis], velocity[axis], gradient, duration)
+                advected[axis] = index[axis] + offset[axis]
+            jump_clock = max(jump_clock - rate * duration, 0.0)
+
+            if event == JUMP:
+                # Standard normal numbers by the Box-Muller transform.
+                radius = math.sqrt(-2 * math.log(_uniform(key, draws_used)))
+                angle = 2 * math.pi * _uniform(key, draws_used + 1)
+                noise[2], noise[1] = radius * math.cos(angle), radius * math.sin(angle)
+                if shape[0] > 1:
+                    radius = math.sqrt(-2 * math.log(_uniform(key, draws_used + 2)))
+                    noise[0] = radius * math.cos(2 * math.pi * _uniform(key, draws_used + 3))
+                noise_along = 0.0
+                noise_squared = 0.0
+                for axis in range(3):
+                    noise[axis] *= shape[axis] > 1  # Nothing jumps along an axis of one cell.
+                    noise_along += noise[axis] * jumps[period, cell, DIRECTION + axis]
+                    noise_squared += noise[axis] ** 2
+
+                # Propose a step that is stretched along the flow. One off the grid is rejected.
+                std_along = jumps[period, cell, STD_ALONG]
+                std_across = jumps[period, cell, STD_ACROSS]
+                target_cell = 0
+                accepted = True
+                for axis in range(3):
+                    direction = jumps[period, cell, DIRECTION + axis]
+                    step[axis] = (
+                        std_across * noise[axis]
+                        + (std_along - std_across) * noise_along * direction
+                    )
+                    target = advected[axis] + step[axis] / spacing[axis]
+                    accepted &= 0 <= target < shape[axis]
+                    target_cell = target_cell * shape[axis] + int(target)
+
+                # The Metropolis rule compares the step with the step back, under the target
+                # cell's statistics. Within one cell the two are equally likely.
+                if accepted and target_cell != cell:
+                    step_along = 0.0
+                    across_squared = 0.0
                     for axis in range(3):
-                        along += step[axis] * jumps[period, other, 4 + axis]
+                        step_along += step[axis] * jumps[period, target_cell, DIRECTION + axis]
                     for axis in range(3):
-                        across += (step[axis] - along * jumps[period, other, 4 + axis]) ** 2
-                    back = (along / jumps[period, other, 1]) ** 2 + across / jumps[
-                        period, other, 2
-                    ] ** 2
-                    ratio = jumps[period, other, 3] - jumps[period, cell, 3] + (forth - back) / 2
-                    on_grid = ratio >= 0 or math.log(_uniform(key, count + 4)) < ratio
-                for axis in range(3 * on_grid):
-                    target = carried[axis] + step[axis] / spacing[axis]
-                    index[axis] = int(target)
-                    inside[axis] = target - index[axis]
-                clock, count = -math.log(_uniform(key, count + 5)), count + NUMBERS_PER_JUMP
+                        direction = jumps[period, target_cell, DIRECTION + axis]
+                        across_squared += (step[axis] - step_along * direction) ** 2
+                    reverse_along = step_along / jumps[period, target_cell, STD_ALONG]
+                    target_std_across = jumps[period, target_cell, STD_ACROSS]
+                    reverse_noise_squared = reverse_along**2 + across_squared / target_std_across**2
+                    log_acceptance = (
+                        jumps[period, target_cell, LOG_WEIGHT]
+                        - jumps[period, cell, LOG_WEIGHT]
+                        + (noise_squared - reverse_noise_squared) / 2
+                    )
+                    accepted = (
+                        log_acceptance >= 0
+                        or math.log(_uniform(key, draws_used + 4)) < log_acceptance
+                    )
+                if accepted:
+                    for axis in range(3):
+                        target = advected[axis] + step[axis] / spacing[axis]
+                        index[axis] = int(target)
+                        offset[axis] = target - index[axis]
+                jump_clock = -math.log(_uniform(key, draws_used + 5))
+                draws_used += DRAWS_PER_JUMP
+
+            # Record first arrivals at the planes.
             for plane in range(len(planes)):
-                if arrivals[row, plane] == np.inf:
+                if arrivals[particle, plane] == np.inf:
                     axis, level = int(planes[plane, 0]), planes[plane, 1]
-                    behind, ahead = level - before[axis], carried[axis] - level
-                    if behind * ahead >= 0:
-                        arrivals[row, plane] = now + wait * (behind and behind / (behind + ahead))
-                    elif ahead * (index[axis] + inside[axis] - level) <= 0:
-                        arrivals[row, plane] = now + wait
-                    waiting -= arrivals[row, plane] < np.inf
-            now, period = now + wait, period + (event == 3)
+                    to_plane = level - before[axis]
+                    past_plane = advected[axis] - level
+                    if to_plane * past_plane >= 0:  # The water carried it across.
+                        share = to_plane / (to_plane + past_plane) if to_plane else 0.0
+                        arrivals[particle, plane] = time + duration * share
+                    elif past_plane * (index[axis] + offset[axis] - level) <= 0:  # It jumped.
+                        arrivals[particle, plane] = time + duration
+                    if arrivals[particle, plane] < np.inf:
+                        planes_left -= 1
+            time += duration
+            if event == END_OF_PERIOD:
+                period += 1
         for axis in range(3):
-            last[row, axis] = index[axis] + inside[axis]
-    return last, arrivals
+            last_positions[particle, axis] = index[axis] + offset[axis]
+    return last_positions, arrivals
+
+
+def _as_array(tensor: Tensor) -> Array:
+    return tensor.contiguous().numpy()
 
 
 def walk_cpu(
     medium: Medium, start: Tensor, keys: Tensor, planes: Tensor, *, to_the_end: bool
 ) -> tuple[Tensor, Tensor]:
-    def work(part: slice) -> tuple[Array, Array]:
-        own = [*(each[part.start] for each in medium[:3]), *medium[3:], start, keys, planes]
-        *arrays, first, key, crossings = (each.contiguous().numpy() for each in own)
-        return _walk(tuple(arrays), first, key, crossings, to_the_end)
+    """Walk the same particles through every member of a batch, with the members on threads.
 
-    last, arrivals = zip(*in_batches(work, len(medium.low), 1, threaded=True), strict=True)
-    return torch.from_numpy(np.stack(last)), torch.from_numpy(np.stack(arrivals))
+    A particle stops when it leaves the aquifer, or when the last period ends.
+
+    Args:
+        medium: the velocities, the statistics of the jumps and the sinks, by period and cell.
+        start: the positions at time 0, `(particle, 3)`.
+        keys: of the particles' random numbers, `(particle,)`.
+        planes: the axis and the position of each control plane, `(plane, 2)`.
+        to_the_end: if False, a particle also stops once it has reached every plane.
+
+    Returns:
+        The last positions `(member, particle, 3)`, and the times of first arrival `(member,
+        particle, plane)`, which are inf for a plane that was not reached.
+    """
+
+    def walk_one(members: slice) -> tuple[Array, Array]:
+        member = members.start
+        member_medium = medium._replace(
+            lower_velocities=medium.lower_velocities[member],
+            upper_velocities=medium.upper_velocities[member],
+            jumps=medium.jumps[member],
+        )
+        arrays = tuple(_as_array(tensor) for tensor in member_medium)
+        return _walk_member(
+            arrays, _as_array(start), _as_array(keys), _as_array(planes), to_the_end
+        )
+
+    by_member = in_batches(walk_one, len(medium.jumps), 1, threaded=True)
+    last_positions, arrivals = zip(*by_member, strict=True)
+    return torch.from_numpy(np.stack(last_positions)), torch.from_numpy(np.stack(arrivals))
