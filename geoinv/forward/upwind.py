@@ -1,17 +1,35 @@
-"""Advection and diffusion through the faces of a grid. Tensors have the members last."""
+"""Advection and diffusion through the faces between cells, for finite-volume balances.
+
+Each face lies between a cell before it and a cell after it, and a positive flow runs from the
+first to the second. Tensors have the members of the batch as their last dimension.
+"""
 
 from torch import Tensor
 
 
 def exchanges(flows: Tensor, conductances: Tensor) -> tuple[Tensor, Tensor]:
-    """The flux along a face is `ahead × the value before − back × the value after`.
+    """Return the coefficients `(forward, backward)` of the flux through each face.
 
-    Differences are central where diffusion keeps them free of wiggles, and upwind beyond.
+    The flux is `forward × the value before the face − backward × the value after it`.
+
+    This is the hybrid scheme. Differences are central up to a cell Péclet number of 2, where
+    diffusion keeps them free of oscillations, and upwind beyond it.
+
+    Args:
+        flows: the advective flows `(face, member)`.
+        conductances: the diffusive conductances, in the same shape and unit.
     """
-    spread = (conductances - flows.abs() / 2).clamp_min(0)
-    return spread + flows.clamp_min(0), spread + (-flows).clamp_min(0)
+    # Upwinding itself diffuses as much as a conductance of half the flow.
+    remaining_diffusion = (conductances - flows.abs() / 2).clamp_min(0)
+    forward = remaining_diffusion + flows.clamp_min(0)
+    backward = remaining_diffusion + (-flows).clamp_min(0)
+    return forward, backward
 
 
-def summed_at(cells: Tensor, values: Tensor, count: int) -> Tensor:
-    """Values `(face, member)` added up in one of each face's cells, `(cell, member)`."""
-    return values.new_zeros(count, values.shape[1]).index_add_(0, cells, values)
+def sum_into_cells(cells: Tensor, face_values: Tensor, cell_count: int) -> Tensor:
+    """Return the sums `(cell, member)` of values `(face, member)`.
+
+    `cells` is `(face,)`, and names the one cell to which each face's value is added.
+    """
+    sums = face_values.new_zeros(cell_count, face_values.shape[1])
+    return sums.index_add_(0, cells, face_values)
