@@ -1,4 +1,13 @@
-"""From the values of a field to hydraulic properties. Any consistent units will do."""
+"""The conversion of a field's values into hydraulic properties.
+
+A field holds one value for each cell, and a batch of them is `(member, z, y, x)`. A "properties"
+object is a callable that turns such a batch into conductivity, specific storage and porosity.
+`FaciesProperties` reads the values as facies codes, and `ContinuousProperties` as conductivity or
+its logarithm. A user may also give any callable. Any consistent units will do.
+
+Properties may have named parameters, such as `facies1_conductivity`, with a value for each member.
+`nominal` holds their usual values, and `uncertain` the priors of those that are to be estimated.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,11 +22,15 @@ from geoinv.roles.model import Adopted, Parameterised
 from geoinv.roles.parameters import Parameters
 from geoinv.roles.prior import declared_prior
 
+# The name of specific storage, as a property and as a parameter.
 STORAGE = "specific_storage"
 
 
 class Hydraulics(NamedTuple):
-    """Float64 `(member, z, y, x)`. Anisotropy makes it `(member, 3, z, y, x)`: Kz, Ky, Kx."""
+    """The hydraulic properties of every cell, each as float64 `(member, z, y, x)`.
+
+    An anisotropic conductivity is `(member, 3, z, y, x)`, in the order Kz, Ky, Kx.
+    """
 
     conductivity: Tensor
     specific_storage: Tensor
@@ -28,17 +41,19 @@ Properties = Callable[[Tensor], Hydraulics]
 _Storage = Annotated[
     float, Key("The specific storage. Null is a MODFLOW model's own, or else 1e-5.", "1/m", above=0)
 ]
-_USUAL_STORAGE = Unstated(1e-5)
+# Marked as a default, so that a MODFLOW model's storage can take its place.
+_DEFAULT_STORAGE = Unstated(1e-5)
 _Porosity = Annotated[float, Key("The porosity through which water moves.", above=0, most=1)]
 
 
 class DeclaredProperties(Parameterised):
-    """All that properties may offer, with defaults for those that are only callable.
+    """The full interface of properties, with defaults for those that are only a callable.
 
     Attributes:
         facies: the codes that have properties; None if the field is continuous.
         isotropic: True only if conductivity is known to be the same along every axis.
-        states_storage: for `all` values of the field, for `some`, or for none of them.
+        states_storage: whether the user stated a specific storage, and did not leave the default:
+            for `all` values of the field, for `some`, or for none of them (the empty string).
     """
 
     facies: Sequence[int] | None = None
@@ -46,32 +61,44 @@ class DeclaredProperties(Parameterised):
     states_storage: Literal["all", "some", ""] = "all"
 
     def __call__(self, fields: Tensor, parameters: Parameters | None = None) -> Hydraulics:
-        """Parameters that are not among its `nominal` are another's, and are passed over."""
+        """Return the hydraulic properties of fields `(member, z, y, x)`.
+
+        Parameters that are not in `nominal` belong to another part of the model, and are ignored.
+        """
         raise NotImplementedError
 
     def check(self, values: Tensor) -> None:
         """Refuse values, of any shape, that have no properties."""
 
     def stating_storage(self, fields: Tensor) -> Tensor:
-        """True in the cells whose storage was given, and is no default."""
+        """Return True in the cells whose storage the user stated, and is not a default."""
         return torch.full_like(fields, bool(self.states_storage), dtype=torch.bool)
 
     def changed(self, change: Callable[[Properties], Properties]) -> Properties:
-        """With a change to what the field's values mean, under whatever is laid over that."""
+        """Return these properties with `change` applied to what the field's values mean.
+
+        Properties that wrap others, such as those on a MODFLOW model's cells, override this to
+        change the inner ones and keep the wrapping.
+        """
         return change(self)
 
 
 class _UsersProperties(Adopted, DeclaredProperties):
+    """A user's callable, kept as `given`, with defaults for whatever it does not declare."""
+
     def __init__(self, given: Any) -> None:
         super().__init__(given)
         self._adopt("facies", "isotropic", "check")
 
     def __call__(self, fields: Tensor, parameters: Parameters | None = None) -> Hydraulics:
-        return self.given(fields, parameters) if parameters and self.nominal else self.given(fields)
+        # A callable that declares no parameters need not take a second argument.
+        if parameters and self.nominal:
+            return self.given(fields, parameters)
+        return self.given(fields)
 
 
 def declared_properties(properties: Properties) -> DeclaredProperties:
-    """Declared properties as they are, and any other callable wrapped."""
+    """Return `properties` with the full interface, by wrapping it if it is a plain callable."""
     if isinstance(properties, DeclaredProperties):
         return properties
     if not callable(properties):
@@ -83,7 +110,7 @@ def declared_properties(properties: Properties) -> DeclaredProperties:
 
 
 class DerivedProperties(DeclaredProperties):
-    """Properties that change what `source` gives, and keep its parameters."""
+    """The base of properties that are computed from those of `source`, and keep its parameters."""
 
     def __init__(self, source: Properties) -> None:
         self.source = declared_properties(source)
@@ -93,17 +120,24 @@ class DerivedProperties(DeclaredProperties):
 def hydraulics(
     properties: DeclaredProperties, fields: Tensor, parameters: Parameters | None
 ) -> Hydraulics:
+    """Return the fields' hydraulic properties, passing `parameters` only if any are declared."""
     if parameters and (properties.nominal or properties.uncertain):
-        return properties(fields, {n: v.to(fields.device) for n, v in parameters.items()})
+        on_device = {name: values.to(fields.device) for name, values in parameters.items()}
+        return properties(fields, on_device)
     return properties(fields)
 
 
 def along_axes(name: str, value: float | Sequence[float]) -> list[float]:
-    """One number, or three for x, y and z, as a list in `(z, y, x)` order."""
+    """Return one positive number, or three for x, y and z, as three in `(z, y, x)` order.
+
+    Anything else is refused, in a message that calls the setting `name`.
+    """
     values = list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
     if len(values) not in (1, 3):
         raise InputError(f"{name} must be one number, or three for x, y and z; not {value!r}.")
-    return [positive(name, each) for each in reversed(values * (3 // len(values)))]
+    if len(values) == 1:
+        values = values * 3
+    return [positive(name, component) for component in reversed(values)]
 
 
 @checked
@@ -115,7 +149,7 @@ class Rock:
         float | Sequence[float],
         Key("The hydraulic conductivity: one number, or `[x, y, z]`.", "m/s", above=0),
     ]
-    specific_storage: _Storage = _USUAL_STORAGE
+    specific_storage: _Storage = _DEFAULT_STORAGE
     porosity: _Porosity = 0.3
     uncertainty: Annotated[
         Mapping[Literal["conductivity", "specific_storage", "porosity"], float] | None,
@@ -128,90 +162,129 @@ class Rock:
     ] = None
 
     def __post_init__(self) -> None:
-        along_axes("conductivity", self.conductivity)
+        along_axes("conductivity", self.conductivity)  # Called only to refuse a bad value.
 
     @property
     def states_storage(self) -> bool:
-        return STORAGE in (self.uncertainty or {}) or not isinstance(
-            self.specific_storage, Unstated
-        )
+        """Whether the user gave the specific storage a value or an uncertainty."""
+        is_uncertain = STORAGE in (self.uncertainty or {})
+        return is_uncertain or not isinstance(self.specific_storage, Unstated)
+
+
+def _mix(lower: Any, upper: Any, lower_share: Tensor, upper_share: Tensor) -> Tensor:
+    """Return the weighted sum of a property of two facies, each a number or a tensor."""
+    if torch.is_tensor(upper):
+        return (lower_share * lower).addcmul_(upper_share, upper)
+    return (lower_share * lower).add_(upper_share, alpha=upper)
 
 
 class FaciesProperties(DeclaredProperties):
-    """A rock for each facies code. A value between two codes mixes their properties linearly."""
+    """The hydraulic properties of a field of facies, from a rock for each facies code.
+
+    A value between two codes mixes their properties linearly, and one beyond the codes gives NaN.
+    The parameters are named as `facies1_conductivity`, `facies1_specific_storage` and
+    `facies1_porosity`.
+    """
 
     facies: tuple[int, ...]
 
     def __init__(self, rocks: Mapping[int, Rock]) -> None:
         if not rocks:
             raise InputError("Give the properties of at least one facies.")
-        self.facies = tuple(sorted(whole_number("A facies code", c, -(2**24)) for c in rocks))
-        rows = [
-            (*along_axes("conductivity", rock.conductivity), rock.specific_storage, rock.porosity)
-            for rock in (rocks[code] for code in self.facies)
-        ]
+        self.facies = tuple(sorted(whole_number("A facies code", code, -(2**24)) for code in rocks))
+        # A row for each facies: Kz, Ky, Kx, specific storage and porosity.
+        rows = []
+        for code in self.facies:
+            rock = rocks[code]
+            conductivities = along_axes("conductivity", rock.conductivity)
+            rows.append((*conductivities, rock.specific_storage, rock.porosity))
         self.isotropic = all(len(set(row[:3])) == 1 for row in rows)
-        self._stating = [code for code in self.facies if rocks[code].states_storage]
-        if len(self._stating) < len(self.facies):
-            self.states_storage = "some" if self._stating else ""
+        # If every rock is isotropic, Kx stands for all three conductivities.
         self._rows = [row[2:] if self.isotropic else row for row in rows]
-        nominal = {
-            f"facies{code}_{name}": value
-            for code, row in zip(self.facies, rows, strict=True)
-            for name, value in zip(Hydraulics._fields, row[2:], strict=True)
-        }
-        uncertain = {
-            f"facies{code}_{name}": (nominal[f"facies{code}_{name}"], float(factor))
-            for code in self.facies
-            for name, factor in (rocks[code].uncertainty or {}).items()
-        }
+
+        self._codes_with_storage = [code for code in self.facies if rocks[code].states_storage]
+        if len(self._codes_with_storage) < len(self.facies):
+            self.states_storage = "some" if self._codes_with_storage else ""
+
+        nominal = {}
+        uncertain = {}
+        for code, row in zip(self.facies, rows, strict=True):
+            for name, value in zip(Hydraulics._fields, row[2:], strict=True):
+                nominal[f"facies{code}_{name}"] = value
+            for name, factor in (rocks[code].uncertainty or {}).items():
+                parameter = f"facies{code}_{name}"
+                uncertain[parameter] = (nominal[parameter], float(factor))
         self.add_parameters(uncertain, nominal)
 
     def stating_storage(self, fields: Tensor) -> Tensor:
+        """Return True in the cells whose nearest facies has a storage that the user stated."""
         codes = fields.new_tensor(self.facies)
-        nearest = codes[torch.bucketize(fields.detach().contiguous(), (codes[1:] + codes[:-1]) / 2)]
-        return torch.isin(nearest, fields.new_tensor(self._stating))
+        midpoints = (codes[1:] + codes[:-1]) / 2
+        nearest = codes[torch.bucketize(fields.detach().contiguous(), midpoints)]
+        return torch.isin(nearest, fields.new_tensor(self._codes_with_storage))
 
-    def _member_rows(self, parameters: Parameters) -> list[list[Any]]:
-        """Conductivity along x is the parameter, and the other axes keep their ratio to it."""
+    def _rows_with_parameters(self, parameters: Parameters) -> list[list[Any]]:
+        """Return each facies' row of properties, with the members' parameters put in.
+
+        An entry that a parameter sets is a tensor `(member, 1, 1, 1)`, and any other a number.
+        Conductivity along x is the parameter, and the other axes keep their ratio to it.
+        """
         rows = []
-        for code, row in zip(self.facies, self._rows, strict=True):
-            names = ["conductivity"] * (len(row) - 2) + ["specific_storage", "porosity"]
-            own: list[Any] = list(row)
-            for k, key in enumerate(f"facies{code}_{name}" for name in names):
-                if key in parameters:
-                    scaled = parameters[key].view(-1, 1, 1, 1) * (row[k] / self.nominal[key])
-                    own[k] = scaled.clamp_max(1) if k == len(row) - 1 else scaled
-            rows.append(own)
+        for code, nominal_row in zip(self.facies, self._rows, strict=True):
+            axis_count = len(nominal_row) - 2
+            names = ["conductivity"] * axis_count + ["specific_storage", "porosity"]
+            row: list[Any] = list(nominal_row)
+            for column, name in enumerate(names):
+                parameter = f"facies{code}_{name}"
+                if parameter in parameters:
+                    ratio = nominal_row[column] / self.nominal[parameter]
+                    values = parameters[parameter].view(-1, 1, 1, 1) * ratio
+                    row[column] = values.clamp_max(1) if name == "porosity" else values
+            rows.append(row)
         return rows
 
     def __call__(self, fields: Tensor, parameters: Parameters | None = None) -> Hydraulics:
-        """Without `parameters`, uncertain properties take their medians."""
-        codes, rows = self.facies, self._member_rows(parameters or {})
+        """Return the properties of fields of facies codes `(member, z, y, x)`.
+
+        Without `parameters`, uncertain properties take their medians.
+        """
+        codes = self.facies
+        rows = self._rows_with_parameters(parameters or {})
         values = fields if fields.is_floating_point() else fields.double()
-        values = torch.where(values.clamp(codes[0], codes[-1]) == values, values, torch.nan)
-        mixed = [values.double() * 0 + value for value in rows[0]] if len(codes) == 1 else []
-        for k in range(1, len(codes)):
-            share = (values - codes[k - 1]).div_(codes[k] - codes[k - 1]).double()
-            rest = 1 - share
-            between = [
-                (rest * a).addcmul_(share, b)
-                if torch.is_tensor(b)
-                else (rest * a).add_(share, alpha=b)
-                for a, b in zip(rows[k - 1], rows[k], strict=True)
+        is_within_codes = values.clamp(codes[0], codes[-1]) == values
+        values = torch.where(is_within_codes, values, torch.nan)
+
+        # One map `(member, z, y, x)` for each entry of a row.
+        maps = []
+        if len(codes) == 1:
+            # The product with 0 gives the shape, and keeps any NaN.
+            maps = [values.double() * 0 + value for value in rows[0]]
+        for upper in range(1, len(codes)):
+            lower = upper - 1
+            upper_share = (values - codes[lower]).div_(codes[upper] - codes[lower]).double()
+            lower_share = 1 - upper_share
+            mixtures = [
+                _mix(of_lower, of_upper, lower_share, upper_share)
+                for of_lower, of_upper in zip(rows[lower], rows[upper], strict=True)
             ]
-            pairs = zip(between, mixed, strict=True)
-            mixed = between if k == 1 else [torch.where(share > 0, *pair) for pair in pairs]
-        *conductivity, storage, porosity = mixed
-        by_axis = torch.stack(conductivity, dim=1) if len(conductivity) > 1 else conductivity[0]
-        return Hydraulics(by_axis, storage, porosity)
+            if upper == 1:
+                maps = mixtures
+            else:
+                # This pair of facies takes over in the cells above its lower code.
+                maps = [
+                    torch.where(upper_share > 0, mixture, so_far)
+                    for mixture, so_far in zip(mixtures, maps, strict=True)
+                ]
+        *by_axis, storage, porosity = maps
+        conductivity = torch.stack(by_axis, dim=1) if len(by_axis) > 1 else by_axis[0]
+        return Hydraulics(conductivity, storage, porosity)
 
     def check(self, values: Tensor) -> None:
         """Refuse values, of any shape, that are not codes of these facies."""
-        strange = values[~torch.isin(values, values.new_tensor(self.facies))]
-        if len(strange):
+        unknown_codes = values[~torch.isin(values, values.new_tensor(self.facies))]
+        if len(unknown_codes):
             raise InputError(
-                f"Facies {strange[0]:g} has no properties; only "
+                f"Facies {unknown_codes[0]:g} has no properties; only "
                 f"{', '.join(map(str, self.facies))} have. Add it to experiment.facies."
             )
 
@@ -237,7 +310,7 @@ class ContinuousProperties(DeclaredProperties):
             ),
         ] = "log10",
         *,
-        specific_storage: _Storage = _USUAL_STORAGE,
+        specific_storage: _Storage = _DEFAULT_STORAGE,
         porosity: _Porosity = 0.3,
         anisotropy: Annotated[
             float | Sequence[float],
@@ -252,30 +325,34 @@ class ContinuousProperties(DeclaredProperties):
                 raise InputError("storage_field must be a Gaussian prior, such as geoinv.Gaussian.")
             self.add_parameters({STORAGE: prior}, {})
         self._scale = scale
+        # Only its storage and porosity are used, since conductivity comes from the field.
         self._rock = Rock(1.0, specific_storage, porosity)
         self.states_storage = "all" if self.uncertain or self._rock.states_storage else ""
-        self._factors = [float(unit) * f for f in along_axes("anisotropy", anisotropy)]
-        self.isotropic = len(set(self._factors)) == 1
+        # From the field's conductivity to Kz, Ky and Kx in m/s.
+        self._axis_factors = [float(unit) * ratio for ratio in along_axes("anisotropy", anisotropy)]
+        self.isotropic = len(set(self._axis_factors)) == 1
 
     def __call__(self, fields: Tensor, parameters: Parameters | None = None) -> Hydraulics:
+        """Return the properties of continuous fields `(member, z, y, x)`."""
         values = fields.double()
         if self._scale != "linear":
             values = values.exp() if self._scale == "ln" else 10**values
+        if self.isotropic:
+            conductivity = values * self._axis_factors[0]
+        else:
+            factors = values.new_tensor(self._axis_factors)
+            conductivity = values[:, None] * factors[:, None, None, None]
         storage = (parameters or {}).get(STORAGE) if self.uncertain else None
-        return Hydraulics(
-            values * self._factors[0]
-            if self.isotropic
-            else values[:, None] * values.new_tensor(self._factors)[:, None, None, None],
-            torch.full_like(values, self._rock.specific_storage) if storage is None else storage,
-            torch.full_like(values, self._rock.porosity),
-        )
+        if storage is None:
+            storage = torch.full_like(values, self._rock.specific_storage)
+        return Hydraulics(conductivity, storage, torch.full_like(values, self._rock.porosity))
 
     def check(self, values: Tensor) -> None:
         """Refuse values, of any shape, that give no positive finite conductivity."""
         conductivity = self(values.reshape(1, 1, 1, -1)).conductivity[0, 0].flatten()
-        bad = values.flatten()[~((conductivity > 0) & conductivity.isfinite())]
-        if len(bad):
+        bad_values = values.flatten()[~((conductivity > 0) & conductivity.isfinite())]
+        if len(bad_values):
             raise InputError(
-                f"A field value of {bad[0]:g} on the {self._scale} scale is no positive "
+                f"A field value of {bad_values[0]:g} on the {self._scale} scale is no positive "
                 "conductivity. Correct the values or the scale."
             )

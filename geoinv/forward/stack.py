@@ -1,4 +1,9 @@
-"""Several forward models on one geology, as one."""
+"""Several forward models that see the same geology, combined into one for a joint inversion.
+
+Each model of a stack predicts some rows of the table of observations: a flow model the heads, say,
+and a transport model the concentrations. The stack runs them in turn on the same batch of fields,
+whose entries are called members, and puts their predictions in the order of the table.
+"""
 
 import copy
 import hashlib
@@ -22,100 +27,177 @@ from geoinv.roles.prior import DeclaredPrior
 from geoinv.roles.problem import as_predictions
 from geoinv.runtime.devices import as_tensor, wants_gradient
 
+# Stands for the field's cells among the names of a Jacobian's inputs. No parameter is so named.
+_FIELD = ""
+
 
 @dataclass(frozen=True)
 class _StackedModel:
-    """`rows` are the observations that the model's predictions stand for, in their order."""
+    """One model of a stack, and the observations that it predicts.
+
+    Attributes:
+        rows: the numbers of those observations, in the order of the model's predictions.
+        label: what messages call the model.
+    """
 
     model: DeclaredModel
     rows: np.ndarray
     label: str
 
-    def own(self, parameters: Parameters | None) -> Parameters:
-        known = self.model.nominal.keys() | self.model.uncertain.keys()
-        return {name: values for name, values in (parameters or {}).items() if name in known}
+    def select_parameters(self, parameters: Parameters | None) -> Parameters:
+        """Return those of the stack's parameters that this model declares."""
+        declared = self.model.nominal.keys() | self.model.uncertain.keys()
+        return {name: values for name, values in (parameters or {}).items() if name in declared}
 
-    def _fitting(self, result: Predictions) -> Predictions:
-        if result.values.shape[1:] != self.rows.shape:
+    def _check_shape(self, predictions: Predictions) -> None:
+        """Refuse predictions that do not have one value for each of the model's rows."""
+        if predictions.values.shape[1:] != self.rows.shape:
             raise InputError(
-                f"In the stack, {self.label} gave shape {(*result.values.shape,)}, but it has "
+                f"In the stack, {self.label} gave shape {(*predictions.values.shape,)}, but it has "
                 f"{len(self.rows)} rows. Build it on those rows of the observations alone."
             )
-        return result
 
     def run(self, fields: Tensor, parameters: Parameters) -> Predictions:
+        """Return the model's predictions `(member, row)`."""
         fields = fields.clone()  # A model may change them in place.
-        result = self.model(fields, parameters) if parameters else self.model(fields)
-        return self._fitting(as_predictions(result, fields))
+        output = self.model(fields, parameters) if parameters else self.model(fields)
+        predictions = as_predictions(output, fields)
+        self._check_shape(predictions)
+        return predictions
 
     def jacobian(self, fields: Tensor, parameters: Parameters, **options: Any) -> Jacobian:
-        if self.model.has_jacobian(fields):
-            found = self.model.jacobian(fields, parameters, **options)
-            self._fitting(found.predictions)
-            return found
+        """Return the Jacobian that the model offers, or else one from autograd."""
+        if not self.model.has_jacobian(fields):
+            return self._jacobian_by_autograd(fields, parameters)
+        jacobian = self.model.jacobian(fields, parameters, **options)
+        self._check_shape(jacobian.predictions)
+        return jacobian
+
+    def _jacobian_by_autograd(self, fields: Tensor, parameters: Parameters) -> Jacobian:
+        """Return the Jacobian from one backward pass for each of the model's rows."""
+        member_count = len(fields)
         fields = fields if fields.is_floating_point() else fields.double()
-        leaves = [each.detach().requires_grad_() for each in (fields, *parameters.values())]
+        inputs = [tensor.detach().requires_grad_() for tensor in (fields, *parameters.values())]
         with torch.enable_grad():
-            result = self.run(leaves[0], dict(zip(parameters, leaves[1:], strict=True)))
-            totals = result.values.sum(0).unbind()
-        if not result.values.requires_grad:
+            predictions = self.run(inputs[0], dict(zip(parameters, inputs[1:], strict=True)))
+            # Members are independent, so the gradient of their sum holds that of each one.
+            totals = predictions.values.sum(0).unbind()
+        if not predictions.values.requires_grad:
             raise InputError(f"In the stack, {self.label} has no derivatives.")
-        rows = fields.new_empty(len(fields), sum(own[0].numel() for own in leaves), len(totals))
+        input_count = sum(tensor[0].numel() for tensor in inputs)
+        derivatives = fields.new_empty(member_count, input_count, len(totals))
         for row, total in enumerate(totals):
-            slopes = torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True)
-            rows[..., row] = torch.cat([s.reshape(len(fields), -1).to(rows) for s in slopes], 1)
-        return Jacobian(Predictions(result.values.detach(), result.failures), rows)
+            gradients = torch.autograd.grad(
+                total, inputs, retain_graph=True, materialize_grads=True
+            )
+            derivatives[..., row] = torch.cat(
+                [gradient.reshape(member_count, -1).to(derivatives) for gradient in gradients], 1
+            )
+        return Jacobian(Predictions(predictions.values.detach(), predictions.failures), derivatives)
 
 
 @dataclass(frozen=True)
 class _MostWorkers:
-    """The models run in turn, so this many members at once keep each one's workers busy."""
+    """The workers of those models of a stack that run external programs."""
 
     executors: list[Workers]
 
     def slots(self) -> int:
+        """Return how many members at once keep every model's workers busy.
+
+        The models run in turn, so this is the largest of their numbers and not the sum.
+        """
         return max(executor.slots() for executor in self.executors)
 
 
-def _rows(given: Any, count: int, label: str) -> np.ndarray:
+def _row_numbers(selection: Any, observation_count: int, label: str) -> np.ndarray:
+    """Return the row numbers that a list, a slice or a mask selects, and refuse anything else."""
     try:
-        rows = np.arange(count)[given] if isinstance(given, slice) else np.asarray(given)
+        if isinstance(selection, slice):
+            rows = np.arange(observation_count)[selection]
+        else:
+            rows = np.asarray(selection)
     except (TypeError, ValueError):
         rows = np.empty(0)
-    if rows.dtype == bool and rows.shape == (count,):
+    if rows.dtype == bool and rows.shape == (observation_count,):
         rows = rows.nonzero()[0]
-    listed = rows.ndim == 1 and len(rows) and rows.dtype.kind in "iu"
-    if not (listed and 0 <= rows.min() <= rows.max() < count):
+    is_list_of_integers = rows.ndim == 1 and len(rows) and rows.dtype.kind in "iu"
+    if not (is_list_of_integers and 0 <= rows.min() <= rows.max() < observation_count):
         raise InputError(
             f"The rows of {label} must be one or more of the observations: numbers from 0 to "
-            f"{count - 1}, a slice, or a mask of length {count}."
+            f"{observation_count - 1}, a slice, or a mask of length {observation_count}."
         )
     return rows.astype(np.int64)
 
 
-def _agreed(
-    parts: Sequence[_StackedModel], what: str, each: list[Mapping[str, Any]]
+def _read_pairs(pairs: Any, observation_count: int) -> list[_StackedModel]:
+    """Check the user's pairs of a model and its rows, and return them as stacked models."""
+    pairs = list(pairs) if isinstance(pairs, list | tuple) else []
+    if not pairs or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise InputError("A stack takes a list of pairs, as [(model, rows), (model, rows)].")
+    stacked_models = []
+    for number, (model, selection) in enumerate(pairs, start=1):
+        model = declared_model(model)
+        label = f"model {number} ({model.class_name})"
+        rows = _row_numbers(selection, observation_count, label)
+        if type(model) is Stack and len(model._table_order) == len(rows):
+            # A stack within a stack is flattened, so that its models keep their Jacobians.
+            stacked_models += [
+                _StackedModel(inner.model, rows[inner.rows], f"{inner.label} of {label}")
+                for inner in model._stacked_models
+            ]
+        else:
+            stacked_models.append(_StackedModel(model, rows, label))
+    return stacked_models
+
+
+def _check_each_row_listed_once(rows: np.ndarray, observations: Observations) -> None:
+    """Refuse the rows of all the models unless they hold every observation exactly once."""
+    for row, times in enumerate(np.bincount(rows, minlength=len(observations))):
+        if times != 1:
+            cause = f"is listed {times} times" if times else "belongs to no model"
+            raise InputError(
+                f"{observations.labels()[row]}, which is row {row}, {cause} in the stack. "
+                "Give every row to exactly one model."
+            )
+
+
+def _merge_by_name(
+    stacked_models: Sequence[_StackedModel], noun: str, by_model: list[Mapping[str, Any]]
 ) -> dict[str, Any]:
-    first: dict[str, tuple[Any, str]] = {}
-    for part, values in zip(parts, each, strict=True):
+    """Merge the models' priors or values of parameters, and refuse two that disagree.
+
+    `by_model` has a mapping for each model, and `noun` is what the message calls its entries.
+    """
+    first_seen: dict[str, tuple[Any, str]] = {}
+    for stacked, values in zip(stacked_models, by_model, strict=True):
         for name, value in values.items():
-            earlier, label = first.setdefault(name, (value, part.label))
+            earlier, label = first_seen.setdefault(name, (value, stacked.label))
             if not np.array_equal(earlier, value):
                 raise InputError(
-                    f"The {what} of {name} is {earlier} in {label}, but {value} in {part.label}. "
-                    "A stack shares parameters by name, so give both the same."
+                    f"The {noun} of {name} is {earlier} in {label}, but {value} in "
+                    f"{stacked.label}. A stack shares parameters by name, so give both the same."
                 )
-    return {name: value for name, (value, _) in first.items()}
+    return {name: value for name, (value, _) in first_seen.items()}
 
 
-def _shared(values: list[Any]) -> Any:
+def _common_object(values: list[Any]) -> Any:
+    """Return the one object that all the entries are, or None if they are not the same."""
     return values[0] if all(value is values[0] for value in values) else None
 
 
-class Stack(DeclaredModel):
-    """Several forward models on one geology, as one.
+def _input_indices(fields: Tensor, parameters: Parameters | None) -> dict[str, Tensor]:
+    """Return where the cells, and then each parameter, lie among the inputs of a Jacobian."""
+    sizes = {_FIELD: fields[0].numel()}
+    sizes |= {name: values[0].numel() for name, values in (parameters or {}).items()}
+    indices = torch.arange(sum(sizes.values()), device=fields.device)
+    return dict(zip(sizes, indices.split([*sizes.values()]), strict=True))
 
-    Fields to `(member, observation)`, of which each model predicts its own rows.
+
+class Stack(DeclaredModel):
+    """A forward model that combines several others on one geology.
+
+    It turns fields into predictions `(member, observation)`, of which each model gives some rows.
 
     A member fails if it fails in any model. Parameters of the same name are one parameter.
 
@@ -127,27 +209,22 @@ class Stack(DeclaredModel):
     def __init__(self, parts: Sequence[tuple[Any, Any]], observations: Observations) -> None:
         if not isinstance(observations, Observations):
             raise InputError("Wrap the table of observations in Observations.from_table.")
-        self._parts = self._read(parts, len(observations))
-        rows = np.concatenate([part.rows for part in self._parts])
-        for row, times in enumerate(np.bincount(rows, minlength=len(observations))):
-            if times != 1:
-                cause = f"is listed {times} times" if times else "belongs to no model"
-                raise InputError(
-                    f"{observations.labels()[row]}, which is row {row}, {cause} in the stack. "
-                    "Give every row to exactly one model."
-                )
-        self._order = torch.tensor(rows.argsort(), device="cpu")
-        models = [part.model for part in self._parts]
+        self._stacked_models = _read_pairs(parts, len(observations))
+        rows = np.concatenate([stacked.rows for stacked in self._stacked_models])
+        _check_each_row_listed_once(rows, observations)
+        # For each observation, its place among the models' predictions laid end to end.
+        self._table_order = torch.tensor(rows.argsort(), device="cpu")
+        models = [stacked.model for stacked in self._stacked_models]
         self.add_parameters(
-            _agreed(self._parts, "prior", [model.uncertain for model in models]),
-            _agreed(self._parts, "value", [model.nominal for model in models]),
+            _merge_by_name(self._stacked_models, "prior", [model.uncertain for model in models]),
+            _merge_by_name(self._stacked_models, "value", [model.nominal for model in models]),
         )
         grids = [model.grid for model in models if model.grid is not None]
         if any(grid != grids[0] for grid in grids):
             raise InputError("The models of the stack have different grids. Give all the same.")
         self.grid = grids[0] if grids else None
-        self.properties = _shared([model.properties for model in models])
-        self.aquifer = _shared([model.aquifer for model in models])
+        self.properties = _common_object([model.properties for model in models])
+        self.aquifer = _common_object([model.aquifer for model in models])
         self.differentiable = all(model.differentiable for model in models)
         self.swaps_properties = self.properties is not None and all(
             model.swaps_properties for model in models
@@ -159,86 +236,91 @@ class Stack(DeclaredModel):
             model.sees_only_properties for model in models
         )
         self._keeps_jacobians = is_plain_stack and self.differentiable
-        if executors := [model.executor for model in models if model.executor]:
+        executors = [model.executor for model in models if model.executor]
+        if executors:
             self.executor = _MostWorkers(executors)
-        layout = [(part.model.identity, part.rows.tolist()) for part in self._parts]
+        # A run refuses to resume if this has changed.
+        layout = [
+            (stacked.model.identity, stacked.rows.tolist()) for stacked in self._stacked_models
+        ]
         self.identity = hashlib.sha256(repr(layout).encode()).hexdigest()
 
-    @staticmethod
-    def _read(given: Any, count: int) -> list[_StackedModel]:
-        pairs = list(given) if isinstance(given, list | tuple) else []
-        if not pairs or not all(isinstance(p, list | tuple) and len(p) == 2 for p in pairs):
-            raise InputError("A stack takes a list of pairs, as [(model, rows), (model, rows)].")
-        parts = []
-        for number, (model, rows) in enumerate(pairs, start=1):
-            model = declared_model(model)
-            label = f"model {number} ({model.class_name})"
-            rows = _rows(rows, count, label)
-            if type(model) is Stack and len(model._order) == len(rows):
-                # Opened, so that its own models keep their Jacobians.
-                parts += [
-                    _StackedModel(p.model, rows[p.rows], f"{p.label} of {label}")
-                    for p in model._parts
-                ]
-            else:
-                parts.append(_StackedModel(model, rows, label))
-        return parts
-
-    def _joined(self, results: list[Predictions]) -> Predictions:
+    def _join(self, by_model: list[Predictions]) -> Predictions:
+        """Return the models' predictions in the table's order, with every reason for a failure."""
         reasons: dict[int, list[str]] = {}
-        for part, result in zip(self._parts, results, strict=True):
-            for member, reason in result.failures.items():
-                reasons.setdefault(member, []).append(f"in {part.label}, {reason}")
-        values = torch.cat([result.values for result in results], dim=1)
+        for stacked, predictions in zip(self._stacked_models, by_model, strict=True):
+            for member, reason in predictions.failures.items():
+                reasons.setdefault(member, []).append(f"in {stacked.label}, {reason}")
         failures = {member: "; and ".join(reasons[member]) for member in sorted(reasons)}
-        return as_predictions(
-            Predictions(values[:, self._order.to(values.device)], failures), values
-        )
+        values = torch.cat([predictions.values for predictions in by_model], dim=1)
+        in_table_order = values[:, self._table_order.to(values.device)]
+        return as_predictions(Predictions(in_table_order, failures), values)
 
     def __call__(self, fields: Any, parameters: Parameters | None = None) -> Predictions:
-        fields, results, complete = as_tensor(fields), [], True
-        for part in self._parts:
-            own = part.own(parameters)
-            results.append(part.run(fields, own))
-            complete &= results[-1].values.requires_grad or not wants_gradient(
-                fields, *own.values()
-            )
-        whole = self._joined(results)
-        # No derivatives at all, rather than zeros in the rows of a model that has none.
-        return whole if complete else Predictions(whole.values.detach(), whole.failures)
+        """Return the predictions `(member, observation)` for fields `(member, z, y, x)`."""
+        fields = as_tensor(fields)
+        by_model = []
+        lacks_derivatives = False
+        for stacked in self._stacked_models:
+            model_parameters = stacked.select_parameters(parameters)
+            predictions = stacked.run(fields, model_parameters)
+            by_model.append(predictions)
+            has_derivatives = predictions.values.requires_grad
+            if not has_derivatives and wants_gradient(fields, *model_parameters.values()):
+                lacks_derivatives = True
+        joined = self._join(by_model)
+        if lacks_derivatives:
+            # No derivatives at all, rather than zeros in the rows of a model that has none.
+            return Predictions(joined.values.detach(), joined.failures)
+        return joined
 
     def check_prior(self, prior: DeclaredPrior) -> None:
-        for part in self._parts:
-            part.model.check_prior(prior)
+        """Refuse a prior that any of the models refuses."""
+        for stacked in self._stacked_models:
+            stacked.model.check_prior(prior)
 
     def check_fields(self, fields: Tensor) -> None:
-        for part in self._parts:
-            part.model.check_fields(fields)
+        """Refuse fields that any of the models refuses."""
+        for stacked in self._stacked_models:
+            stacked.model.check_fields(fields)
 
     @contextmanager
     def working_in(self, workspace: Path | None) -> Iterator[None]:
-        with ExitStack() as stack:
-            for number, part in enumerate(self._parts, start=1):
-                stack.enter_context(part.model.working_in(workspace and workspace / str(number)))
+        """Let each model work in a numbered folder of `workspace` while the context lasts."""
+        with ExitStack() as contexts:
+            for number, stacked in enumerate(self._stacked_models, start=1):
+                folder = None if workspace is None else workspace / str(number)
+                contexts.enter_context(stacked.model.working_in(folder))
             yield
 
     def with_properties(self, properties: Any) -> Self:
+        """Return a copy of the stack in which every model has these properties."""
         stack = copy.copy(self)
-        stack._parts = [
-            _StackedModel(part.model.with_properties(properties), part.rows, part.label)
-            for part in self._parts
+        stack._stacked_models = [
+            _StackedModel(stacked.model.with_properties(properties), stacked.rows, stacked.label)
+            for stacked in self._stacked_models
         ]
-        stack.properties = stack._parts[0].model.properties
+        stack.properties = stack._stacked_models[0].model.properties
         return stack
 
     def has_jacobian(self, fields: Tensor) -> bool:
-        return self._keeps_jacobians and any(p.model.has_jacobian(fields) for p in self._parts)
+        """Return whether all the models are differentiable, and any of them offers a Jacobian."""
+        return self._keeps_jacobians and any(
+            stacked.model.has_jacobian(fields) for stacked in self._stacked_models
+        )
 
     def jacobian_rows(self, accuracy: float) -> int | None:
-        counts = [part.model.jacobian_rows(accuracy) for part in self._parts]
+        """Return how many rows the Jacobian holds at this accuracy, or None if no model says.
+
+        A model that does not say counts one row for each of its observations.
+        """
+        counts = [stacked.model.jacobian_rows(accuracy) for stacked in self._stacked_models]
         if not (self._keeps_jacobians and any(counts)):
             return None
-        return sum(count or len(part.rows) for count, part in zip(counts, self._parts, strict=True))
+        return sum(
+            count or len(stacked.rows)
+            for count, stacked in zip(counts, self._stacked_models, strict=True)
+        )
 
     def jacobian(
         self,
@@ -248,27 +330,38 @@ class Stack(DeclaredModel):
         cells: Tensor | None = None,
         accuracy: float | None = None,
     ) -> Jacobian:
-        """As that of `Heads`. Any other model takes a pass of autograd for each of its rows."""
-        fields, results, blocks, mixings, scales = as_tensor(fields), [], [], [], []
-        sizes = {"": fields[0].numel()} | {n: v[0].numel() for n, v in (parameters or {}).items()}
-        numbers = torch.arange(sum(sizes.values()), device=fields.device)
-        inputs = dict(zip(sizes, numbers.split([*sizes.values()]), strict=True))
-        for part in self._parts:
-            own = part.own(parameters)
-            found = part.jacobian(fields, own, cells=cells, accuracy=accuracy)
-            rows = found.rows.to(fields.device)
-            if rows.shape[1] < len(numbers):
-                given, rows = rows, rows.new_zeros(len(rows), len(numbers), rows.shape[2])
-                rows[:, torch.cat([inputs[name] for name in ("", *own)])] = given
-            scales.append(found.scale)
-            blocks.append(rows)
-            results.append(as_predictions(found.predictions, fields))
-            mixing = torch.eye(len(part.rows)) if found.mixing is None else found.mixing
+        """Return the predictions, with their derivatives by the cells and the parameters.
+
+        A model that offers a Jacobian, as `Heads` does, is given `cells` and `accuracy`. Any other
+        model takes a pass of autograd for each of its rows.
+
+        A Jacobian is held in factors: a few rows `(member, input, row)`, a matrix `mixing`
+        `(observation, row)` that combines them, and an optional `scale` `(member, observation)`.
+        The stack sets the models' rows side by side, and their mixing matrices along a diagonal.
+        """
+        fields = as_tensor(fields)
+        input_indices = _input_indices(fields, parameters)
+        input_count = sum(len(indices) for indices in input_indices.values())
+        predictions, row_blocks, mixings, scales = [], [], [], []
+        for stacked in self._stacked_models:
+            model_parameters = stacked.select_parameters(parameters)
+            jacobian = stacked.jacobian(fields, model_parameters, cells=cells, accuracy=accuracy)
+            rows = jacobian.rows.to(fields.device)
+            if rows.shape[1] < input_count:
+                # The derivatives by the parameters of other models are 0.
+                model_inputs = [input_indices[name] for name in (_FIELD, *model_parameters)]
+                padded = rows.new_zeros(len(rows), input_count, rows.shape[2])
+                padded[:, torch.cat(model_inputs)] = rows
+                rows = padded
+            scales.append(jacobian.scale)
+            row_blocks.append(rows)
+            predictions.append(as_predictions(jacobian.predictions, fields))
+            mixing = torch.eye(len(stacked.rows)) if jacobian.mixing is None else jacobian.mixing
             mixings.append(mixing.to(fields.device, torch.float64))
-        mixing = torch.block_diag(*mixings)[self._order.to(fields.device)]
+        mixing = torch.block_diag(*mixings)[self._table_order.to(fields.device)]
         scale = None
-        if any(own is not None for own in scales):
+        if any(model_scale is not None for model_scale in scales):
             scale = mixing.new_ones(len(fields), len(mixing))
-            for part, ratios in zip(self._parts, scales, strict=True):
-                scale[:, part.rows] = 1.0 if ratios is None else ratios.to(scale)
-        return Jacobian(self._joined(results), torch.cat(blocks, dim=2), mixing, scale)
+            for stacked, model_scale in zip(self._stacked_models, scales, strict=True):
+                scale[:, stacked.rows] = 1.0 if model_scale is None else model_scale.to(scale)
+        return Jacobian(self._join(predictions), torch.cat(row_blocks, dim=2), mixing, scale)

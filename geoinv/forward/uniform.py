@@ -1,4 +1,8 @@
-"""An aquifer that is the same everywhere, as the analysis of a pumping test assumes."""
+"""An aquifer that is the same everywhere, as the analysis of a pumping test assumes.
+
+The unknowns are then one transmissivity T and one storativity S in place of a field. This module
+turns a built-in flow model into one with those two parameters.
+"""
 
 import torch
 from torch import Tensor
@@ -7,39 +11,52 @@ from geoinv.forward.properties import DeclaredProperties, Hydraulics, Properties
 from geoinv.roles.model import DeclaredModel
 from geoinv.roles.parameters import Parameters
 
-FACTORS = {"transmissivity": 10.0, "storativity": 30.0}
+# The priors are log-normal, with 95% of each within this factor of its median.
+_PRIOR_FACTORS = {"transmissivity": 10.0, "storativity": 30.0}
 
 
 class UniformProperties(DeclaredProperties):
-    """Its parameters are `transmissivity`, in m²/s, and `storativity`. A field gives only a shape.
+    """Hydraulic properties that are the same in every cell, whatever the field's values.
+
+    The parameters are `transmissivity`, in m²/s, and `storativity`. A field gives only the shape.
 
     Args:
-        source, value: at the parameters' medians, the properties are those of `source` for a field
-            of this value. Anisotropy and porosity stay so.
+        source, value: at the parameters' medians, the properties are those that `source` gives to
+            a field of this value. Anisotropy and porosity always stay so.
         thickness: of all the layers together, in m.
     """
 
     def __init__(self, source: Properties, value: float, thickness: float) -> None:
-        self._cell = cell = source(
-            torch.full((1, 1, 1, 1), value, dtype=torch.float64, device="cpu")
-        )
+        cell = source(torch.full((1, 1, 1, 1), value, dtype=torch.float64, device="cpu"))
+        self._median_cell = cell
         self.isotropic = cell.conductivity.ndim == 4
-        horizontal = cell.conductivity.flatten()[-2:].log().mean().exp()
-        medians = float(horizontal) * thickness, float(cell.specific_storage) * thickness
-        pairs = zip(FACTORS.items(), medians, strict=True)
-        self.add_parameters({name: (median, factor) for (name, factor), median in pairs}, {})
+        # The geometric mean of Ky and Kx, or the one conductivity of an isotropic cell.
+        horizontal_conductivity = cell.conductivity.flatten()[-2:].log().mean().exp()
+        medians = {
+            "transmissivity": float(horizontal_conductivity) * thickness,
+            "storativity": float(cell.specific_storage) * thickness,
+        }
+        priors = {name: (medians[name], factor) for name, factor in _PRIOR_FACTORS.items()}
+        self.add_parameters(priors, {})
 
     def __call__(self, fields: Tensor, parameters: Parameters | None = None) -> Hydraulics:
-        ones, given = torch.ones_like(fields, dtype=torch.float64), parameters or {}
-        flow, storage = (
-            ones * given[name].view(-1, 1, 1, 1) / self.nominal[name] if name in given else ones
-            for name in FACTORS
-        )
-        own = Hydraulics(*(values.to(ones.device) for values in self._cell))
+        """Return the properties of every cell. A parameter that is left out takes its median."""
+        ones = torch.ones_like(fields, dtype=torch.float64)
+
+        def ratio_to_median(name: str) -> Tensor:
+            if not parameters or name not in parameters:
+                return ones
+            return ones * parameters[name].view(-1, 1, 1, 1) / self.nominal[name]
+
+        conductivity_ratio = ratio_to_median("transmissivity")
+        storage_ratio = ratio_to_median("storativity")
+        if not self.isotropic:
+            conductivity_ratio = conductivity_ratio[:, None]  # The same along all three axes.
+        median = Hydraulics(*(values.to(ones.device) for values in self._median_cell))
         return Hydraulics(
-            own.conductivity * (flow if self.isotropic else flow[:, None]),
-            own.specific_storage * storage,
-            own.porosity * ones,
+            median.conductivity * conductivity_ratio,
+            median.specific_storage * storage_ratio,
+            median.porosity * ones,
         )
 
 
@@ -49,16 +66,21 @@ def has_uniform_form(forward: DeclaredModel) -> bool:
 
 
 def on_uniform_aquifer(forward: DeclaredModel, value: float) -> DeclaredModel:
-    """A built-in model with `UniformProperties` about a field of this value.
+    """Return a copy of a built-in model whose aquifer is uniform.
 
-    Its uncertain parameters are theirs, and the aquifer's other than the rates: an error in all
-    the rates cannot be told from one in T and S.
+    The medians of T and S are those of a field that holds `value` everywhere. The copy's uncertain
+    parameters are T, S, and those of the aquifer other than the wells' rates: an error in all the
+    rates cannot be told from one in T and S.
     """
     aquifer = forward.aquifer
-    properties = UniformProperties(forward.properties, value, aquifer.grid.nz * aquifer.grid.dz)
+    thickness = aquifer.grid.nz * aquifer.grid.dz
+    properties = UniformProperties(forward.properties, value, thickness)
     model = forward.with_properties(properties)
-    model.uncertain, model.nominal = {}, {}
+    model.uncertain = {}
+    model.nominal = {}
     model.add_parameters(properties.uncertain, properties.nominal)
-    others = {name: own for name, own in aquifer.uncertain.items() if not name.endswith("_rate")}
-    model.add_parameters(others, aquifer.nominal)
+    priors_without_rates = {
+        name: prior for name, prior in aquifer.uncertain.items() if not name.endswith("_rate")
+    }
+    model.add_parameters(priors_without_rates, aquifer.nominal)
     return model
