@@ -70,7 +70,7 @@ def log_derivatives(
     parameters = {name: values.detach() for name, values in parameters.items()}
     conductivity, storage = recorded
 
-    def by_own_value(output: Tensor) -> Tensor:
+    def by_cell_value(output: Tensor) -> Tensor:
         if not output.requires_grad:
             return torch.zeros_like(output)
         weights = output.detach().reciprocal()
@@ -80,8 +80,8 @@ def log_derivatives(
 
     with torch.enable_grad():
         along_axes = conductivity.unbind(1)
-    by_axis = torch.stack([by_own_value(along) for along in along_axes], dim=1)
-    changes = [Change(by_axis, by_own_value(storage), True)]
+    by_axis = torch.stack([by_cell_value(along) for along in along_axes], dim=1)
+    changes = [Change(by_axis, by_cell_value(storage), True)]
 
     # Reverse mode would need a pass for every cell. Properties are cheap, and nearly linear.
     for name, value in parameters.items():

@@ -25,7 +25,7 @@ StateWeights = Callable[[int], tuple[Tensor, Tensor] | None]
 """Gives, for a state, some unknowns and the weights `(unknown, member, column)` on their heads."""
 
 
-def _by_own_entries(law: Callable[..., Tensor], *arguments: Tensor) -> Sequence[Tensor]:
+def _entrywise_derivatives(law: Callable[..., Tensor], *arguments: Tensor) -> Sequence[Tensor]:
     """Return a law's derivatives by its arguments, each entry of which acts on one output alone."""
     leaves = [argument.detach().requires_grad_() for argument in arguments]
     with torch.enable_grad():
@@ -93,7 +93,7 @@ class SolvedSteps:
             layout.groups, self._coefficients.faces, totals.faces, strict=True
         ):
             if total.numel():
-                (local,) = _by_own_entries(
+                (local,) = _entrywise_derivatives(
                     lambda c, group=group: group.flows_at(c, heads), used(values)
                 )
                 gain = adjoint.index_select(0, group.ends[1]).sub_(
@@ -102,7 +102,7 @@ class SolvedSteps:
                 total.addcmul_(local[..., None], gain)
         for rows in flows:
             if totals.terms[rows.number].numel():
-                (local,) = _by_own_entries(
+                (local,) = _entrywise_derivatives(
                     lambda c, rows=rows: rows.term.flow(c, heads[rows.ends]),
                     used(rows.coefficients),
                 )
@@ -128,7 +128,7 @@ class SolvedSteps:
             ) * per_second
 
         before = self._states[steps.previous[step]]
-        *by_capacity, by_before = _by_own_entries(
+        *by_capacity, by_before = _entrywise_derivatives(
             released, *map(used, (*self._coefficients[:2], before))
         )
         for total, local in zip(totals[:2], by_capacity, strict=True):
