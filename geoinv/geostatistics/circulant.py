@@ -92,9 +92,17 @@ class Embedding:
         Return the real grid's cells, `(member, z, y, x)`. A power of 0.5 turns white noise into
         fields with this covariance.
         """
-        waves = torch.fft.rfftn(values.reshape(-1, *self.shape), dim=_AXES)
+        return self.filtered_periodic(values.reshape(-1, *self.shape), power)[:, *self._real_cells]
+
+    def filtered_periodic(self, values: Tensor, power: float) -> Tensor:
+        """Multiply `(member, z, y, x)` by that power of the covariance, on the whole periodic grid.
+
+        Values that cover only the real grid are padded with zeros. The matrix is symmetric, so for
+        them this is the transpose of `filtered`.
+        """
+        waves = torch.fft.rfftn(values, self.shape, _AXES)
         waves *= self.spectrum[..., : waves.shape[-1]] ** power
-        return torch.fft.irfftn(waves, self.shape, _AXES)[:, *self._real_cells]
+        return torch.fft.irfftn(waves, self.shape, _AXES)
 
     def hartley(self, values: Tensor) -> Tensor:
         """Return the Hartley transform of `(member, periodic cell)`, in the same shape.

@@ -224,6 +224,24 @@ class Gaussian(GaussianPrior):
         weights_on_grid = torch.zeros_like(noise).scatter_add_(1, periodic_cells, weights)
         return fields + embedding.filtered(weights_on_grid, 1)
 
+    def pull_back(self, latent: Tensor, derivatives: Tensor) -> Tensor | None:
+        """Turn derivatives `(member, cell, row)` into those by the latent, `(member, latent, row)`.
+
+        With hard data, fewer modes or a subclass's `decode`, it returns None and autograd does it.
+        """
+        has_hard_data = self._factored_hard_data.anomalies.shape[1] > 0
+        if has_hard_data or self._modes is not None or type(self).decode is not Gaussian.decode:
+            return None
+        members, _, rows = derivatives.shape
+        by_latent = self._mean.new_empty(members, rows, self.latent_size)
+        is_masked = self._mean.isnan()
+        size = batch_size(self.device, _BYTES_PER_VALUE * self.latent_size, on_cpu=2**23)
+        for by_cells, result in zip(derivatives.mT, by_latent, strict=True):
+            for rows_in, rows_out in zip(by_cells.split(size), result.split(size), strict=True):
+                on_grid = rows_in.to(result).reshape(-1, *self.grid.shape).masked_fill(is_masked, 0)
+                rows_out.copy_(self._embedding.filtered_periodic(on_grid, 0.5).flatten(1))
+        return by_latent.mT
+
     @property
     def latent_positions(self) -> Tensor | None:  # type: ignore[override]
         """The coordinates of the latent's entries, `(latent, 3)` in `(z, y, x)`; None for waves.

@@ -158,19 +158,19 @@ class MultiscaleGaussian(GaussianPrior):
         ]
         return torch.cat([*by_entry, torch.zeros_like(scores)], dim=1)
 
-    def pull_back(self, latent: Tensor, loads: Tensor) -> Tensor | None:
+    def pull_back(self, latent: Tensor, derivatives: Tensor) -> Tensor | None:
         """Turn derivatives by the fields into derivatives by the latent, `(member, latent, row)`.
 
         It works in single precision, which is ample for a derivative. With hard data it returns
         None, which leaves the work to autograd.
 
         Args:
-            loads: `(member, cell, row)`, the derivative of each row's quantity by each cell.
+            derivatives: `(member, cell, row)`, the derivative of each row's quantity by each cell.
         """
         if len(self._data_cells):
             return None
         latent = latent.detach().to(self._mean)
-        members, _, rows = loads.shape
+        members, _, rows = derivatives.shape
         jacobians = torch.empty(
             members, rows, self.latent_size, dtype=torch.float32, device=self.device
         )
@@ -179,7 +179,7 @@ class MultiscaleGaussian(GaussianPrior):
         x_mode_counts = [shape[2] for shape in self._noise_shapes]
         stds = self._scale_stds(latent[:, -2:]).float()
         active = ~self._mean.isnan()
-        for member, (by_cell, jacobian) in enumerate(zip(loads, jacobians, strict=True)):
+        for member, (by_cell, jacobian) in enumerate(zip(derivatives, jacobians, strict=True)):
             on_grid = by_cell.T.float().reshape(rows, *self.grid.shape) * active
             by_x_modes = (on_grid @ x_roots).split(x_mode_counts, dim=3)
             # These are views, so writing to them fills the Jacobian.

@@ -7,6 +7,7 @@ from support import MarkovChain
 
 import geoinv
 from geoinv import Covariance, Gaussian, Grid, SequentialGaussian, member_keys
+from geoinv.inversion.rml.sensitivity import pulled_back
 
 GRID = Grid(7, 5, 2, dx=2, dy=3, dz=1)
 MODEL = Covariance("matern", 2, [4, 2, 1], angles=30) + Covariance("spherical", 0.5, 6, nugget=0.1)
@@ -125,3 +126,13 @@ def test_filled_facies_keep_their_statistics_under_block_moves():
         values, std = moved["field"][..., 2][moved["unfilled"][..., 2] == code], 1 + code
         assert values.mean() == pytest.approx(20 * code, abs=4 * std / len(values) ** 0.5)
         assert values.std() == pytest.approx(std, abs=4 * std / (2 * len(values)) ** 0.5)
+
+
+def test_derivatives_by_the_latent_are_autograds():
+    prior = Gaussian(GRID, MODEL, mask=np.arange(GRID.size).reshape(GRID.shape) > 3)
+    keys = member_keys(0, 2)
+    latent = prior.sample_latent(keys).double().requires_grad_()
+    by_cells = geoinv.normal(member_keys(1, 2), 3 * GRID.size).view(2, -1, 3).to(latent)
+    expected = pulled_back(prior.decode(latent, keys), latent, by_cells)
+    torch.testing.assert_close(prior.pull_back(latent, by_cells), expected)
+    assert Gaussian(GRID, MODEL, hard_data=HARD).pull_back(latent, by_cells) is None

@@ -62,7 +62,8 @@ class RecordedInputs:
             return torch.cat([gradient.reshape(members, -1) for gradient in gradients], dim=1)
 
         largest = max(jacobian[..., 0].numel(), *(outputs[k].numel() for k in recorded))
-        size = batch_size(jacobian.device, 64 * largest, on_cpu=2**26)
+        # Autograd makes several copies of each output, which are quickest if they fit the cache.
+        size = batch_size(jacobian.device, 64 * largest, on_cpu=2**23)
         for start in range(0, columns, size):
             part = slice(start, start + size)
             cotangents = [derivatives[k][..., part].movedim(-1, 0).to(outputs[k]) for k in recorded]
