@@ -28,10 +28,10 @@ def pyemu():
     return pytest.importorskip("pyemu").pst_utils
 
 
-def read(tmp_path, instructions, output=OUTPUT, doubts=None):
-    (tmp_path / "a.ins").write_text(f"pif ~\n{instructions}\n")
-    (tmp_path / "a.out").write_text(output)
-    return Instructions(tmp_path / "a.ins").read(tmp_path / "a.out", doubts)
+def read(tmp_path, instructions, output=OUTPUT, doubts=None, delimiters=None):
+    (tmp_path / "a.ins").write_text(f"pif ~\n{instructions}\n", encoding="utf-8")
+    (tmp_path / "a.out").write_bytes(output if isinstance(output, bytes) else output.encode())
+    return Instructions(tmp_path / "a.ins", delimiters).read(tmp_path / "a.out", doubts)
 
 
 def by_pyemu(pyemu, tmp_path):
@@ -96,7 +96,7 @@ def test_the_rest_of_the_manual(tmp_path, instructions, output, expected):
     [
         ("!a!", InputError, "line 2 must start"),
         ("l1 ~open !a!", InputError, "unpaired"),
-        ("l1 l2", InputError, "must come first"),
+        ("& !a!", InputError, "line 2 must start"),
         ("l1 [a]9:3", InputError, "ascend"),
         ("l1 x7", InputError, "not an instruction"),
         ("l99", RunFailedError, "ends before"),
@@ -112,6 +112,81 @@ def test_the_rest_of_the_manual(tmp_path, instructions, output, expected):
 def test_wrong_instructions_and_outputs_are_told_apart(tmp_path, instructions, error, cause):
     with pytest.raises(error, match=cause):
         read(tmp_path, instructions)
+
+
+# The values follow from `InstructionFile` in model_interface.cpp of PEST++ 5.2.23.
+@pytest.mark.parametrize(
+    ("instructions", "output", "delimiters", "expected"),
+    [
+        ("~Q~ w w !a!", "Q (3,41,5) 6.5 7.5", "", 6.5),
+        ("~Q~ w w !a!", "Q (3,41,5) 6.5 7.5", ",", 41),
+        ("l1 w w (a)13:15", "Q (3,41,5)  6.5 7.5", "", 6.5),
+        ("l1 !dum! !a!", "1,2 3", "", 2),
+        ("l1 !dum! !a!", "B7;6.5 7.5", ";", 6.5),
+        ("l1 w w !a!", "B7]^1\\6.5-7.5", "^]\\-", 6.5),
+        ("l1 (a)3:6", "B7|6.5 7.5", "|", 6.5),
+        ("~Q~ l2 !a!", "1\nQ 2\n3\n4\n", "", 4),
+        ("l1 !a! ~-~", "1.5e-3 - 2", "", 1.5e-3),
+        ("l1 !a! ~5~", "12.5 5", "", 12.5),
+    ],
+)
+def test_instructions_read_as_in_pestpp(tmp_path, instructions, output, delimiters, expected):
+    doubts = {}
+    assert read(tmp_path, instructions, output, doubts, delimiters) == {"a": expected}
+    assert not doubts
+
+
+@pytest.mark.parametrize(
+    ("instructions", "output", "expected", "warning"),
+    [
+        ("~Q~ w w !a!", "Q (3,41,5) 6.5 7.5", 41, "a as 41, but PEST++ reads 6.5"),
+        ("l1 !dum! ~=~ !a!", "x=1 y=2", 1, "PEST++ itself goes on"),
+        ("l1 w !a!", "1, 2, 3", 2, ""),
+        ("l1 w !a!", "1,2,3", 2, ""),
+        ("l1 !dum! ~=~ !a!", "x=1 y", 1, ""),
+    ],
+)
+def test_where_pestpp_departs_from_its_manual_a_warning_says_so(
+    tmp_path, instructions, output, expected, warning
+):
+    doubts = {}
+    assert read(tmp_path, instructions, output, doubts) == {"a": expected}
+    assert warning in doubts["a.ins"] if warning else not doubts
+
+
+def test_a_w_that_needs_commas_names_the_key(tmp_path):
+    with pytest.raises(RunFailedError, match=r"add a comma to forward\.delimiters"):
+        read(tmp_path, "l1 w !a!", "1,2,3", delimiters="")
+
+
+@pytest.mark.parametrize(
+    ("label", "encoding"),
+    [("Höhe °C", "utf-8"), ("Höhe °C", "cp1252"), ("水位", "utf-8"), ("Höhe", "utf-8-sig")],
+)
+def test_columns_count_bytes(tmp_path, label, encoding):
+    output = f"{label} 987.5 6.25 3.5\n".encode(encoding)
+    first = output.index(b"987.5") + 1
+    for instructions in (
+        f"l1 [a]{first}:{first + 4} (b){first + 6}:{first + 6} !c!",
+        f"~{label}~ t{first - 1} !a! !b! [c]{first + 11}:{first + 30}",
+    ):
+        doubts = {}
+        assert read(tmp_path, instructions, output, doubts) == {"a": 987.5, "b": 6.25, "c": 3.5}
+        assert not doubts
+
+
+@pytest.mark.parametrize(
+    ("label", "name", "encoding"),
+    [("Süd", "kö", "utf-8"), ("Süd", "kö", "cp1252"), ("Šťáva", "k", "cp1250")],
+)
+@pytest.mark.filterwarnings("ignore:.*is not Unicode")
+def test_a_template_keeps_its_bytes_and_columns(tmp_path, label, name, encoding):
+    space = f"~{name}   ~".encode(encoding)
+    line = label.encode(encoding) + space + b"|"
+    (tmp_path / "a.tpl").write_bytes(b"ptf ~\r\n" + line)
+    template = Template(tmp_path / "a.tpl")
+    assert template.spaces == [(name, len(space))]
+    assert template.blank == line.replace(space, b" " * len(space)) + b"\n"
 
 
 def test_markers_match_in_case_and_names_do_not(tmp_path):

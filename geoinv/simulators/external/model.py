@@ -218,6 +218,15 @@ class External(Simulator):
                 written=dict[str, str] | None,
             ),
         ] = None,
+        delimiters: Annotated[
+            str | None,
+            Key(
+                "Characters that instructions take for blanks, like PEST++'s "
+                "`additional_ins_delimiters`. A comma always ends a number, but `w` stops at one "
+                "only if it is listed. Null is a comma, with a warning where that matters.",
+                written=str | None,
+            ),
+        ] = None,
         predictions: Annotated[
             str | None,
             Key(
@@ -314,7 +323,7 @@ class External(Simulator):
         if predictions_file:
             outputs = ListedOutput(inside_name(predictions_file), len(observations))
         else:
-            outputs = InstructedOutputs(output_by_instructions, observations)
+            outputs = InstructedOutputs(output_by_instructions, observations, delimiters)
         program = _ExternalProgram(
             folder=replace(model_folder, rewritten=frozenset([*template_by_input, *arrays])),
             commands=commands,

@@ -80,10 +80,13 @@ class InstructedOutputs:
 
     Args:
         files: by the path of each instruction file, the name of the output file that it reads.
+        delimiters: further characters that count as blanks, as `Instructions` takes them.
     """
 
-    def __init__(self, files: Mapping[Path, str], observations: Observations) -> None:
-        self._files = [(Instructions(path), output) for path, output in files.items()]
+    def __init__(
+        self, files: Mapping[Path, str], observations: Observations, delimiters: str | None
+    ) -> None:
+        self._files = [(Instructions(path, delimiters), output) for path, output in files.items()]
         times_read = Counter(name for instructions, _ in self._files for name in instructions.names)
         for name, count in times_read.items():
             if count > 1:
@@ -106,7 +109,7 @@ class InstructedOutputs:
     def read(self, folder: Path, run_warnings: dict[str, str]) -> np.ndarray:
         """Return the predictions `(observation,)` from a run's folder.
 
-        `run_warnings` gets a warning for each instruction file whose columns cut through a number.
+        `run_warnings` gets a warning for each instruction file with a doubtful reading.
         """
         values: dict[str, float] = {}
         for instructions, output in self._files:

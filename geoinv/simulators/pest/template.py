@@ -84,24 +84,27 @@ def format_numbers(values: np.ndarray, width: int, *, whole: bool = False) -> np
     return characters
 
 
-def _output_encoding(path: Path, body: str) -> str:
-    """Return the encoding in which to write the input file that a template describes.
+def _encoded_segments(path: Path, segments: list[str]) -> list[bytes]:
+    """Return the bytes of a template's text between its delimiters, given that text.
 
-    A template in a legacy code page stays in one, or the columns after an accent would shift.
+    They are the file's own bytes, whatever its code page, or the columns after an accent would
+    shift. Only UTF-16 and UTF-32, which models do not read, become UTF-8.
     """
-    if body.isascii():
-        return "utf-8"
     content = path.read_bytes()
-    is_utf8 = "\ufffd" not in content.decode(errors="replace")
-    is_utf16 = b"\0" in content
-    return "utf-8" if is_utf8 or is_utf16 else "cp1252"
+    if b"\0" not in content:
+        header, _, body = re.sub(rb"\r+\n|\r", b"\n", content).partition(b"\n")
+        encoded = body.rstrip(b"\x1a").split(header.split()[-1])
+        if len(encoded) == len(segments):
+            return encoded
+    return [segment.encode() for segment in segments]
 
 
 class Template:
     """A template file, split into its fixed text and its parameter spaces.
 
     Attributes:
-        spaces: for each space in order, its parameter's name in lower case, and its width.
+        spaces: for each space in order, its parameter's name in lower case, and its width in
+            bytes.
         blank: the bytes of the model's input file, with blanks in every space.
         ends: for each space, the position in `blank` just after it.
     """
@@ -117,13 +120,15 @@ class Template:
             if any(len(space.split()) != 1 for space in segments[1::2]):
                 raise InputError(f"{where}: a parameter space must hold one name.")
         segments = body.split(delimiter)
+        encoded = _encoded_segments(path, segments)
         # A space's width includes its two delimiters.
-        self.spaces = [(space.strip().lower(), len(space) + 2) for space in segments[1::2]]
-        encoding = _output_encoding(path, body)
-        encoded = [
-            b" " * (len(segment) + 2) if index % 2 else segment.encode(encoding, errors="replace")
-            for index, segment in enumerate(segments)
+        encoded[1::2] = [b" " * (len(space) + 2) for space in encoded[1::2]]
+        self.spaces = [
+            (space.strip().lower(), len(blanks))
+            for space, blanks in zip(segments[1::2], encoded[1::2], strict=True)
         ]
+        if body and not body.endswith("\n"):
+            encoded[-1] += b"\n"  # As in PEST++. Fortran may not read a line that has no end.
         self.blank = b"".join(encoded)
         self.ends = np.cumsum([len(segment) for segment in encoded])[1::2]
 
