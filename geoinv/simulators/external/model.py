@@ -30,6 +30,7 @@ from geoinv.simulators.external import call_function
 from geoinv.simulators.external.inputs import InputFiles
 from geoinv.simulators.external.outputs import InstructedOutputs, ListedOutput
 from geoinv.simulators.external.parameters import ParameterTable
+from geoinv.simulators.running.command_line import is_batch_file, is_cmd, on_windows
 from geoinv.simulators.running.executors import Executor
 from geoinv.simulators.running.model_folder import ModelFolder, inside_name
 from geoinv.simulators.running.simulator import PROPERTY_NAMES, Simulator, Values
@@ -75,7 +76,22 @@ def find_program(name: str, folder: Path) -> str | None:
     return str(Path(program).absolute()) if program else None
 
 
-def _checked_commands(command: Any, folder: Path) -> list[list[str]]:
+def _program_path(name: str, folder: ModelFolder) -> str:
+    """Return the path by which a run starts a program, or raise `InputError` if there is none."""
+    program = sys.executable if name == "python" else find_program(name, folder.path)
+    if program is None:
+        if not on_windows() and (is_batch_file(name) or is_cmd(name)):
+            raise InputError(f"{name} runs only on Windows. Give a script or a list of commands.")
+        raise InputError(
+            f"The program {name} is not on the PATH, nor an executable file in {folder.path}."
+        )
+    if on_windows() and is_batch_file(program) and Path(program) in folder.files():
+        # Batch files often change to their own folder, so a run must start its own copy.
+        return f"./{Path(program).relative_to(folder.path).as_posix()}"
+    return program
+
+
+def _checked_commands(command: Any, folder: ModelFolder) -> list[list[str]]:
     """Return one command, or a list of them, as argument lists that start with a program's path."""
     if not isinstance(command, list | tuple) or not command:
         raise InputError(
@@ -91,12 +107,7 @@ def _checked_commands(command: Any, folder: Path) -> list[list[str]]:
             raise InputError(
                 f"No shell reads the command, so {operators.pop()} has no effect. Use a script."
             )
-        program = sys.executable if name == "python" else find_program(name, folder)
-        if program is None:
-            raise InputError(
-                f"The program {name} is not on the PATH, nor an executable file in {folder}."
-            )
-        commands.append([program, *arguments])
+        commands.append([_program_path(name, folder), *arguments])
     return commands
 
 
@@ -318,7 +329,7 @@ class External(Simulator):
         if function:
             commands = [_function_command(function, model_folder.path)]
         else:
-            commands = _checked_commands(command, model_folder.path)
+            commands = _checked_commands(command, model_folder)
         outputs: ListedOutput | InstructedOutputs
         if predictions_file:
             outputs = ListedOutput(inside_name(predictions_file), len(observations))

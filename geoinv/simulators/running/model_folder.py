@@ -42,11 +42,13 @@ class ModelFolder:
         names: the files, relative to `path`.
         rewritten: the files that each run writes anew. Only one that is executable needs a copy,
             to keep its permissions.
+        subfolders: the folders to make even if they hold no file, since a model may write there.
     """
 
     path: Path
     names: tuple[str, ...]
     rewritten: frozenset[str] = frozenset()
+    subfolders: tuple[str, ...] = ()
 
     @classmethod
     def scan(cls, folder: str | Path | None, stale: Callable[[str], bool]) -> "ModelFolder":
@@ -62,12 +64,16 @@ class ModelFolder:
         if not path.is_dir():
             raise InputError(f"The model's folder {path} does not exist. Check the path.")
         names = []
+        subfolder_names = []
         total_bytes = 0
         for root, subfolders, file_names in os.walk(path, followlinks=True):
             # Changing the list in place tells `os.walk` which folders to enter, and in what order.
             subfolders[:] = sorted(
                 name for name in subfolders if _may_hold_inputs(Path(root, name))
             )
+            subfolder_names += [
+                Path(root, name).relative_to(path).as_posix() for name in subfolders
+            ]
             for file_name in sorted(file_names):
                 file = Path(root, file_name)
                 relative_name = file.relative_to(path).as_posix()
@@ -79,7 +85,7 @@ class ModelFolder:
                     f"{path} holds over {_MAX_FILES:,} files or 20 GiB, and every run copies it. "
                     "Give a folder with only the model's inputs."
                 )
-        return cls(path, tuple(names))
+        return cls(path, tuple(names), subfolders=tuple(subfolder_names))
 
     def files(self) -> list[Path]:
         return [self.path / name for name in self.names]
@@ -94,7 +100,7 @@ class ModelFolder:
 
     def copy_to(self, folder: Path) -> None:
         """Copy the files into a run's folder, and let their owner read and write the copies."""
-        for subfolder in {name.rpartition("/")[0] for name in self.names}:
+        for subfolder in {name.rpartition("/")[0] for name in self.names}.union(self.subfolders):
             (folder / subfolder).mkdir(parents=True, exist_ok=True)
         for name in self.names:
             source, copy = self.path / name, folder / name

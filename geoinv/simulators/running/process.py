@@ -19,6 +19,8 @@ from pathlib import Path
 
 import psutil
 
+from geoinv.simulators.running.command_line import for_this_system
+
 # The file in a run's folder that collects what its commands print.
 LOG = "geoinv.log"
 # How often a running command is checked for a time-out or a request to stop.
@@ -99,7 +101,7 @@ def run_command(
     with (folder / LOG).open("ab") as log:
         try:
             process = subprocess.Popen(
-                command,
+                for_this_system(command),
                 cwd=folder,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
