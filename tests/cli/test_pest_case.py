@@ -1,14 +1,18 @@
 """From a PEST control file to an inversion and its export."""
 
+import platform
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import geoinv
+from geoinv.case.init.pest_commands import command_words
 from geoinv.cli.main import main
+from geoinv.simulators.pest.control import read_control
 from geoinv.simulators.running.process import LOG, end_of_log
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoinv.GeoinvWarning")
@@ -102,6 +106,7 @@ def init(files, case="case"):
     home = Path(f"{case} source")
     home.mkdir()
     for name, text in (SHARED | files).items():
+        (home / name).parent.mkdir(exist_ok=True)
         (home / name).write_text(text)
     return main(["init", case, f"pst={home / 'case.pst'}"])
 
@@ -158,6 +163,7 @@ def test_the_case_runs_and_an_exported_member_repeats_its_predictions():
         ("1.5 4", "1.5 heavy", "line 25: the weight 'heavy' is not a number"),
         ("1.5 4", "-9999 4", "would be read as a gap"),
         ("(=f)", "(g)", "the forecast g is no observation"),
+        ("reals(6)", "reals(6) ++IES_NUM_REALS(7)", "given twice"),
         ("out.ins", "../out.ins", "inside the model's folder"),
     ],
 )
@@ -165,6 +171,91 @@ def test_a_wrong_control_file_is_refused_before_anything_is_written(old, new, me
     assert init({"case.pst": FIRST.replace(old, new)}) == 2
     assert message in capsys.readouterr().err
     assert not Path("case").exists()
+
+
+def test_a_case_runs_with_its_delimiters_inputs_folders_and_names():
+    control = FIRST.replace("007", "Average").replace("=F", "total").replace("(=f)", "(ahead.txt)")
+    files = {
+        "case.pst": control.replace("out.txt", "out/a.txt") + '++additional_ins_delimiters(";")\n',
+        "ahead.txt": "total\n",
+        "run.sh": "cat site.rec case.cov > scratch/a && cp scratch/a out/a.txt\n",
+        "site.rec": "Q (1,2) 3;4",
+        "case.cov": " 5 6 7\n",
+        "out.ins": "pif ~\nl1 w w !average! !h:2,a! !total! !cap! !other!\n",
+    }
+    Path("case source/scratch").mkdir(parents=True)
+    for name, text in (SHARED | files).items():
+        Path("case source", name).write_text(text)
+    assert main(["init", "case", "pst=case source/case.pst"]) == 0
+    problem = geoinv.load_case("case").problem()
+    assert problem.observations.name == ["average", "h:2,a"]
+    assert problem.forecasts["forecast"].places.name == ["total", "cap"]
+    predicted = problem.declared.forward(torch.zeros(1, 1, 1, 1, dtype=torch.float64))
+    assert predicted.values.tolist() == [[3, 4]]
+
+
+def test_only_pests_own_files_stay_behind():
+    pests = {"case.rec": "PEST++ 5", "CASE.3.par.csv": "1", "case.jcb": "1", "prior.cov": "1"}
+    models = {"old.rei": "1", "in/case.jco": "1", "case.rns": "1", "case.nam": "RNS CASE.RNS"}
+    assert init({"case.pst": FIRST} | pests | models, "one") == 0
+    assert all(Path("one/model", name).exists() for name in models)
+    assert not any(Path("one/model", name).exists() for name in pests)
+    assert init({"case.pst": FIRST, "case.rec": "RECHARGE 1e-4"}, "two") == 0
+    assert Path("two/model/case.rec").exists()
+
+
+@pytest.mark.parametrize(
+    ("matrix", "stds", "note"),
+    [
+        ("0.04 0.01\n0.01, 9D-2\n", [0.2, 0.3], "correlations in the covariance matrix H.cov"),
+        ("2 2 1\n.09 .01\n.01 .04\n* row and column names\nH:2,a\n007\n", [0.2, 0.3], "H.cov"),
+        ("2 2 -1\n.04\n.09\n* row and column names\n007\nh:2,a\n", [0.2, 0.3], "H.cov"),
+        ("0.04 0.01\n", [0.25, 2], "left out: H.cov must hold a matrix of 4 numbers"),
+    ],
+)
+def test_a_groups_covariance_gives_its_std_and_a_note(matrix, stds, note):
+    control = FIRST.replace("groups\nheads", "groups\nheads 1.0 H.cov # measured")
+    assert init({"case.pst": control, "h.cov": matrix}) == 0
+    np.testing.assert_allclose(pd.read_csv("case/observations.csv")["std"], stds)
+    assert note in Path("case/case.yaml").read_text()
+
+
+def test_external_tables_read_as_in_pestpp():
+    control = SECOND["case.pst"].replace("sep w missing_value NA", "")
+    table = 'obsnme,obsval,weight,obgnme,value\n#b,1,1,g,1\n  # a 6" well\n \na#1, "2.5",1,g,7\n'
+    for name, text in (SECOND | {"case.pst": control, "obs.txt": table}).items():
+        Path(name).write_text(text)
+    (row,) = read_control(Path("case.pst")).observations
+    assert (row.text("name"), row.number("value"), row.where) == ("a#1", 2.5, "obs.txt, line 5")
+    Path("obs.txt").write_text(table.replace("value", "WEIGHT"))
+    with pytest.raises(geoinv.InputError, match="two columns called weight"):
+        read_control(Path("case.pst"))
+
+
+@pytest.mark.parametrize(
+    ("system", "line", "words", "note"),
+    [
+        ("Windows", "go.bat > nul", ["cmd", "/c", "go.bat > nul"], ""),
+        ("Windows", './flow "a b" >nul', ["cmd", "/c", '.\\flow "a b" >nul'], ""),
+        ("Windows", r"copy a\b c", ["cmd", "/c", r"copy a\b c"], ""),
+        ("Windows", r"""go.bat "a\b c" it's""", ["go.bat", r"a\b c", "it's"], ""),
+        ("Windows", r"python bin\run.py a;b", ["python", "bin/run.py", "a;b"], ""),
+        ("Linux", "go.bat > nul", ["sh", "-c", "./go.bat > nul"], "batch file"),
+        ("Linux", "cmd /c absent", ["cmd", "/c", "absent"], "needs Windows"),
+        ("Linux", r".\FLOW.exe a", ["./flow", "a"], ""),
+        ("Linux", "flow.exe 'a b' > log", ["sh", "-c", "./flow 'a b' > log"], ""),
+        ("Linux", "absent > log", ["sh", "-c", "absent > log"], "absent is not found"),
+        ("Linux", "del a", ["del", "a"], "del is not found"),
+        ("Linux", "N=1 sh a", ["sh", "-c", "N=1 sh a"], ""),
+    ],
+)
+def test_a_command_gets_the_systems_shell(monkeypatch, tmp_path, system, line, words, note):
+    monkeypatch.setattr(platform, "system", lambda: system)
+    for name in ("go.bat", "flow"):
+        (tmp_path / name).touch(0o755)
+    command, notes = command_words(line, tmp_path)
+    assert command == words
+    assert note in notes[0] if note else not notes
 
 
 def test_a_failure_shows_modflows_errors_and_not_its_notices(tmp_path):

@@ -9,7 +9,6 @@ reported in a warning, and in a comment at the top of the case file.
 import json
 import math
 import re
-import shlex
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -20,14 +19,17 @@ import numpy as np
 import pandas as pd
 
 from geoinv.case.case_file import CASE_FILE
+from geoinv.case.init.pest_commands import command_words
+from geoinv.case.init.pest_files import pest_only_files
 from geoinv.case.init.sample_case import fill_folder
 from geoinv.case.schema.published import SCHEMA_FILE
 from geoinv.core.exceptions import InputError, naming
 from geoinv.io.tables.columns import warn
 from geoinv.io.tables.observations import read_observations
-from geoinv.simulators.external.model import find_program
+from geoinv.io.text import read_text
 from geoinv.simulators.external.parameters import COLUMNS, ParameterTable
 from geoinv.simulators.pest.control import Control, ControlEntry, in_any_case, read_control
+from geoinv.simulators.pest.covariance import read_variances
 from geoinv.simulators.running.model_folder import ModelFolder, inside_name
 
 # What the new case's folder holds.
@@ -44,12 +46,6 @@ _DEFAULT_SIGMA_RANGE = 4
 _DEFAULT_MEMBERS = 50
 # An observation is an inequality constraint if the name of its group starts with one of these.
 _INEQUALITY_PREFIXES = ("l_", "less", "g_", "greater", "<@", ">@")
-# The names of PEST's own inputs and results, which the model does not need.
-_PEST_FILE_PATTERN = re.compile(
-    r".*\.(pst|jc[ob]|cov|unc|rec|rei|rns|rmr)|(.*\.)?(par|obs)_stack\.csv|"
-    r".*\.((par|obs|pargrp|pi|tplfile|insfile)_data|\d+\.(par|obs)|phi\.\w+)\.csv",
-    re.I,
-)
 # The options that list forecasts, and all the options that the conversion takes into account.
 _FORECAST_OPTIONS = ("forecasts", "predictions")
 _USED_OPTIONS = (
@@ -59,18 +55,24 @@ _USED_OPTIONS = (
     "noptmax",
     "pestmode",
     "ies_autoadaloc",
+    "additional_ins_delimiters",
 )
 # Options that are left out, with spaces between their names, and what the case does instead.
 _REPLACED_OPTIONS = {
-    "parcov parameter_covariance parcov_filename ies_par_en ies_parameter_ensemble": (
+    "parcov parameter_covariance parcov_filename ies_par_en ies_parameter_ensemble "
+    "ies_restart_par_en ies_restart_parameter_ensemble tie_by_group": (
         f"the parameters are independent, with the std in {_PARAMETERS_FILE}"
     ),
     "obscov observation_covariance obscov_filename ies_obs_en ies_observation_ensemble "
-    "ies_weights_ensemble ies_weight_en ies_phi_factor_file ies_no_noise": (
+    "ies_restart_obs_en ies_restart_observation_ensemble ies_weights_ensemble ies_weights_en "
+    "ies_weight_ensemble ies_weight_en ies_phi_factor_file ies_no_noise": (
         f"the errors are independent, with the std in {_OBSERVATIONS_FILE}"
     ),
     "ies_localizer": "localisation is adaptive",
+    "fill_tpl_zeros tpl_force_decimal": "templates get leading blanks, and may get exponents",
 }
+# Columns of the external tables that mean something to PEST++, and are left out.
+_UNUSED_COLUMNS = ("cycle", "state_par_link", "link_to", "drop_violations")
 _CASE_TEMPLATE = """\
 # yaml-language-server: $schema={schema}
 # From {source}. Next: geoinv check case=. and then geoinv invert case=.
@@ -85,6 +87,7 @@ forward:
   parameters: {parameters} # each one's prior, bounds and transform
   templates:{templates}
   instructions:{instructions}
+  delimiters: {delimiters} # what the instructions take for blanks, besides spaces and tabs
 
 method:
   name: ies
@@ -141,12 +144,37 @@ def _parameter_table(control: Control) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(COLUMNS))
 
 
-def _observation_table(control: Control) -> pd.DataFrame:
+def _covariance_stds(control: Control) -> tuple[dict[str, float], list[str]]:
+    """Return the std of each observation whose group has a covariance matrix, and notes on that."""
+    stds: dict[str, float] = {}
+    notes = []
+    for group, file in control.covariances.items():
+        names = [row.text("name") for row in control.observations if row.text("group") == group]
+        if not names:
+            continue  # It is a group of prior information.
+        try:
+            variances = read_variances(control.file(file), names)
+        except InputError as error:
+            cause = str(error).replace(str(control.file(file)), file)
+            notes.append(
+                f"The covariance matrix of the group {group} is left out: {cause} The std in "
+                f"{_OBSERVATIONS_FILE} comes from the weights, which PEST would ignore."
+            )
+        else:
+            stds.update(zip(names, np.sqrt(variances).tolist(), strict=True))
+            notes.append(
+                f"Any correlations in the covariance matrix {file} are left out. The rows of the "
+                f"group {group} that have a weight are independent, with the std of its diagonal."
+            )
+    return stds, notes
+
+
+def _observation_table(control: Control, covariance_stds: dict[str, float]) -> pd.DataFrame:
     """Return one row for each observation of the control file.
 
-    Only the rows to be fitted have a `value` and a `std`, which is 1 / weight unless one is stated.
-    `reweighted` marks those whose stated std disagrees with their weight. An `inequality` is not
-    fitted, and has its bound as its `threshold`.
+    Only the rows to be fitted have a `value` and a `std`, which is 1 / weight unless one is stated,
+    or is among the `covariance_stds` by name. `reweighted` marks those whose stated std disagrees
+    with their weight. An `inequality` is not fitted, and has its bound as its `threshold`.
     """
     name_counts = Counter(entry.text("name") for entry in control.observations)
     rows = []
@@ -166,6 +194,8 @@ def _observation_table(control: Control) -> pd.DataFrame:
         if weight and (bounds or in_inequality_group):
             row["inequality"] = True
             row["threshold"] = entry.number("value") if in_inequality_group else bounds[0]
+        elif weight and name in covariance_stds:
+            row |= {"value": entry.number("value"), "std": covariance_stds[name]}
         elif weight:
             row["value"] = entry.number("value")
             row["std"] = stated_std if stated_std > 0 else 1 / weight
@@ -196,6 +226,10 @@ def _conversion_notes(control: Control, observations: pd.DataFrame) -> Iterator[
     ]
     if with_noise_bounds:
         yield f"The bounds on the noise are left out for {_short_list(with_noise_bounds)}."
+    entries = [*control.parameters, *control.observations]
+    for column in _UNUSED_COLUMNS:
+        if any(entry.text(column) not in ("", "nan", "false") for entry in entries):
+            yield f"The column {column} is left out."
     mode = control.options.get("pestmode", "estimation").lower()
     if mode != "estimation":
         yield f"The mode {mode} is not used: this case estimates the parameters."
@@ -219,6 +253,10 @@ def _forecast_tables(control: Control, observations: pd.DataFrame) -> dict[str, 
     """
     listed = " ".join(control.options.get(option, "") for option in _FORECAST_OPTIONS)
     forecast_names = listed.lower().replace(",", " ").split()
+    if len(forecast_names) == 1 and forecast_names[0] not in set(observations["name"]):
+        list_file = control.file(listed.strip())
+        if list_file.is_file():
+            forecast_names = re.sub(r"(?m)^\s*#.*", "", read_text(list_file)).lower().split()
     if unknown_names := sorted(set(forecast_names) - set(observations["name"])):
         raise InputError(f"{control.path}: the forecast {unknown_names[0]} is no observation.")
     is_unfitted = observations["std"].isna()
@@ -234,26 +272,6 @@ def _forecast_tables(control: Control, observations: pd.DataFrame) -> dict[str, 
         _UNWEIGHTED_FILE: observations[is_unfitted & ~is_forecast][columns],
     }
     return {name: table for name, table in tables.items() if len(table)}
-
-
-def _command_words(line: str, folder: Path) -> list[str]:
-    """Split one of the model's command lines into a program and its arguments.
-
-    PEST hands the line to a shell. The shell is kept only if it has work to do, such as a
-    redirection, a pipe, a wildcard or a variable.
-    """
-    if re.search(r"[<>|&;$*`]|^\w+=", line):
-        return ["sh", "-c", line]
-    try:
-        program, *arguments = shlex.split(line.replace("\\", "/"))
-    except ValueError:
-        raise InputError(f"The model's command has an unpaired quote: {line}") from None
-    if not find_program(program, folder):
-        # A control file from Windows may spell the file's name in another letter case.
-        program = in_any_case(folder, program)
-    if program != "python" and not find_program(program, folder):
-        warn(f"The program {program} is not found here. Install it, or correct forward.command.")
-    return [program, *arguments]
 
 
 def _file_pairs(entries: list[ControlEntry], folder: Path) -> dict[str, str]:
@@ -312,37 +330,22 @@ def _check_tables_read_back(texts: dict[str, str], fitted: pd.DataFrame) -> None
         )
 
 
-def _split_model_files(
-    control: Control, templates: dict[str, str], instructions: dict[str, str]
-) -> tuple[list[str], list[str]]:
-    """Return the files in the control file's folder to copy, and PEST's own files to skip.
-
-    The model's output files are in neither list, since each run must write them anew.
-    """
-    source_folder = control.path.parent
-    output_files = set(instructions.values())
-    to_copy = []
-    to_skip = []
-    for name in ModelFolder.scan(source_folder, lambda name: name in output_files).names:
-        belongs_to_pest = (
-            _PEST_FILE_PATTERN.fullmatch(name) or source_folder / name in control.tables
-        )
-        if belongs_to_pest and name not in templates and name not in instructions:
-            to_skip.append(name)
-        else:
-            to_copy.append(name)
-    return to_copy, to_skip
+def _pest_inputs(control: Control) -> set[Path]:
+    """Return the paths of the tables, matrices and ensembles that the control file names."""
+    replaced_options = " ".join(_REPLACED_OPTIONS).split()
+    names = [value for option, value in control.options.items() if option in replaced_options]
+    return {*control.tables, *map(control.file, [*names, *control.covariances.values()])}
 
 
 def _case_text(
     control: Control,
+    commands: list[list[str]],
     templates: dict[str, str],
     instructions: dict[str, str],
     forecast_tables: dict[str, pd.DataFrame],
     notes: list[str],
 ) -> str:
     """Return the text of the case file, with the `notes` as comments at its top."""
-    commands = [_command_words(line, control.path.parent) for line in control.commands]
     iterations = int(_numeric_option(control, "noptmax", 0))
     is_adaptive = control.options.get("ies_autoadaloc", "").lower() in ("true", "1")
     is_localised = is_adaptive or "ies_localizer" in control.options
@@ -366,6 +369,8 @@ def _case_text(
         localisation="adaptive" if is_localised else "none # as in the control file; or adaptive",
         templates=_file_pairs_yaml(templates),
         instructions=_file_pairs_yaml(instructions),
+        # PEST++ puts an option's value in upper case.
+        delimiters=_yaml(control.options.get("additional_ins_delimiters", "").upper()),
     )
 
 
@@ -382,7 +387,8 @@ def init_pest_case(folder: Path, arguments: Sequence[str]) -> list[str]:
     source_folder = control.path.parent
 
     parameters = _parameter_table(control)
-    observations = _observation_table(control)
+    covariance_stds, covariance_notes = _covariance_stds(control)
+    observations = _observation_table(control, covariance_stds)
     is_fitted = observations["std"].notna()
     fitted = observations[is_fitted][["name", "group", "quantity", "value", "std"]]
     if fitted.empty:
@@ -395,14 +401,28 @@ def init_pest_case(folder: Path, arguments: Sequence[str]) -> list[str]:
     with naming(str(control.path)):
         _check_tables_read_back(texts, fitted)
 
-    model_files, skipped_files = _split_model_files(control, templates, instructions)
-    notes = list(_conversion_notes(control, observations))
-    texts[CASE_FILE] = _case_text(control, templates, instructions, forecast_tables, notes)
-    copies = [(f"{_MODEL_FOLDER}/{name}", source_folder / name) for name in model_files]
+    # The model's output files are not copied, since each run must write them anew.
+    source = ModelFolder.scan(source_folder, stale=set(instructions.values()).__contains__)
+    needed_files = {*templates, *instructions}
+    skipped_files = pest_only_files(control, source.names, _pest_inputs(control), needed_files)
+    copies = [
+        (f"{_MODEL_FOLDER}/{name}", source_folder / name)
+        for name in sorted(set(source.names) - set(skipped_files))
+    ]
+    notes = [*covariance_notes, *_conversion_notes(control, observations)]
+    commands = []
+    for line in control.commands:
+        words, command_notes = command_words(line, source_folder)
+        commands.append(words)
+        notes += command_notes
+    texts[CASE_FILE] = _case_text(
+        control, commands, templates, instructions, forecast_tables, notes
+    )
     fill_folder(folder, [*texts.items(), *copies])
     # The model's inputs and outputs may lie in folders from which nothing was copied.
-    for name in (*templates.values(), *instructions.values()):
-        (folder / _MODEL_FOLDER / name).parent.mkdir(parents=True, exist_ok=True)
+    parents = [Path(name).parent for name in (*templates.values(), *instructions.values())]
+    for subfolder in (*source.subfolders, *parents):
+        (folder / _MODEL_FOLDER / str(subfolder)).mkdir(parents=True, exist_ok=True)
     for note in notes:
         warn(note)
 

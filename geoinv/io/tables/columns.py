@@ -16,7 +16,7 @@ from geoinv.core.exceptions import GeoinvWarning, InputError
 from geoinv.io.grids.gslib import blank_no_data
 from geoinv.io.tables.headings import Synonyms, match_rank, role_of, split_unit
 from geoinv.io.tables.preamble import StatedUnit, stated_units
-from geoinv.io.tables.table import TextTable
+from geoinv.io.tables.table import TextTable, is_blank
 from geoinv.io.units import Dimension, Unit
 
 ACCOUNT = "account"
@@ -117,8 +117,18 @@ class Columns:
                 self._assign(role, column, synonyms[role])
         for text in table.columns[0].texts:
             if len(text) < 9 and text.lower().rstrip(":") in _SUMMARY_LABELS:
-                where = table.where_text(table.columns[0], text)
-                raise InputError(f"{where} looks like a summary row. Remove it.")
+                self._refuse_summary_rows(text)
+
+    def _refuse_summary_rows(self, label: str) -> None:
+        """Refuse the rows that begin with this label, unless it is the name of a model's output.
+
+        Such a row has no place, and states its quantity, which a spreadsheet's total does not.
+        """
+        is_summary = self.table.columns[0].map_rows(label.__eq__, bool)
+        if self.roles.get("name") == 0 and "quantity" in self.roles and "x" not in self.roles:
+            is_summary &= self.table.columns[self.roles["quantity"]].map_rows(is_blank, bool)
+        if is_summary.any():
+            raise InputError(f"{self.table.where(is_summary)} looks like a summary row. Remove it.")
 
     def _assign(self, role: str, column: int, patterns: str) -> None:
         """Give a column its role. Only `name` may have rivals, and then the likeliest wins."""

@@ -36,12 +36,13 @@ _OBSERVATION_COLUMNS = {
 }
 _FILE_COLUMNS = {"pest_file": "pest_file", "model_file": "model_file"}
 _PRIOR_INFORMATION_COLUMNS = {"pilbl": "name"}
+_GROUP_COLUMNS = {"obgnme": "group"}
 # A word in double quotes, in single quotes, or bare.
 _WORD = re.compile(r""""([^"]*)"|'([^']*)'|(\S+)""")
 # An option of PEST++, written as name(value).
 _OPTION = re.compile(r"(\w+)\s*\(([^)]*)\)")
-# These sections say how PEST takes derivatives and steps, or list what the data repeat.
-_IGNORED_SECTIONS = ("parameter groups", "observation groups", "singular value decomposition")
+# These sections say how PEST takes derivatives and steps.
+_IGNORED_SECTIONS = ("parameter groups", "singular value decomposition")
 
 Lines = list[tuple[str, str]]
 """Lines of a file, each as its location for messages ("FILE, line 3") and its text."""
@@ -83,6 +84,7 @@ class Control:
         commands: the command lines that run the model.
         options: the `++` options or the keywords, and `pestmode` and `noptmax`, by their names in
             lower case.
+        covariances: by observation group, the name of the file with its errors' covariance matrix.
         equations: the labels of the prior information equations.
         unread: the titles of the sections that were not understood.
         tables: the external files that the control file names.
@@ -95,9 +97,14 @@ class Control:
     instructions: list[ControlEntry] = field(default_factory=list)
     commands: list[str] = field(default_factory=list)
     options: dict[str, str] = field(default_factory=dict)
+    covariances: dict[str, str] = field(default_factory=dict)
     equations: list[str] = field(default_factory=list)
     unread: list[str] = field(default_factory=list)
     tables: list[Path] = field(default_factory=list)
+
+    def file(self, name: str) -> Path:
+        """Return the path of a file that the control file names, in any letter case."""
+        return self.path.parent / in_any_case(self.path.parent, name)
 
 
 def _words(line: str) -> list[str]:
@@ -106,6 +113,18 @@ def _words(line: str) -> list[str]:
 
 def _without_comment(line: str) -> str:
     return line.partition("#")[0]
+
+
+def _words_before_comment(line: str) -> list[str]:
+    """Return the words of a table's line, in which a name may hold a `#` but not begin with one."""
+    return _words(re.split(r"\s#", line)[0])
+
+
+def _add_option(options: dict[str, str], name: str, value: str, where: str) -> None:
+    """Record an option without its quotes, and refuse one that already has another value."""
+    value = re.sub("[\"']", "", value).strip()
+    if options.setdefault(name.lower(), value) != value:
+        raise InputError(f"{where}: {name} is given twice, with different values. Remove one.")
 
 
 def in_any_case(folder: Path, name: str) -> str:
@@ -144,7 +163,8 @@ def _read_sections(path: Path, options: dict[str, str]) -> dict[str, Lines]:
             text = _without_comment(line)
             if _OPTION.sub("", text).strip("+ \t"):
                 raise InputError(f"{where}: write an option as ++name(value).")
-            options |= {key.lower(): value.strip() for key, value in _OPTION.findall(text)}
+            for name, value in _OPTION.findall(text):
+                _add_option(options, name, value, where)
         elif line[0] == "*":
             title = " ".join(_without_comment(line).lower().strip("*").split())
             if title in sections:
@@ -173,18 +193,39 @@ def _external_entries(
 ) -> list[ControlEntry]:
     """Return the rows of the files that an external section names, and note those in `control`."""
     entries = []
-    folder = control.path.parent
     for where, line in lines:
         name, *option_words = _words(_without_comment(line).replace("=", " "))
         options = dict(zip(map(str.lower, option_words[::2]), option_words[1::2], strict=False))
+        if "missing_values" in options:  # The manual's spelling.
+            options["missing_value"] = options.pop("missing_values")
         separator = options.get("sep", ",")
         unknown_options = options.keys() - {"sep", "missing_value"}
         if len(option_words) % 2 or unknown_options or len(separator) != 1:
             raise InputError(f"{where} must name a file, and perhaps its sep and missing_value.")
-        path = existing_file(folder / in_any_case(folder, name))
+        path = existing_file(control.file(name))
         control.tables.append(path)
         entries += _read_table(path, separator, options.get("missing_value", "").lower(), columns)
     return entries
+
+
+def _plain_headings(path: Path, header: list[str], columns: dict[str, str]) -> list[str]:
+    """Return a table's headings in lower case, with the plain name for each of the `columns`.
+
+    If a column is there under both names, PEST's counts, as in PEST++. The other's becomes "".
+    """
+    headings = [heading.lower() for heading in header]
+    for heading in filter(None, headings):
+        if headings.count(heading) > 1:
+            raise InputError(f"{path} has two columns called {heading}. Remove one.")
+    for pest_name, plain_name in columns.items():
+        if pest_name in headings:
+            renamed = {plain_name: ""} | {pest_name: plain_name}
+            headings = [renamed.get(heading, heading) for heading in headings]
+        elif plain_name not in headings:
+            raise InputError(
+                f"{path} has no column {pest_name}. Check its first line and separator."
+            )
+    return headings
 
 
 def _read_table(
@@ -193,25 +234,22 @@ def _read_table(
     """Return the rows of an external table, whose header must have all the `columns`.
 
     The separator `w` stands for white space. Cells that hold `missing_value` become empty.
+    A line that begins with `#` is a comment, unless that is the heading of the first column.
     """
-    lines = read_text(path).split("\n")
+    lines = [line.strip(" ") for line in read_text(path).split("\n")]
+    for index, line in enumerate(lines):
+        if line.lstrip().startswith("#") and (index or not line.startswith(f"#{separator}")):
+            lines[index] = ""
     try:
         if separator in "wW":
             rows = [_words(line) for line in lines]
         else:
-            rows = list(csv.reader(lines, delimiter=separator))
+            rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}. Check for an unclosed quote.") from None
-    numbered_rows = [
-        (number, [cell.strip() for cell in row]) for number, row in enumerate(rows, 1) if any(row)
-    ]
-    header = numbered_rows[0][1] if numbered_rows else []
-    headings = [columns.get(heading.lower(), heading.lower()) for heading in header]
-    for pest_name, plain_name in columns.items():
-        if plain_name not in headings:
-            raise InputError(
-                f"{path} has no column {pest_name}. Check its first line and separator."
-            )
+    stripped_rows = ([cell.strip() for cell in row] for row in rows)
+    numbered_rows = [(number, row) for number, row in enumerate(stripped_rows, 1) if any(row)]
+    headings = _plain_headings(path, numbered_rows[0][1] if numbered_rows else [], columns)
     entries = []
     for number, row in numbered_rows[1:]:
         where = f"{path}, line {number}"
@@ -245,17 +283,35 @@ def _inline_parameters(lines: Lines) -> list[ControlEntry]:
     """
     first_tie = len(lines)
     for index, (_, line) in enumerate(lines):
-        if len(_without_comment(line).split()) == 2:
+        if len(_words_before_comment(line)) == 2:
             first_tie = index
             break
     entries = _inline_entries(lines[:first_tie], _PARAMETER_COLUMNS)
     by_name = {entry.text("name"): entry for entry in entries}
     for where, line in lines[first_tie:]:
-        child, *parents = _without_comment(line).lower().split()
+        child, *parents = _words_before_comment(line.lower())
         if len(parents) != 1 or child not in by_name or by_name[child].text("transform") != "tied":
             raise InputError(f"{where} must name a tied parameter, and the one that it follows.")
         by_name[child].cells["partied"] = parents[0]
     return entries
+
+
+def _group_covariances(control: Control, lines: Lines, *, is_external: bool) -> dict[str, str]:
+    """Return the covariance file of each group in `* observation groups` that names one."""
+    if is_external:
+        groups = _external_entries(control, lines, _GROUP_COLUMNS)
+        return {
+            group.text("group"): group.cells["covfle"]
+            for group in groups
+            if group.text("covfle") not in ("", "nan")
+        }
+    files = {}
+    for _, line in lines:
+        name, *further_words = _words_before_comment(line)
+        # A number after the name is the group's target for the objective function.
+        if further_words and fortran_number(further_words[-1]) is None:
+            files[name.lower()] = further_words[-1]
+    return files
 
 
 def read_control(path: Path) -> Control:
@@ -275,9 +331,11 @@ def read_control(path: Path) -> Control:
         if section == "control data":
             declared_counts = _read_control_data(lines, control.options)
         elif section == "control data keyword":
-            for _, line in lines:
+            for where, line in lines:
                 key, *value_words = _without_comment(line).split()
-                control.options[key.lower()] = " ".join(value_words).strip("\"'")
+                _add_option(control.options, key, " ".join(value_words), where)
+        elif section == "observation groups":
+            control.covariances |= _group_covariances(control, lines, is_external=is_external)
         elif section in table_sections:
             entries, columns = table_sections[section]
             if is_external:
