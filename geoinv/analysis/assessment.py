@@ -48,7 +48,8 @@ def _scores_against_truth(
     Categories get a Brier score. Other values get the RMSE of their mean, their spread, and their
     coverage of the truth.
     """
-    ran = ~ensemble.reshape(len(ensemble), -1).isnan().all(1)
+    missing = ensemble.reshape(len(ensemble), -1).isnan()
+    ran = ~missing.all(1) & (missing == missing.all(0)).all(1)  # All lack the inactive cells.
     if not weights[ran].sum() > 0:
         return {}
     ensemble = ensemble[ran]

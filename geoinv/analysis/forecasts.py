@@ -3,8 +3,11 @@
 The forecasts here are tables like the observations: each row is a quantity at a place and a time,
 perhaps with a threshold. The rows of one quantity at one place form a series. The `posterior`
 dataset holds each member's value of every row, both before the inversion and after it.
+
+A chance counts every member, as `failures` describes. A band rests on those that gave a value.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any
@@ -12,35 +15,39 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoinv.analysis.failures import STAGES, Members, format_share
 from geoinv.analysis.scores import quantiles
 from geoinv.core.site import format_time
 from geoinv.data.observations import UNITS
 from geoinv.roles.forecasts import CANDIDATES, RowForecast
 
 _MOST_SENTENCES = 8
-STAGES = {"prior": "prior_", "posterior": ""}  # The prefix of each ensemble's variables.
 
 
-def members_of(posterior: xr.Dataset, prefix: str, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return a variable's values in the members that ran, and their weights, which sum to 1.
+def band_of(members: Members) -> np.ndarray:
+    """Return the 5, 50 and 95% quantiles `(3, ...)` of each value, among the members that gave it.
 
-    `prefix` is one of those in `STAGES`. If no member ran, there is a single one that is all NaN.
+    They are NaN where none did.
     """
-    values = posterior[prefix + name].to_numpy().astype(float)
-    weights = np.ones(len(values)) if prefix else posterior["weight"].to_numpy()
-    ran = ~np.isnan(values).reshape(len(values), -1).all(1) & (weights > 0)
-    if not ran.any():
-        return values[:1] * np.nan, np.ones(1)
-    return values[ran], weights[ran] / weights[ran].sum()
+    values = members.values.reshape(len(members.values), -1)
+    has_value = np.isfinite(values) & (members.weights > 0)[:, None]
+    band = np.full((3, values.shape[1]), np.nan)
+    # Most values are given by the same members, and are taken together.
+    columns_by_members = defaultdict(list)
+    for column, gave in enumerate(has_value.T):
+        columns_by_members[gave.tobytes()].append(column)
+    for columns in columns_by_members.values():
+        gave = has_value[:, columns[0]]
+        if gave.any():
+            given, weights = values[np.ix_(gave, columns)], members.weights[gave]
+            found = quantiles(given, [0.05, 0.5, 0.95], weights / weights.sum())
+            band[:, columns] = found.cpu().numpy()
+    return band.reshape(3, *members.values.shape[1:])
 
 
 def bands_of(posterior: xr.Dataset, name: str) -> list[np.ndarray]:
     """Return a variable's 5, 50 and 95% quantiles `(3, ...)` in the prior and in the posterior."""
-    bands = []
-    for prefix in STAGES.values():
-        values, weights = members_of(posterior, prefix, name)
-        bands.append(quantiles(values, [0.05, 0.5, 0.95], weights).cpu().numpy())
-    return bands
+    return [band_of(Members.of(posterior, prefix, name)) for prefix in STAGES.values()]
 
 
 def _json_list(values: np.ndarray) -> Any:
@@ -48,17 +55,34 @@ def _json_list(values: np.ndarray) -> Any:
     return np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
 
 
-def _threshold_chances(
-    values: np.ndarray, weights: np.ndarray, threshold: np.ndarray
-) -> dict[str, Any]:
-    """Return the chances that a series `(member, time)` passes its `threshold` `(time,)`."""
-    above = values > threshold
-    below = values < threshold
+def _threshold_chances(series: Members, threshold: np.ndarray) -> dict[str, Any]:
+    """Return the chances that a series `(member, time)` passes its `threshold` `(time,)`.
+
+    Each is given as its range, the least and the most that it can be, and as the middle of that.
+    """
+    above: Any = series.values > threshold
+    below: Any = series.values < threshold
+    unknown = np.isnan(series.values) & ~np.isnan(threshold)
     nan_without_threshold = 0 * threshold
+    ranges = {
+        "chance_above": series.chance(above, unknown) + nan_without_threshold,
+        "chance_ever_above": series.chance(above.any(1), unknown.any(1)),
+        "chance_ever_below": series.chance(below.any(1), unknown.any(1)),
+    }
+    chances = {key: _json_list(ends.mean(0)) for key, ends in ranges.items()}
+    return chances | {f"{key}_range": _json_list(ends.T) for key, ends in ranges.items()}
+
+
+def series_statistics(series: Members) -> dict[str, Any]:
+    """Return the band of a series `(member, time)`, and the shares that it lacks, as lists."""
+    low, median, high = _json_list(band_of(series))
     return {
-        "chance_above": _json_list((weights @ above).clip(0, 1) + nan_without_threshold),
-        "chance_ever_above": min(1.0, float(weights @ above.any(1))),
-        "chance_ever_below": min(1.0, float(weights @ below.any(1))),
+        "low": low,
+        "median": median,
+        "high": high,
+        "share_dry": series.share(np.isinf(series.values)).tolist(),
+        "share_failed": (series.share(np.isnan(series.values)) + series.lost).clip(0, 1).tolist(),
+        "failed_because": series.cause or None,
     }
 
 
@@ -67,16 +91,14 @@ def forecast_summary(
 ) -> Iterator[dict[str, Any]]:
     """Yield an entry of `summary.json` for each series that is forecast.
 
-    Under `prior` and under `posterior`, an entry has the band as the lists `low`, `median` and
-    `high`, with a value for each time. With a threshold, it also has the list `chance_above`, and
-    the chances of ever lying above it and ever below it.
+    Under `prior` and under `posterior`, an entry has its `series_statistics`. With a threshold, it
+    also has the list `chance_above`, and the chances of ever lying above it and ever below it.
     """
     for name, forecast in forecasts.items():
         if name == CANDIDATES:  # These are readings that could be taken, and no forecasts.
             continue
         places = forecast.places
-        bands = dict(zip(STAGES, bands_of(posterior, name), strict=True))
-        members = {stage: members_of(posterior, prefix, name) for stage, prefix in STAGES.items()}
+        members = {stage: Members.of(posterior, prefix, name) for stage, prefix in STAGES.items()}
         for rows in places.series():
             threshold = forecast.threshold[rows]
             quantity = places.quantity[rows[0]]
@@ -92,11 +114,11 @@ def forecast_summary(
             if f"true_{name}" in posterior:
                 truth = posterior[f"true_{name}"].to_numpy()[rows].astype(float)
                 entry["truth"] = _json_list(truth)
-            for stage, (values, weights) in members.items():
-                low, median, high = _json_list(bands[stage][:, rows])
-                statistics = {"low": low, "median": median, "high": high}
-                if not np.isnan(threshold).all() and not np.isnan(values).all():
-                    statistics |= _threshold_chances(values[:, rows], weights, threshold)
+            for stage in STAGES:
+                series = members[stage].at(rows)
+                statistics = series_statistics(series)
+                if not np.isnan(threshold).all():
+                    statistics |= _threshold_chances(series, threshold)
                 entry[stage] = statistics
             yield entry
 
@@ -120,12 +142,31 @@ def format_range(band: Mapping[str, Any], at: int) -> str:
     return low if low == high else f"{low} to {high}"
 
 
+def format_survivors(band: Mapping[str, Any], at: int) -> str:
+    """Return words to follow a band that lacks some members at one time; otherwise nothing."""
+    # The summaries of earlier releases have neither share.
+    dry, failed = (band[key][at] if key in band else 0 for key in ("share_dry", "share_failed"))
+    shares = {"dry": dry, "failed": failed}
+    missing = " and ".join(f"{format_share(share)} {key}" for key, share in shares.items() if share)
+    if not missing:
+        return ""
+    if band["low"][at] is None:
+        return f", with {missing}"
+    return f", among the survivors alone, with {missing}"
+
+
+def format_chance(statistics: Mapping[str, Any], key: str) -> str:
+    """Format one of a stage's chances, as a range if the members that failed leave it open."""
+    least, most = (f"{end:.0%}" for end in statistics.get(f"{key}_range", [statistics[key]] * 2))
+    return least if least == most else f"{least} to {most}"
+
+
 def _threshold_sentence(entry: Mapping[str, Any], unit: str, start: datetime | None) -> str:
     """Say how likely a series is to lie above its threshold, and how likely below it."""
     thresholds = [threshold for threshold in entry["threshold"] if threshold is not None]
     limit = f"{thresholds[0]:.6g}{unit}" if len(set(thresholds)) == 1 else "its threshold"
     above, below = (
-        f"{entry['posterior'][key]:.0%} (before: {entry['prior'][key]:.0%})"
+        f"{format_chance(entry['posterior'], key)} (before: {format_chance(entry['prior'], key)})"
         for key in ("chance_ever_above", "chance_ever_below")
     )
     if len(thresholds) > 1:
@@ -148,10 +189,12 @@ def _describe_series(entry: Mapping[str, Any], start: datetime | None) -> str:
     unit = f" {entry['unit']}".rstrip()
     last_time = format_time(entry["time"][-1], start)
     at_time = f", at {last_time}" if last_time else ""
+    has_band = posterior["low"][-1] is not None
+    band = f"{format_range(posterior, -1)}{unit} with 90% probability" if has_band else "no value"
     text = (
         f"Forecast of the {entry['quantity']} at {entry['name']}{at_time}: "
-        f"{format_range(posterior, -1)}{unit} with 90% probability "
-        f"(before the data: {format_range(prior, -1)})."
+        f"{band}{format_survivors(posterior, -1)} "
+        f"(before the data: {format_range(prior, -1)}{format_survivors(prior, -1)})."
     )
     if "chance_above" in posterior and "chance_above" in prior:
         return f"{text} {_threshold_sentence(entry, unit, start)}"

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geoinv.data.observations import Observations
-from geoinv.roles.forecasts import CANDIDATES
+from geoinv.roles.forecasts import CANDIDATES, DRY_SUFFIX, FAILURE_SUFFIX
 from geoinv.roles.parameters import parameter_fields
 
 _MOST_VALUES_COMPARED = 4000  # Of each variable in a member.
@@ -42,6 +42,8 @@ def rows_of(result: xr.Dataset, name: str) -> Observations:
 def forecast_names(posterior: xr.Dataset) -> list[str]:
     """Return the names of the variables that are forecasts, in both the prior and the posterior."""
     not_forecasts = {"field", "predicted", "parameters", CANDIDATES, *parameter_fields(posterior)}
+    for suffix in (DRY_SUFFIX, FAILURE_SUFFIX):
+        not_forecasts |= {f"{name}{suffix}" for name in posterior}
     by_member = (str(name) for name, array in posterior.items() if array.dims[:1] == ("member",))
     return [
         name for name in by_member if name not in not_forecasts and f"prior_{name}" in posterior

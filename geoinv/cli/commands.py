@@ -33,7 +33,7 @@ from geoinv.case.schema.sections import build
 from geoinv.cli import Work
 from geoinv.cli.check import prepare_check
 from geoinv.cli.export import prepare_export
-from geoinv.core.exceptions import naming
+from geoinv.core.exceptions import RunError, naming
 from geoinv.io.results.generators import FILE_NAME
 from geoinv.io.results.state import CHECKPOINT
 from geoinv.io.text import existing_file
@@ -87,24 +87,32 @@ def _prepare_forward(settings: schema.Forward, inputs: Inputs, device: torch.dev
             experiment = experiment.for_fields(existing_file(inputs.path(settings.fields)))
     observations = load_observations(settings, experiment)
     model, forecasts = build_on_rows(settings, experiment, observations)
-    prior, stated_fields, parameters = members_to_predict(settings, experiment, inputs, model)
+    members = members_to_predict(settings, experiment, inputs, model)
 
     def work(folder: Path) -> list[str]:
-        if prior:
-            fields = ensembles.simulate(prior, settings.members, seed=settings.seed)["field"]
+        if members.prior:
+            drawn = ensembles.simulate(members.prior, settings.members, seed=settings.seed)
+            fields = drawn["field"]
         else:
-            fields = stated_fields
-        ensembles.predict(
+            fields = members.fields
+        predictions = ensembles.predict(
             model,
             fields,
             observations,
-            parameters=parameters,
+            parameters=members.parameters,
+            weights=members.weights,
             forecasts=forecasts,
             output=folder,
             resume=True,
             progress=True,
         )
-        return [f"Predictions: {folder / 'predictions.nc'}"]
+        reasons = predictions["failure"].to_numpy().tolist()
+        if all(reasons):
+            raise RunError(
+                f"Every member failed, the first because {reasons[0]}. The variable 'failure' in "
+                f"{folder / 'predictions.nc'} has each one's reason."
+            )
+        return [*members.remarks, f"Predictions: {folder / 'predictions.nc'}"]
 
     return work
 

@@ -75,10 +75,14 @@ class Predictions:
     """What a forward model returns if it has reasons for failures.
 
     `values` is `(member, ...)`. A failed member is all NaN, with its reason in `failures`.
+
+    If it failed because cells fell dry, `dry` may hold what is still known of its values, on the
+    CPU: -inf for a head in a dry cell, inf for a drawdown there, and NaN where nothing is known.
     """
 
     values: Tensor
     failures: Mapping[int, str] = field(default_factory=dict)
+    dry: Mapping[int, Tensor] = field(default_factory=dict)
 
 
 Forward = Callable[[Tensor], Any]

@@ -2,13 +2,14 @@
 
 A row of the table is a list of texts: the forecast's name, its time, the posterior median, the
 posterior 5–95% range, the prior 5–95% range, the threshold, and the chances of ever lying above
-and below that threshold. The last three are empty if the forecast has no threshold.
+and below that threshold. The last three are empty if the forecast has no threshold. A range that
+lacks some members says so.
 
 A "stage" is the prior or the posterior, and a "band" is the 5, 50 and 95% quantiles of a stage.
 """
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
@@ -16,8 +17,14 @@ import numpy as np
 import xarray as xr
 
 from geoinv.analysis.assessment import is_indicator
-from geoinv.analysis.forecasts import STAGES, bands_of, format_band, format_range, members_of
-from geoinv.analysis.scores import quantiles
+from geoinv.analysis.failures import STAGES, Members, zone_chance
+from geoinv.analysis.forecasts import (
+    format_band,
+    format_chance,
+    format_range,
+    format_survivors,
+    series_statistics,
+)
 from geoinv.analysis.stored import forecast_names
 from geoinv.core.grid import AXES
 from geoinv.core.site import format_time, start_of
@@ -33,18 +40,11 @@ def _table_row(name: str, time: str, stages: Mapping[str, Any], *threshold_cells
     `stages` holds, under `prior` and `posterior`, lists over time of `low`, `median` and `high`.
     """
     _, median, _ = format_band(stages["posterior"], -1)
-    posterior_range = format_range(stages["posterior"], -1)
-    prior_range = format_range(stages["prior"], -1)
+    posterior_range, prior_range = (
+        format_range(stages[stage], -1) + format_survivors(stages[stage], -1)
+        for stage in ("posterior", "prior")
+    )
     return [name, time, median, posterior_range, prior_range, *threshold_cells, "", "", ""]
-
-
-def _as_stages(bands: Sequence[Any]) -> dict[str, Any]:
-    """Turn the prior's and the posterior's band of one number into `stages` for `_table_row`."""
-    stages = {}
-    for stage, band in zip(STAGES, bands, strict=True):
-        low, median, high = (None if math.isnan(value) else float(value) for value in band)
-        stages[stage] = {"low": [low], "median": [median], "high": [high]}
-    return stages
 
 
 def _series_row(series: Mapping[str, Any], start: datetime | None) -> list[str]:
@@ -54,9 +54,8 @@ def _series_row(series: Mapping[str, Any], start: datetime | None) -> list[str]:
     if all("chance_ever_above" in series[stage] for stage in STAGES):
         threshold_cells.append(f"{min(thresholds):.6g}" if len(thresholds) == 1 else "varies")
         for chance in ("chance_ever_above", "chance_ever_below"):
-            threshold_cells.append(
-                f"{series['posterior'][chance]:.0%} ({series['prior'][chance]:.0%})"
-            )
+            before, after = (format_chance(series[stage], chance) for stage in STAGES)
+            threshold_cells.append(f"{after} ({before})")
     name = f"{series['name']}: {series['quantity']}"
     if series["unit"]:
         name += f" ({series['unit']})"
@@ -78,21 +77,18 @@ def _zone_rows(posterior: xr.Dataset, name: str, title: str) -> Iterator[list[st
     """Yield the area of a zone, such as a capture zone, and of the land that may lie in it.
 
     Areas are seen from above: a column of cells counts if any of its layers is in the zone.
-    There are no rows if the forecast failed for a whole ensemble.
     """
     hectares = _cell_hectares(posterior)
-    area_bands = []
+    stages = {}
     possible_areas = []
-    for prefix in STAGES.values():
-        zones, weights = members_of(posterior, prefix, name)
-        if np.isnan(zones).all():
-            return
-        inside = (zones == 1).any(1)  # (member, y, x)
-        areas = (inside * hectares).sum((1, 2))
-        area_bands.append(quantiles(areas, [0.05, 0.5, 0.95], weights).tolist())
-        probability = np.tensordot(weights, inside, 1)
-        possible_areas.append(f"{hectares[probability >= 0.05].sum():.3g}")
-    yield _table_row(f"{title}: area (ha)", "", _as_stages(area_bands))
+    for stage, prefix in STAGES.items():
+        zones = Members.of(posterior, prefix, name)
+        areas = (zones.values.max(1) * hectares).sum((1, 2))  # NaN for a member that failed.
+        stages[stage] = series_statistics(replace(zones, values=areas[:, None]))
+        chances = zone_chance(zones, in_plan=True)
+        least, most = (f"{hectares[chance >= 0.05 - 1e-9].sum():.3g}" for chance in chances)
+        possible_areas.append(least if least == most else f"{least} to {most}")
+    yield _table_row(f"{title}: area (ha)", "", stages)
     prior_area, posterior_area = possible_areas
     label = "Land with a 5% chance or more of lying in it (ha)"
     yield [label, "", "", posterior_area, prior_area, "", "", ""]
@@ -102,12 +98,12 @@ def _curve_rows(
     posterior: xr.Dataset, name: str, title: str, start: datetime | None
 ) -> Iterator[list[str]]:
     """Yield a row for the last value of each curve of a forecast `(member, curve, time)`."""
-    bands = bands_of(posterior, name)
+    members = {stage: Members.of(posterior, prefix, name) for stage, prefix in STAGES.items()}
     forecast = posterior[name]
     labels, times = (forecast[dimension].to_numpy() for dimension in forecast.dims[1:])
     unit = " (m)" if name == "head_forecast" else ""
     for curve, label in enumerate(labels[:_MAX_CURVES]):
-        stages = _as_stages([band[:, curve, -1] for band in bands])
+        stages = {stage: series_statistics(members[stage].at(curve)) for stage in STAGES}
         yield _table_row(f"{title}: {label}{unit}", format_time(times[-1], start), stages)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from geoinv.analysis.failures import STAGES, Members, format_share, missing_note
 from geoinv.analysis.forecasts import bands_of
 from geoinv.analysis.stored import rows_of
 from geoinv.core.site import quantity_of, start_of
@@ -31,10 +32,21 @@ def _true_values(posterior: xr.Dataset, name: str) -> np.ndarray | None:
     return posterior[f"true_{name}"].to_numpy() if f"true_{name}" in posterior else None
 
 
+def _mark_survivors(axes: Any, stages: list[Members], index: Any) -> None:
+    """Write on a panel what share of the prior and of the posterior its bands lack, if any."""
+    before, after = (members.at(index).missing for members in stages)
+    if before or after:
+        text = (
+            f"Survivors only. Dry or failed:\n{format_share(after)} ({format_share(before)} before)"
+        )
+        axes.text(0.03, 0.03, text, transform=axes.transAxes, color="#b91c1c", fontsize=8)
+
+
 def curves_figure(posterior: xr.Dataset, name: str) -> Figure:
     """Draw a forecast `(member, curve, time)`. The curves are thinned evenly if there are many."""
     bands = bands_of(posterior, name)
     truth = _true_values(posterior, name)
+    stages = [Members.of(posterior, prefix, name) for prefix in STAGES.values()]
     labels, times = (posterior[dimension].to_numpy() for dimension in posterior[name].dims[1:])
     curves = range(0, len(labels), math.ceil(len(labels) / _MAX_CURVES))
     is_log_time = 0 < 100 * times[0] < times[-1]
@@ -45,6 +57,7 @@ def curves_figure(posterior: xr.Dataset, name: str) -> Figure:
         curve_bands = [band[:, curve] for band in bands]
         true_curve = None if truth is None else truth[curve]
         draw_bands(axes, clock(times), curve_bands, true_curve, as_curve=True, label="truth")
+        _mark_survivors(axes, stages, curve)
         axes.set_xscale("log" if is_log_time else "linear")
         clock.format(axes)
         if axes.get_subplotspec().is_first_col():
@@ -90,7 +103,8 @@ def _draw_series(
     in_view = np.concatenate(
         [*prior_band, *posterior_band, stated_thresholds, [] if truth is None else truth]
     )
-    margin = 0.06 * np.ptp(in_view)
+    in_view = in_view[~np.isnan(in_view)]
+    margin = 0.06 * np.ptp(in_view) if len(in_view) else 0
     if margin:
         axes.set_ylim(in_view.min() - margin, in_view.max() + margin)
 
@@ -103,6 +117,7 @@ def row_section(posterior: xr.Dataset, name: str) -> Section:
     truth = _true_values(posterior, name)
     if truth is not None and np.isnan(truth).any():
         truth = None
+    stages = [Members.of(posterior, prefix, name) for prefix in STAGES.values()]
     series = table.series()
     kinds = table.kinds()
     clock = ReportClock(table.time, start_of(posterior))
@@ -113,6 +128,7 @@ def row_section(posterior: xr.Dataset, name: str) -> Section:
         series_bands = [band[:, rows] for band in bands]
         series_truth = None if truth is None else truth[rows]
         _draw_series(axes, times, series_bands, series_truth, thresholds[rows])
+        _mark_survivors(axes, stages, rows)
         clock.format(axes)
         if len(rows) == 1:
             axes.set_xticks(times[~np.isnan(table.time[rows])])
@@ -125,7 +141,11 @@ def row_section(posterior: xr.Dataset, name: str) -> Section:
     text = "These were not fitted to any data. The bands hold no error of measurement."
     if len(series) > MAX_SERIES:
         text += f" Of {len(series)} series, {MAX_SERIES} are shown."
-    return name.replace("_", " ").capitalize(), text, figure
+    return (
+        name.replace("_", " ").capitalize(),
+        f"{text} {missing_note(posterior, name)}".strip(),
+        figure,
+    )
 
 
 def histogram_figure(posterior: xr.Dataset) -> Figure:

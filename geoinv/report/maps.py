@@ -19,6 +19,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from geoinv.analysis.assessment import is_indicator
+from geoinv.analysis.failures import STAGES, Members, zone_chance
 from geoinv.core.grid import AXES
 from geoinv.core.site import facies_names, marks_of, quantity_of
 from geoinv.report.marks import add_map_legend, draw_marks, label_map_axes
@@ -319,7 +320,22 @@ class Maps:
         """Draw a gridded forecast, or a field of a property, before and after the data."""
         if not is_indicator(self.posterior[name]):
             return self._mean_and_std_figure(name)
-        return self._probabilities_figure(name, {1: f"lying in the {name.replace('_', ' ')}"})
+        label = f"lying in the {name.replace('_', ' ')}"
+        stages = {prefix: Members.of(self.posterior, prefix, name) for prefix in STAGES.values()}
+        if not any(members.missing for members in stages.values()):
+            return self._probabilities_figure(name, {1: label})
+        # A member that failed may or may not have a cell in its zone, so both ends are drawn.
+        figure, rows = self.panels(2, 2)
+        for column, (prefix, members) in zip(rows.T, stages.items(), strict=True):
+            chances = zone_chance(members).take(self.index, axis=1 + AXES.index(self.across))
+            for axes, chance, end in zip(column, chances, ("at least", "at most"), strict=True):
+                title = f"{_STAGE_TITLES[prefix]}: {end}"
+                image = self.draw(axes, chance, title, cmap="Blues", vmin=0, vmax=1)
+                if f"true_{name}" in self.posterior:
+                    self._outline_truth(axes, self.plane(f"true_{name}") == 1)
+        colour_bar = figure.colorbar(image, ax=rows, shrink=0.85)
+        colour_bar.set_label(f"probability of {label[:30]}", parse_math=False)
+        return add_map_legend(figure)
 
     def _draw_members(self, panels: Any, members: list[tuple[str, np.ndarray]]) -> None:
         """Draw pairs of a title and a field in the panels, with one colour bar for all."""

@@ -12,6 +12,7 @@ from typing import Any
 import xarray as xr
 
 from geoinv.analysis.data_worth import data_worth, forecast_numbers
+from geoinv.analysis.failures import failure_verdict, missing_note
 from geoinv.analysis.stored import forecast_names, observations_of
 from geoinv.core.exceptions import InputError
 from geoinv.core.grid import AXES
@@ -57,11 +58,11 @@ class Sections:
         """Return a drawer for each forecast, unless it failed for a whole ensemble."""
         posterior = self._posterior
         drawers: Drawers = {}
-        text = "It was not fitted to any data."
         for name in forecast_names(posterior):
             if posterior[name].isnull().all() or posterior[f"prior_{name}"].isnull().all():
                 continue
             title = _as_title(name)
+            text = f"It was not fitted to any data. {missing_note(posterior, name)}".strip()
             if f"{name}_quantity" in posterior.coords:  # Rows, each with its place and time.
                 drawers[name] = partial(forecasts.row_section, posterior, name)
             elif self.maps and posterior[name].dims[1:] == AXES:
@@ -76,9 +77,12 @@ class Sections:
     def data_worth_section(self, forecast: str | None) -> Section:
         """Draw where one more reading would narrow a forecast most. None is the first forecast."""
         table = data_worth(self._posterior, forecast)
+        caveat = (
+            " Members that gave no value are left out." if failure_verdict(self._posterior) else ""
+        )
         return (
             f"For {table.attrs['forecast']}",
-            worth.worth_in_words(table),
+            worth.worth_in_words(table) + caveat,
             worth.worth_figure(self._posterior, table),
         )
 

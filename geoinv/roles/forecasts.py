@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 
 from geoinv.core.exceptions import InputError, naming
 from geoinv.core.protocols import Predictions
@@ -18,6 +19,7 @@ from geoinv.data.differences import Table, placed_by_name, subtracted
 from geoinv.data.observations import WHERE, Observations
 from geoinv.roles.model import DeclaredModel, declared_model
 from geoinv.roles.parameters import Parameters
+from geoinv.roles.problem import run_model
 from geoinv.roles.rows import MixedRows, mixed_rows
 
 Build = Callable[[Observations], Any]
@@ -27,6 +29,9 @@ FORECAST = "forecast"  # The name of the forecast that is made from the user's t
 CANDIDATES = "candidates"  # The name of the forecast of readings that might yet be taken.
 # The quantity of a row known only to be in metres.
 HEAD_OR_DRAWDOWN = "length"
+# Endings of the variables that say where a stored forecast is dry, and why members lack it.
+DRY_SUFFIX = "_dry"
+FAILURE_SUFFIX = "_failure"
 
 
 class RowForecast(MixedRows):
@@ -55,7 +60,31 @@ class RowForecast(MixedRows):
     def __call__(self, fields: Any, parameters: Parameters | None = None) -> Predictions:
         flat = super().__call__(fields, parameters)
         shape = [len(labels) for labels in self.axes.values()]
-        return Predictions(flat.values.unflatten(1, shape), flat.failures)
+        dry = {member: known.reshape(shape) for member, known in flat.dry.items()}
+        return Predictions(flat.values.unflatten(1, shape), flat.failures, dry)
+
+
+def run_forecast(
+    model: Any, fields: torch.Tensor, parameters: Parameters
+) -> tuple[torch.Tensor, Mapping[int, str]]:
+    """Return all that is known of a forecast `(member, ...)` on the CPU, and why members failed.
+
+    A head in a dry cell is -inf, a drawdown there is inf, and any other missing value is NaN.
+    """
+    forecast = run_model(model, fields, parameters)
+    values = forecast.values.detach().cpu().clone()
+    for member, known in forecast.dry.items():
+        values[member] = known
+    return values, forecast.failures
+
+
+def with_dry_as_infinite(result: Any, name: str) -> np.ndarray:
+    """Return a variable of a result's xarray dataset as `run_forecast` gave it, in float64."""
+    values = result[name].to_numpy().astype(float)
+    if name + DRY_SUFFIX in result:
+        side = result[name + DRY_SUFFIX].to_numpy()
+        values[side != 0] = np.inf * side[side != 0]
+    return values
 
 
 def listed_forecasts(forecasts: Mapping[str, Any]) -> dict[str, RowForecast]:

@@ -5,7 +5,7 @@ values, one for each number, which `Numbers.values` correlates, scales and bound
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,15 @@ class Numbers:
     def __repr__(self) -> str:
         more = ", ..." if len(self) > 1 else ""
         return f"Numbers({self.names[0]}{more})"
+
+    def tied_to(self, others: Collection[str]) -> list[str]:
+        """Return the names that are not among the `others`, but correlate with one that is."""
+        if self._root is None:
+            return []
+        is_other = np.array([name in others for name in self.names])
+        root = self._root.numpy()
+        is_tied = (np.abs(root @ root[:, is_other]) > 1e-6).any(1) & ~is_other
+        return [name for name, tied in zip(self.names, is_tied, strict=True) if tied]
 
     def within_bounds(self, scores: Tensor) -> Tensor:
         """Clip each score to where its value meets a bound, which leaves the values the same.

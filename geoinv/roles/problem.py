@@ -161,7 +161,7 @@ def as_predictions(result: Any, fields: Tensor) -> Predictions:
     failures |= dict(result.failures)
     if failures:
         values = values.index_fill(0, torch.tensor(list(failures), device=values.device), torch.nan)
-    return Predictions(values, failures)
+    return Predictions(values, failures, result.dry)
 
 
 def workers_of(model: Any) -> int:

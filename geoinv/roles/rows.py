@@ -27,7 +27,8 @@ from geoinv.roles.problem import DeclaredProblem, as_predictions
 class _SomeRows(DeclaredModel):
     """A model that runs another and returns only some rows of its predictions.
 
-    A member that fails at any row, selected or not, has failed.
+    A member that fails at any row, selected or not, has failed. The exception is one whose cells
+    fell dry only at other rows, if the model still gives the selected ones.
 
     Args:
         rows: the indices of the rows to return.
@@ -68,8 +69,19 @@ class _SomeRows(DeclaredModel):
                 f"The forward model gave shape {(*all_rows.values.shape,)}; it must give every one "
                 f"of the {self._count} rows, also those that are held out, forecast or subtracted."
             )
-        rows = torch.tensor(self._rows, device=all_rows.values.device)
-        return Predictions(all_rows.values[:, rows], all_rows.failures)
+        values = self._outputs(all_rows.values)
+        failures = dict(all_rows.failures)
+        dry = {member: self._outputs(known) for member, known in all_rows.dry.items()}
+        if whole := [member for member, known in dry.items() if known.isfinite().all()]:
+            known_values = torch.stack([dry.pop(member) for member in whole]).to(values)
+            values = values.index_copy(0, torch.tensor(whole, device=values.device), known_values)
+            for member in whole:
+                del failures[member]
+        return Predictions(values, failures, dry)
+
+    def _outputs(self, values: Tensor) -> Tensor:
+        """Turn values `(..., row of the wrapped model)` into `(..., output)`."""
+        return values[..., torch.tensor(self._rows, device=values.device)]
 
     def check_prior(self, prior: Any) -> None:
         self._model.check_prior(prior)
@@ -115,16 +127,9 @@ class MixedRows(_SomeRows):
         self.combines_rows = model.combines_rows
         self.sees_only_properties = model.sees_only_properties
 
-    def _select_and_subtract(self, values: Tensor) -> Tensor:
-        """Turn values `(..., row of the wrapped model)` into `(..., output)`."""
-        rows = torch.tensor(self._rows, device=values.device)
+    def _outputs(self, values: Tensor) -> Tensor:
         minus = torch.tensor(self._minus, device=values.device)
-        return values[..., rows] - values[..., minus] * (minus >= 0)
-
-    def _select(self, all_rows: Predictions) -> Predictions:
-        """Return the wanted rows and differences."""
-        super()._select(all_rows)  # Called only for its check of the shape.
-        return Predictions(self._select_and_subtract(all_rows.values), all_rows.failures)
+        return super()._outputs(values) - values[..., minus].masked_fill(minus < 0, 0)
 
     def for_rows(self, rows: np.ndarray) -> DeclaredModel:
         """Return a model of only those `rows` among this model's outputs."""
@@ -173,9 +178,9 @@ class MixedRows(_SomeRows):
         predictions = self._select(full.predictions)
         if full.mixing is None or (full.scale is not None and (self._minus >= 0).any()):
             identity = torch.eye(len(self._rows), dtype=torch.float64, device=full.rows.device)
-            return Jacobian(predictions, self._select_and_subtract(full.dense().mT), identity)
-        scale = None if full.scale is None else self._select_and_subtract(full.scale)
-        mixing = self._select_and_subtract(full.mixing.T).T
+            return Jacobian(predictions, self._outputs(full.dense().mT), identity)
+        scale = None if full.scale is None else self._outputs(full.scale)
+        mixing = self._outputs(full.mixing.T).T
         return Jacobian(predictions, full.rows, mixing, scale)
 
 

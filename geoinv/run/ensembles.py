@@ -23,9 +23,16 @@ from geoinv.core.exceptions import GeoinvWarning, InputError, whole_number
 from geoinv.core.protocols import Forward, Prior
 from geoinv.core.site import Site
 from geoinv.data.observations import Observations
-from geoinv.io.results.netcdf import forecast_labels, result_dataset, with_dimensions, write_result
+from geoinv.io.results.netcdf import (
+    forecast_labels,
+    forecast_variables,
+    result_dataset,
+    with_dimensions,
+    write_result,
+)
 from geoinv.io.results.state import CHECKPOINT
 from geoinv.priors.images import named_arrays
+from geoinv.roles.forecasts import run_forecast
 from geoinv.roles.model import DeclaredModel, declared_model
 from geoinv.roles.parameters import parameter_shapes
 from geoinv.roles.prior import Reference, declared_prior
@@ -171,6 +178,23 @@ def _checked_parameters(
     return tensors
 
 
+def _member_variables(
+    parameters: Mapping[str, Tensor], weights: Any, members: int
+) -> dict[str, Any]:
+    """Return the variables that hold any weights, and the parameters that are single numbers."""
+    variables: dict[str, Any] = {}
+    if weights is not None:
+        shares = as_tensor(weights).double().cpu().numpy()
+        if shares.shape != (members,) or (shares < 0).any() or not 0 < shares.sum() < np.inf:
+            raise InputError(f"weights must be {members} finite numbers of 0 or more, not all 0.")
+        variables["weight"] = "member", shares / shares.sum()
+    if numbers := {name: values.cpu() for name, values in parameters.items() if values.ndim == 1}:
+        table = torch.stack(list(numbers.values()), dim=1).detach().numpy()
+        variables["parameters"] = ("member", "parameter"), table
+        variables["parameter"] = "parameter", list(numbers)
+    return variables
+
+
 def _predict_batch(
     model: DeclaredModel,
     forecast_models: Mapping[str, DeclaredModel],
@@ -183,16 +207,17 @@ def _predict_batch(
     """
     predictions = run_model(model, fields, parameters)
     forecasts = {
-        name: run_model(forecast_model, fields, parameters)
+        name: run_forecast(forecast_model, fields, parameters)
         for name, forecast_model in forecast_models.items()
     }
     failures: dict[int, str] = {}
-    for result in (*forecasts.values(), predictions):  # The main model's reason wins.
-        failures.update(result.failures)
+    for _, forecast_failures in forecasts.values():
+        failures.update(forecast_failures)
+    failures.update(predictions.failures)  # The main model's reason wins.
     return {
         "values": predictions.values.cpu(),
         "reasons": [failures.get(member, "") for member in range(len(predictions.values))],
-        "forecasts": {name: forecast.values.cpu() for name, forecast in forecasts.items()},
+        "forecasts": {name: values for name, (values, _) in forecasts.items()},
     }
 
 
@@ -210,10 +235,8 @@ def _predictions_dataset(
         "failure": ("member", np.array(failure_reasons, dtype=object)),
     }
     for name, model in forecast_models.items():
-        coordinates = {f"{name}_{axis}": labels for axis, labels in model.axes.items()}
         forecast = torch.cat([batch["forecasts"][name] for batch in batches])
-        variables[name] = with_dimensions(name, forecast, "member", tuple(coordinates))
-        variables |= {axis: (axis, labels) for axis, labels in coordinates.items()}
+        variables |= forecast_variables(name, forecast, model.axes, "member")
     dataset = result_dataset(variables, None, observations)
     return dataset.assign_coords(forecast_labels(forecast_models))
 
@@ -224,6 +247,7 @@ def predict(
     observations: Observations | None = None,
     *,
     parameters: Mapping[str, Any] | None = None,
+    weights: Any = None,
     forecasts: Mapping[str, Forward] | None = None,
     output: str | Path | None = None,
     overwrite: bool = False,
@@ -237,7 +261,8 @@ def predict(
     Args:
         observations: only label the result.
         parameters: each member's value of any uncertain parameter, by name. The others take their
-            medians.
+            medians. Those that are numbers are stored as `parameters(member, parameter)`.
+        weights: `(member,)`, such as a posterior's, to store as `weight`.
         forecasts: further models to run, whose results are stored under their names.
         output: a folder for checkpoints and `predictions.nc`.
     """
@@ -250,6 +275,7 @@ def predict(
     for model_to_check in all_models:
         model_to_check.check_fields(fields)
     parameter_values = _checked_parameters(model, parameters or {}, len(fields))
+    member_variables = _member_variables(parameter_values, weights, len(fields))
 
     def run_batch(batch: slice) -> dict[str, Any]:
         batch_parameters = {name: values[batch] for name, values in parameter_values.items()}
@@ -268,11 +294,12 @@ def predict(
         failures = [reason for reason in reasons if reason]
         if failures:
             message = (
-                f"{len(failures)} member(s) failed; the variable 'failure' says why. The first "
-                f"failed because {failures[0]}."
+                f"{len(failures)} member(s) failed, of {len(reasons)}; the variable 'failure' says "
+                f"why. The first failed because {failures[0]}."
             )
             warnings.warn(message, GeoinvWarning, stacklevel=2)
         dataset = _predictions_dataset(batches, reasons, forecast_models, observations)
+        dataset = dataset.assign(member_variables)
         if folder:
             _replace_checkpoint(folder, "predictions.nc", dataset)
         return dataset

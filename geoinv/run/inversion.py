@@ -26,6 +26,7 @@ import numpy as np
 import xarray as xr
 
 from geoinv.analysis.assessment import score_posterior, verdict
+from geoinv.analysis.failures import failure_verdict
 from geoinv.analysis.forecasts import forecast_summary, forecast_verdict
 from geoinv.analysis.groups import group_summary, group_verdict
 from geoinv.analysis.held_out import error_scores, held_out_scores
@@ -48,6 +49,7 @@ from geoinv.run.earlier import with_original_priors
 from geoinv.run.ensembles import array_digest
 from geoinv.run.errors import ErrorsInUse
 from geoinv.run.folder import claim_folder, workspaces
+from geoinv.run.losses import lost_members
 from geoinv.run.memory import check_memory
 from geoinv.run.posterior import Posterior, check_problem, check_unknowns, posterior_dataset
 from geoinv.run.replicates import (
@@ -236,6 +238,7 @@ def _assessment(
     findings = [
         *verdict(scores, common_unit(observations)),
         *group_verdict(groups),
+        *failure_verdict(dataset),
         *forecast_verdict(forecasts, full_problem.site.start),
     ]
     return {
@@ -302,13 +305,16 @@ def invert(
         outcome = method.result(evaluator, state["method"])
         prior_warning = beyond_the_prior(outcome.prior.predicted, evaluator.given.observations)
 
-        outcome = with_held_out_predictions(full_problem, is_fitted, outcome)
+        completed = with_held_out_predictions(full_problem, is_fitted, outcome)
+        lost = lost_members(tally, run["history"][0]["forward_runs"], outcome, completed)
+        outcome = completed
         error_fit = state["errors"] if problem.errors.estimate else None
         error_sizes = Sizes(**error_fit["sizes"]) if error_fit else None
         observations = observations_with_final_errors(full_problem, is_fitted, outcome, error_fit)
         dataset, forecast_warnings = _result_dataset(
             full_problem, observations, is_fitted, outcome, seed
         )
+        dataset.attrs |= lost
         scores = _scores(dataset, problem, observations, is_fitted, outcome.scores, error_sizes)
 
         seconds = run["seconds"] + time.monotonic() - steps_end_time

@@ -21,20 +21,23 @@ import xarray as xr
 from torch import Tensor
 
 from geoinv.analysis.data_worth import data_worth
+from geoinv.analysis.failures import cause_of
 from geoinv.core.exceptions import InputError, one_of
 from geoinv.core.grid import AXES
 from geoinv.core.site import Marks, aquifer_marks, cell_centres, mark_variables
 from geoinv.forward.groundwater.aquifer import Aquifer
 from geoinv.io.results.netcdf import (
     field_grid_variables,
+    forecast_variables,
     read_result,
     result_dataset,
     with_dimensions,
 )
 from geoinv.io.text import existing_file, read_text
 from geoinv.report.notebook import displayable, verdict_html
+from geoinv.roles.forecasts import DRY_SUFFIX, FAILURE_SUFFIX, run_forecast
 from geoinv.roles.parameters import Parameters, WithParameters, number_blocks, uncertain_fields
-from geoinv.roles.problem import DeclaredProblem, Ensemble, Outcome, Problem, run_model
+from geoinv.roles.problem import DeclaredProblem, Ensemble, Outcome, Problem
 from geoinv.run.folder import SUMMARY_FILE
 from geoinv.runtime.devices import as_tensor
 
@@ -162,8 +165,9 @@ def check_problem(problem: Problem) -> None:
     """Refuse names that cannot be stored, and models that do not suit the prior or the truth."""
     problem = problem.declared
     truth = true_field(problem)
+    records = [name + end for name in problem.forecasts for end in (DRY_SUFFIX, FAILURE_SUFFIX)]
     for name in problem.forecasts:
-        if name in _RESERVED_NAMES or not name.isidentifier():
+        if name in (*_RESERVED_NAMES, *records) or not name.isidentifier():
             raise InputError(f"A forecast cannot be called {name!r}. Choose another plain name.")
     for name in uncertain_fields(problem.forward.uncertain):
         if name in (*_RESERVED_NAMES, *problem.forecasts) or "/" in name or "\n" in name:
@@ -248,14 +252,18 @@ def _forecast_variables(
     variables: dict[str, Any] = {}
     warnings = []
     for name, model in problem.forecasts.items():
-        forecast = run_model(model, fields, parameters)
-        coordinates = {f"{name}_{axis}": labels for axis, labels in model.axes.items()}
-        variables[prefix + name] = with_dimensions(
-            name, forecast.values, member_dimension, tuple(coordinates)
+        values, failures = run_forecast(model, fields, parameters)
+        variables |= forecast_variables(name, values, model.axes, member_dimension, prefix)
+        if not failures:
+            continue
+        reasons = [cause_of(failures.get(member, "")) for member in range(len(fields))]
+        if member_dimension:
+            record = member_dimension, np.array(reasons, dtype=object)
+            variables[prefix + name + FAILURE_SUFFIX] = record
+        warnings.append(
+            f"{prefix}{name} failed for {len(failures)} of {len(fields)} member(s), the first "
+            f"because {reasons[min(failures)]}."
         )
-        variables |= {axis: (axis, labels) for axis, labels in coordinates.items()}
-        if forecast.failures:
-            warnings.append(f"{prefix}{name} failed for {len(forecast.failures)} member(s).")
     return variables, warnings
 
 
@@ -310,10 +318,10 @@ def posterior_dataset(
             mean, std = cell_maps.moments(fields, parameters, member_weights)
             variables[f"{prefix}cell_mean"] = ("property", "cell"), mean.numpy()
             variables[f"{prefix}cell_std"] = ("property", "cell"), std.numpy()
-        forecast_variables, forecast_warnings = _forecast_variables(
+        forecasts, forecast_warnings = _forecast_variables(
             problem, prefix, member_dimension, fields, parameters
         )
-        variables |= forecast_variables
+        variables |= forecasts
         warnings += forecast_warnings
 
     for name, (dimensions, values) in outcome.variables.items():

@@ -18,6 +18,7 @@ import xarray as xr
 
 from geoinv.analysis.assessment import score_posterior
 from geoinv.analysis.evidence import evidence_verdict, rank_by_evidence
+from geoinv.analysis.failures import failure_verdict, with_common_failures
 from geoinv.analysis.forecasts import forecast_summary, forecast_verdict
 from geoinv.core.exceptions import GeoinvWarning, InputError
 from geoinv.core.site import facies_names
@@ -78,10 +79,9 @@ def _mixture(datasets: Mapping[str, xr.Dataset], probabilities: Mapping[str, flo
     # SMC's variables by stage and by repeat belong to one run, and cannot be pooled.
     components = [
         dataset.drop_dims(["stage", "repeat"]).assign(
-            weight=dataset["weight"] * probabilities[name],
             geology=("member", np.full(dataset.sizes["member"], name, dtype=object)),
         )
-        for name, dataset in datasets.items()
+        for name, dataset in with_common_failures(datasets, probabilities).items()
     ]
     # What has no members is taken from the first run; the rest is joined along its members.
     mixture = components[0].drop_dims(["member", "prior_member"])
@@ -141,7 +141,8 @@ def _assess_mixture(
     observations = problem.observations.with_tails(problem.errors.degrees_of_freedom)
     error_model = observations.error_model(problem.device)
     forecasts = list(forecast_summary(mixture, listed_forecasts(problem.forecasts)))
-    sentences = [sentence for _, sentence in forecast_verdict(forecasts, problem.site.start)]
+    findings = [*failure_verdict(mixture), *forecast_verdict(forecasts, problem.site.start)]
+    sentences = [sentence for _, sentence in findings]
     if problem.errors.balance is not None:
         std_factors = {group["name"]: group["std_factor"] for group in posterior.summary["groups"]}
         sentences.append(balance_in_words(std_factors))

@@ -92,7 +92,12 @@ def _join_predictions(predictions: list[Predictions], starts: range) -> Predicti
         for start, batch in zip(starts, predictions, strict=True)
         for row, reason in batch.failures.items()
     }
-    return Predictions(torch.cat([batch.values for batch in predictions]), failures)
+    dry = {
+        start + row: known
+        for start, batch in zip(starts, predictions, strict=True)
+        for row, known in batch.dry.items()
+    }
+    return Predictions(torch.cat([batch.values for batch in predictions]), failures, dry)
 
 
 def shared_out(call: Call) -> Call:

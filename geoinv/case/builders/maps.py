@@ -12,6 +12,8 @@ import numpy as np
 import xarray as xr
 
 from geoinv.analysis.assessment import is_indicator
+from geoinv.analysis.failures import Members, missing_note, zone_chance
+from geoinv.analysis.stored import forecast_names
 from geoinv.case.builders.experiment import Experiment
 from geoinv.core.exceptions import InputError
 from geoinv.core.grid import AXES
@@ -20,6 +22,7 @@ from geoinv.io.grids.exports import check_format_holds, write_geotiff, write_gri
 from geoinv.io.grids.placing import Frame
 from geoinv.io.grids.reading import read_crs
 from geoinv.io.results.netcdf import read_result
+from geoinv.io.tables.columns import warn
 
 # The settings that may name a raster, from which a coordinate system can be taken.
 _RASTER_KEYS = {
@@ -43,17 +46,37 @@ def _member_weights(result: xr.Dataset) -> np.ndarray:
     return result["weight"].to_numpy() if "weight" in result else np.full(count, 1 / count)
 
 
+def _zone_maps(result: xr.Dataset, name: str, *, in_plan: bool = False) -> dict[str, np.ndarray]:
+    """Return the probability of lying in a zone, by the ending of each map's name.
+
+    If members failed, it is the middle of its range, whose two ends are given too.
+    """
+    members = Members.of(result, "", name)
+    least, most = zone_chance(members, in_plan=in_plan)
+    ends = {"_at_least": least, "_at_most": most} if members.missing else {}
+    return {"": (least + most) / 2, **ends}
+
+
 def _summary_maps(result: xr.Dataset) -> dict[str, np.ndarray]:
     """Return weighted statistics `(z, y, x)` over the members, for each gridded variable.
 
     Facies and yes-or-no variables give probabilities. Others give a mean and a standard deviation.
     """
-    weights = _member_weights(result)
-    maps = {}
+    maps: dict[str, np.ndarray] = {}
     for name, variable in result.items():
         if variable.dims != ("member", *AXES):
             continue
-        values = variable.to_numpy()
+        values, weights = variable.to_numpy(), _member_weights(result)
+        if name in forecast_names(result):
+            if Members.of(result, "", str(name)).missing:
+                warn(f"{name}: {missing_note(result, str(name))}")
+            if is_indicator(variable):
+                zone_maps = _zone_maps(result, str(name))
+                maps |= {f"probability_of_{name}{end}": zone_maps[end] for end in zone_maps}
+                continue
+            ran = ~np.isnan(values).all((1, 2, 3))
+            if weights[ran].sum() > 0:
+                values, weights = values[ran], weights[ran] / weights[ran].sum()
         mean = np.tensordot(weights, values, 1)
         if name == "field" and "facies" in result.attrs:
             for code in np.atleast_1d(result.attrs["facies"]):
@@ -96,12 +119,14 @@ def _map_frame(experiment: Experiment, config: Mapping[str, Any]) -> Frame:
 
 
 def _write_capture_zone(folder: Path, frame: Frame, result: xr.Dataset) -> list[str]:
-    """Write contours of the probability of capture as GeoJSON, and return the line to print."""
-    # In plan, a place is in a member's zone if any layer under it is.
-    in_zone = (result["capture_zone"] > 0.5).any("z").to_numpy()
-    path = folder / "capture_zone.geojson"
-    write_contours(path, frame, np.tensordot(_member_weights(result), in_zone, 1))
-    return [f"Contours: {path}"]
+    """Write contours of the probability of capture as GeoJSON, and return the lines to print."""
+    maps = _zone_maps(result, "capture_zone", in_plan=True)
+    if len(maps) > 1:
+        warn(f"capture_zone: {missing_note(result, 'capture_zone')}")
+    paths = [folder / f"capture_zone{ending}.geojson" for ending in maps]
+    for path, probability in zip(paths, maps.values(), strict=True):
+        write_contours(path, frame, probability)
+    return [f"Contours: {path}" for path in paths]
 
 
 def map_writer(

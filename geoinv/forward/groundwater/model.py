@@ -139,17 +139,20 @@ class GroundwaterModel(GriddedModel):
     def _predictions(self, fields: Any, parameters: Parameters | None = None) -> Predictions:
         fields, by_name = self._prepared(fields, parameters)
         grad_enabled = torch.is_grad_enabled()
+        dry: dict[int, Tensor] = {}
 
         def work(members: slice) -> tuple[Tensor, Tensor]:
             with torch.set_grad_enabled(grad_enabled):  # Each thread has its own mode.
                 values = self.member_values(fields[members], _of_members(by_name, members))
                 solution = self._plan.solve(values)
+                for member, known in self._observer.known_when_dry(solution).items():
+                    dry[range(len(fields))[members][member]] = known
                 return self._observer.predictions(solution, values), solution.failures
 
         recording = wants_gradient(fields, *by_name.values())
         batches = self.solver.over_members(work, len(fields), recording=recording)
         predicted, failures = (torch.cat(parts) for parts in zip(*batches, strict=True))
-        return Predictions(predicted, named_failures(failures))
+        return Predictions(predicted, named_failures(failures), dry)
 
     def has_jacobian(self, fields: Tensor) -> bool:
         return self._is_unchanged

@@ -78,10 +78,13 @@ class Solution(NamedTuple):
         heads: `(entry, member)` in m: those of each request in turn, flattened from `(moment,
             node)`. They are NaN for a member that failed.
         failures: each member's `Failure`.
+        dry: bool like `heads`, true where a member failed because that very node fell dry. It may
+            be None if none did.
     """
 
     heads: Tensor
     failures: Tensor
+    dry: Tensor | None = None
 
 
 class SolverPlan(Protocol):

@@ -212,12 +212,17 @@ def read_crs(path: Path) -> str | None:
     return None if file_format == "numpy" else _read_any_format(path, None).attrs.get("crs")
 
 
+def open_if_netcdf(path: Path) -> xr.Dataset:
+    """Return all that a NetCDF file holds, and an empty dataset for any other file."""
+    return open_netcdf(path) if _detect_format(path) == "netcdf" else xr.Dataset()
+
+
 def read_parameters(path: Path) -> dict[str, np.ndarray]:
     """Return a posterior's uncertain parameters by name, each with the member as its first axis.
 
     They include parameters that are whole fields. Any other file gives an empty dictionary.
     """
-    dataset = open_netcdf(path) if _detect_format(path) == "netcdf" else xr.Dataset()
+    dataset = open_if_netcdf(path)
     fields = {name: dataset[name].to_numpy() for name in parameter_fields(dataset)}
     if "parameters" not in dataset or dataset["parameters"].dims != ("member", "parameter"):
         return fields

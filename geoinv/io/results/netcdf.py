@@ -21,7 +21,7 @@ from geoinv.io.atomic import atomic_write
 from geoinv.io.grids.reading import open_netcdf
 from geoinv.io.results.state import check_format_version
 from geoinv.io.text import existing_file
-from geoinv.roles.forecasts import listed_forecasts
+from geoinv.roles.forecasts import DRY_SUFFIX, listed_forecasts
 
 FORMAT_VERSION = 1
 
@@ -69,6 +69,28 @@ def result_dataset(
         for axis, cell_sizes in zip(AXES, grid.sizes(), strict=True):
             coordinates[f"d{axis}"] = axis, cell_sizes
     return xr.Dataset(variables, coordinates, {"format_version": FORMAT_VERSION, **attributes})
+
+
+def forecast_variables(
+    name: str, values: Tensor, axes: Mapping[str, Any], member: str | None, prefix: str = ""
+) -> dict[str, Any]:
+    """Return the variables that store a forecast `(member, ...)`, as `run_forecast` gave it.
+
+    The infinite values of dry cells become NaN, and their signs go into a variable of their own.
+
+    Args:
+        axes: the labels along each of the forecast's dimensions.
+        member: the name of the leading dimension. If None, only the first member is stored.
+        prefix: goes before the names of the variables, but not of their dimensions.
+    """
+    coordinates = {f"{name}_{axis}": labels for axis, labels in axes.items()}
+    dimensions, array = with_dimensions(name, values, member, tuple(coordinates))
+    is_dry = np.isinf(array)
+    variables: dict[str, Any] = {prefix + name: (dimensions, np.where(is_dry, np.nan, array))}
+    if member and is_dry.any():
+        side = np.sign(np.where(is_dry, array, 0)).astype(np.int8)
+        variables[prefix + name + DRY_SUFFIX] = dimensions, side
+    return variables | {axis: (axis, labels) for axis, labels in coordinates.items()}
 
 
 def forecast_labels(forecasts: Mapping[str, Any]) -> dict[str, Any]:

@@ -107,7 +107,7 @@ class _ModflowProgram:
             rows, values = readings.read(folder, conductivity, run_warnings)
             predicted[rows] = values
         if self._outputs:
-            rows, values = self._outputs.read(folder)
+            rows, values = self._outputs.read(folder, run_warnings)
             predicted[rows] = values
         return predicted
 

@@ -22,6 +22,7 @@ from geoinv.core.exceptions import InputError
 from geoinv.data.observations import Observations
 from geoinv.simulators.modflow.blocks import block_text, edited, line_of
 from geoinv.simulators.modflow.clock import between_steps, in_steady_periods, reading_times
+from geoinv.simulators.modflow.dry_rows import DryRows
 from geoinv.simulators.modflow.packages import Model, PackageFile
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.probes import Locator
@@ -186,6 +187,7 @@ class Outputs:
     ) -> None:
         self._simulation = simulation
         self._labels = data.labels()
+        self._dry_rows = DryRows(data)
         self._model_outputs = named_outputs(simulation)
         places = locator.places(data)
         # The readings of one time series have the same outputs, so those are sought only once.
@@ -302,7 +304,7 @@ class Outputs:
                     package_text, "options", drop=["obs6"], add=f"  OBS6 FILEIN {obs_file}\n"
                 )
 
-    def read(self, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, folder: Path, run_warnings: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
         """Return the observations' rows, and their values in a finished run's folder."""
         series_by_output: dict[ObsOutput, np.ndarray] = {}
         for number, outputs in enumerate(self._outputs_by_owner.values(), start=1):
@@ -322,8 +324,9 @@ class Outputs:
             bracketing = np.array([series_by_output[output][steps] for output in terms])
             # A boundary without a value has no flow, but any other quantity cannot be predicted.
             is_missing = np.abs(bracketing) > _NO_VALUE
-            if is_missing.any() and terms[0].quantity != "flow":
-                raise RunFailedError(f"{self._labels[row]} fell dry")
             weight = later_weights[index]
+            if is_missing[:, [weight < 1, weight > 0]].any() and terms[0].quantity != "flow":
+                values[index] = self._dry_rows.value(row, run_warnings)
+                continue
             values[index] = np.where(is_missing, 0, bracketing).sum(0) @ (1 - weight, weight)
         return rows, values * self._unit_factors[rows]

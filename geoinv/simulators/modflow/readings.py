@@ -18,6 +18,7 @@ from geoinv.core.exceptions import InputError
 from geoinv.data.observations import Observations
 from geoinv.simulators.modflow.blocks import block_text, edited
 from geoinv.simulators.modflow.clock import between_steps, in_steady_periods, reading_times
+from geoinv.simulators.modflow.dry_rows import DryRows
 from geoinv.simulators.modflow.packages import Model
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.probes import Locator
@@ -107,6 +108,7 @@ class Readings:
         self._simulation = simulation
         self._quantity = quantity
         self._labels = data.labels()
+        self._dry_rows = DryRows(data)
         # Rows that name the same model have the same sources, so one row stands for them all.
         row_by_model_name = {data.model[row]: row for row in rows}
         sources_by_name = {
@@ -230,11 +232,15 @@ class Readings:
     ) -> np.ndarray:
         """Return one value for each observation, in the order of their rows.
 
+        It is -inf for one whose cells MODFLOW marks as dry.
+
         Args:
             values: `(probe, neighbour)` at one saved time, in the model's units.
             conductivity: `(probe,)`, in the cell that holds each probe's point.
         """
         probes = self.probes
+        if np.isnan(values).any():
+            raise RunFailedError("it gave values that are not finite")
         has_value = np.abs(values) < _NO_VALUE
         values = values * (self._simulation.metres if self._quantity == "head" else 1)
         is_wet = has_value & (values >= self._dry_below)
@@ -252,7 +258,8 @@ class Readings:
         for row in np.setdiff1d(probes.rows, probes.rows[weights > 0]).tolist():
             candidates = np.flatnonzero((probes.rows == row) & has_value[:, 0])
             if not len(candidates):
-                raise RunFailedError(f"the cell of {self._labels[row]} fell dry")
+                probe_values[probes.rows == row], weights[probes.rows == row] = -np.inf, 1
+                continue
             lowest = candidates[np.nan_to_num(screen_bottom[candidates]).argmin()]
             weights[lowest] = 1
             run_warnings.setdefault(
@@ -280,4 +287,10 @@ class Readings:
         before, after = (
             self._observed_values(values, probe_conductivity, run_warnings) for values in bracketing
         )
-        return rows, before + later_weights[first_probes] * (after - before)
+        later = later_weights[first_probes]
+        before, after = np.where(later == 1, after, before), np.where(later == 0, before, after)
+        is_dry = np.isinf(before) | np.isinf(after)
+        before[is_dry] = after[is_dry] = 0
+        values = before + later * (after - before)
+        values[is_dry] = [self._dry_rows.value(row, run_warnings) for row in rows[is_dry]]
+        return rows, values

@@ -41,6 +41,11 @@ class RunFailedError(Exception):
     """One member's run failed. The message completes "it failed because"."""
 
 
+DRY_FORECAST = "dry forecast"
+"""The subject of the warning by which a program says that its values that are not finite are
+those of dry cells, as in `Predictions.dry`."""
+
+
 class StoppedError(Exception):
     """The whole batch of runs was called off."""
 

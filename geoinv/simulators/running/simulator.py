@@ -43,7 +43,7 @@ from geoinv.runtime.devices import as_tensor
 from geoinv.simulators.running.executors import Executor, RunAll, RunOutcome
 from geoinv.simulators.running.ledger import Ledger
 from geoinv.simulators.running.model_folder import ModelFolder
-from geoinv.simulators.running.process import RunFailedError, end_of_log, run_command
+from geoinv.simulators.running.process import DRY_FORECAST, RunFailedError, end_of_log, run_command
 
 Values = dict[str, Any]
 """One member's values by name: `field` and its hydraulic properties as arrays `(z, y, x)`, and its
@@ -154,7 +154,7 @@ class _MemberRunner:
             run_command(command, folder, deadline, stop)
         run_warnings: dict[str, str] = {}
         predicted = self.program.read(folder, run_warnings)
-        if not np.isfinite(predicted).all():
+        if not np.isfinite(predicted).all() and DRY_FORECAST not in run_warnings:
             raise RunFailedError("it gave values that are not finite")
         return RunOutcome(predicted, run_warnings)
 
@@ -324,11 +324,14 @@ class Simulator(GriddedModel):
             run_all(not_yet_run, partial(self._record, ledger))
             results = ledger.find(keys)
         predicted = np.full((len(keys), count), np.nan)
-        failures = {}
+        failures, dry = {}, {}
         for row, key in enumerate(keys):
             result = results[key]
             if isinstance(result, str):
                 failures[row] = result
+            elif not np.isfinite(result).all():
+                failures[row] = "a cell that it reads fell dry"
+                dry[row] = torch.from_numpy(result.copy())
             else:
                 predicted[row] = result
-        return Predictions(torch.from_numpy(predicted), failures)
+        return Predictions(torch.from_numpy(predicted), failures, dry)

@@ -50,14 +50,34 @@ class SolvedSteps:
         self._states: list[Tensor] = []
         self._factors: dict[int, tuple[LUFactor, Tensor]] = {}
         heads = coefficients.elastic.new_zeros(steps.entries, coefficients.elastic.shape[1])
-        for state, (everywhere, failures) in enumerate(stepper.states(steps, coefficients)):
-            self.failures = failures
+        self._failures_by_state: list[Tensor] = []
+        for state, (everywhere, failures, dried) in enumerate(stepper.states(steps, coefficients)):
+            self.failures, self._dried = failures, dried
+            self._failures_by_state.append(failures)
             if state in steps.readouts:
                 entries, unknowns = steps.readouts[state]
                 heads[entries] = everywhere[unknowns]
             if keep:
                 self._states.append(everywhere)
         self.heads = heads.masked_fill(self.failures != 0, torch.nan)
+
+    def dry_entries(self) -> Tensor:
+        """Return bool `(entry, member)`, the heads of the nodes whose drying failed a member.
+
+        A cell stays dry through the steps that follow, as in MODFLOW. A well may fill again.
+        """
+        steps = self._steps
+        dry = torch.zeros_like(self.heads, dtype=torch.bool)
+        if self._dried is None or not self.failures.any():
+            return dry
+        failed_at = (torch.stack(self._failures_by_state) == 0).sum(0)
+        has_dried = [failed_at == 0]  # By state. Each pumping test is a branch of its own.
+        for state, previous in enumerate(steps.previous, start=1):
+            has_dried.append(has_dried[previous] | (failed_at == state))
+        for state, (entries, unknowns) in steps.readouts.items():
+            stays_dry = steps.layout.is_cell[unknowns] & has_dried[state]
+            dry[entries] = self._dried[unknowns] & (stays_dry | (failed_at == state))
+        return dry
 
     def _factor(self, step: int, flows: list[StepRows]) -> tuple[LUFactor, Tensor]:
         """Return the factor of a step's transposed Jacobian, and its links' outflow derivatives."""

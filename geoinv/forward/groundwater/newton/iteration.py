@@ -42,6 +42,7 @@ class Newton:
 
     Attributes:
         failures: each member's `Failure` so far. A failed member's heads mean nothing.
+        dried: bool `(unknown, member)`, those whose falling dry made a member fail; or None.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Newton:
         self._floor = diagonal_floor(balance)
         is_invalid = ~(self._floor + elastic).isfinite().all(0)
         self.failures = is_invalid.long() * int(Failure.UNSETTLED)
+        self.dried: Tensor | None = None
         # A cell with less water than this above its bottom is dry.
         self._film = SMOOTHING * self._shapes.thickness
         self._factor: LUFactor | None = None
@@ -135,6 +137,8 @@ class Newton:
             heads += last_change
             dry_cell = self._any_dry(heads, layout.must_stay_wet & layout.is_cell)
             dry_well = self._any_dry(heads, layout.must_stay_wet & ~layout.is_cell)
+            is_dry = layout.must_stay_wet & (heads <= self._shapes.bottom + self._film) & running
+            self.dried = is_dry if self.dried is None else self.dried | is_dry
             self._fail(running & dry_cell, Failure.DRY_CELL)
             self._fail(running & dry_well, Failure.DRY_WELL)
             running = running & ~dry_cell & ~dry_well & ~(size < self._closure)

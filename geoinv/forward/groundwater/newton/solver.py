@@ -108,13 +108,15 @@ class NewtonPlan:
             return SolvedSteps(self.solver.stepper, self.steps, coefficients, keep=keep)
 
     def solve(self, values: MemberValues) -> Solution:
-        heads, failures = [], []
+        heads, failures, dry = [], [], []
         for count, flat in self.solver.in_lanes(self.steps.coefficients(values)):
             if wants_gradient(*flat):
                 solution = Solution(*SteppedHeads.apply(self.solver.stepper, self.steps, *flat))
             else:
                 solved = self.solved(flat, keep=False)
                 solution = Solution(solved.heads, solved.failures)
+                dry.append(solved.dry_entries()[:, :count])
             heads.append(solution.heads[:, :count])
             failures.append(solution.failures[:count])
-        return Solution(torch.cat(heads, dim=1), torch.cat(failures))
+        all_dry = torch.cat(dry, dim=1) if dry else None
+        return Solution(torch.cat(heads, dim=1), torch.cat(failures), all_dry)

@@ -40,15 +40,15 @@ class Stepper:
 
     def states(
         self, steps: StepList, coefficients: Coefficients
-    ) -> Iterator[tuple[Tensor, Tensor]]:
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
         """Yield the heads at the start and after each step, with the members' failures so far.
 
-        It stops early if all have failed.
+        With them comes `Newton.dried`. It stops early if all have failed.
         """
         balance = self.balance(coefficients)
         newton = Newton(balance, self.factors, self._closure)
         states = {0: steps.start.expand_as(coefficients.elastic).contiguous()}
-        yield states[0], newton.failures
+        yield states[0], newton.failures, newton.dried
         for step, previous in enumerate(steps.previous):
             if newton.failures.all():
                 return
@@ -64,7 +64,7 @@ class Stepper:
                 onward = min(length / steps.lengths[previous - 1], 1.0)
                 guess = _with_fixed_heads(torch.lerp(states[earlier], before, 1 + onward), fixed)
             states[step + 1] = newton.settle(guess, start, steps.fixed[step], np.isinf(length))
-            yield states[step + 1], newton.failures
+            yield states[step + 1], newton.failures, newton.dried
             if step > 2:
                 # Any test may still begin from state 0 or 1, but later ones serve two steps only.
                 del states[step - 1]

@@ -118,6 +118,31 @@ class Observer:
         rows = self.summed(self.sampler.read(solution, values), solution.failures)
         return self.correction.apply(rows)[0] if self.correction else rows
 
+    def known_when_dry(self, solution: Solution) -> dict[int, Tensor]:
+        """Return `Predictions.dry`, for the members that failed as a row's own cell fell dry.
+
+        A screen is dry only if all its cells are.
+        """
+        if solution.dry is None or not solution.dry.any():
+            return {}
+        sampler, probes, dry = self.sampler, self.rows.probes, solution.dry.cpu().numpy()
+        holding = set(zip(probes.rows.tolist(), probes.cells[:, 0].tolist(), strict=True))
+        sites = sampler.sites[sampler.entry_readings]
+        pairs = zip(sites.tolist(), sampler.entry_nodes.tolist(), strict=True)
+        holds_point = np.array([pair in holding for pair in pairs], dtype=bool)
+        readings, heads = sampler.entry_readings[holds_point], sampler.entry_heads[holds_point]
+        known = {}
+        for member in np.flatnonzero(dry.any(0)).tolist():
+            # Places beyond the solution's end are initial heads, which are wet.
+            is_wet = ~np.append(dry[:, member], False)[heads.clip(max=len(dry))]
+            is_dry = np.zeros(len(sampler.sites), bool)
+            is_dry[np.setdiff1d(readings, readings[is_wet])] = True
+            # The shares of a drawdown cancel if the cell is dry at its reference time too.
+            side = (is_dry[self.readings] * self.shares).sum(1) * ~self.rows.is_flow
+            values = np.select([side > 1e-9, side < -1e-9], [-np.inf, np.inf], np.nan)
+            known[member] = torch.from_numpy(values)
+        return known
+
     def reading_weights(self, row_weights: Tensor) -> Tensor:
         """Return the weights `(reading, column)` that equal some weights `(row, column)`."""
         weights = row_weights.new_zeros(len(self.sampler.sites), row_weights.shape[1])
