@@ -12,6 +12,7 @@ import torch
 from geoinv.analysis.scores import brier, crps
 from geoinv.core import random
 from geoinv.core.exceptions import InputError, whole_number
+from geoinv.core.memory import require_memory
 from geoinv.core.points import rasterise
 from geoinv.core.protocols import Prior
 from geoinv.roles.prior import declared_prior
@@ -64,7 +65,9 @@ def cross_validate(
     declared = declared_prior(prior)
     values, fold_of_cell = borehole_folds(declared, boreholes, folds, whole_number("seed", seed, 0))
     score = brier if declared.facies else crps
-    keys = random.member_keys(seed, whole_number("members", members, 2), declared.device)
+    least_bytes = 4 * values.size * whole_number("members", members, 2)  # A field is float32.
+    require_memory(least_bytes, f"{members:,} members of {values.size:,} cells", "Use fewer.")
+    keys = random.member_keys(seed, members, declared.device)
     scores, baselines = [], []
     for fold in range(fold_of_cell.max() + 1):
         held_out = fold_of_cell == fold

@@ -43,7 +43,10 @@ class Pump:
 
     def readings_while_pumped(self, data: Observations) -> np.ndarray:
         """Return which readings were taken in this well during a test in which it is pumped."""
-        return self.contains(data) & np.isin(data.test, list(self.rates))
+        is_in_well = self.contains(data)
+        rows = np.flatnonzero(is_in_well)
+        is_in_well[rows] = [data.test[row] in self.rates for row in rows]
+        return is_in_well
 
 
 @dataclass(frozen=True)

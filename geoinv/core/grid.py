@@ -13,10 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geoinv.core.exceptions import InputError
+from geoinv.core.memory import require_memory
 from geoinv.core.settings import Key, checked
 
 AXES = ("z", "y", "x")
 MAX_CELLS = 500_000_000
+_BYTES_PER_MAP_CELL = 16  # A map of float64 values, and one copy of it to work on.
 if TYPE_CHECKING:
     _Sizes = Any  # Most models refuse a list of sizes first, and then use a plain number.
 else:
@@ -73,6 +75,16 @@ class Grid:
                 f"{user} needs cells of one size. Give grid.dx and grid.dy one number each, and no "
                 "padding."
             )
+
+    def require_memory(
+        self, bytes_per_cell: int = _BYTES_PER_MAP_CELL, what: str = "Each map"
+    ) -> None:
+        """Refuse a grid on which `what`, such as "A flow model", cannot fit in memory."""
+        require_memory(
+            bytes_per_cell * self.size,
+            f"{what} on a grid of {self.nx:,} × {self.ny:,} × {self.nz:,} cells",
+            "Use fewer and larger cells.",
+        )
 
     def padded(self, cells: int, growth: float) -> "Grid":
         """Return the grid with `cells` more columns and rows on each side.
@@ -211,4 +223,5 @@ class Grid:
             raise InputError(
                 f"{name} has shape {block.shape}, but the grid is {self.shape} in (z, y, x)."
             )
+        self.require_memory()
         return np.broadcast_to(block, self.shape).copy()

@@ -9,11 +9,13 @@ Facies change in jumps, so a prior of facies may offer a *relaxed* decode, whose
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from geoinv.core import random
 from geoinv.core.exceptions import InputError, PairingError, RunError
+from geoinv.core.memory import is_out_of_memory
 from geoinv.core.protocols import Predictions
 from geoinv.roles.prior import DeclaredPrior
 from geoinv.roles.problem import Evaluator, Problem, run_model, with_parameters
@@ -71,6 +73,8 @@ def _why_autograd_fails(function: Callable[[Tensor], Any], argument: Tensor) -> 
     except (InputError, RunError):
         raise
     except Exception as error:  # Libraries refuse a tensor that needs a gradient in many ways.
+        if is_out_of_memory(error):
+            raise
         first_line = str(error).partition("\n")[0].rstrip(".")
         return f"under autograd it raised {type(error).__name__}: {first_line}"
     return "autograd cannot pass through it, as happens after detach, NumPy or a table of codes"
@@ -108,6 +112,11 @@ def why_no_derivatives(problem: Problem, latent: bool) -> str | None:
         )
         if cause:
             return f"the decode of the prior {prior.class_name} has none: {cause}"
+
+    # Autograd keeps the solution of every pumping test, and one of them shows as much as all.
+    tests = problem.observations.test
+    if len(set(tests)) > 1:
+        model = model.for_rows(np.flatnonzero(np.equal(tests, tests[0]))) or model
 
     # The field is tested apart from the parameters, whose derivatives would hide that it has none.
     joint_prior: Any = with_parameters(problem).prior

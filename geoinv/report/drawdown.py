@@ -65,7 +65,8 @@ def _series_title(pumps: Sequence[Pump], data: Observations, row: int) -> str:
     """Return a title such as `test 2: P3, 45 m`. The test is named only if there are several."""
     test_name = data.test[row][:14] if len(set(data.test)) > 1 else ""
     name = ": ".join(filter(None, [test_name, data.name[row][:16]]))
-    is_in_pumped_well = any(pump.readings_while_pumped(data)[row] for pump in pumps)
+    reading = data.take(np.array([row]))
+    is_in_pumped_well = any(pump.readings_while_pumped(reading)[0] for pump in pumps)
     if is_in_pumped_well:
         return f"{name}, pumped"
     return f"{name}, {_distance_to_pump(pumps, data, row):.4g} m"

@@ -69,6 +69,10 @@ class Method:
         """Return how many members' fields and predictions it surely holds in memory at once."""
         return 0
 
+    def working_numbers(self, latent_size: int, observations: int) -> int:
+        """Return how many float64 numbers it surely holds beside those of `held_members`."""
+        return 0
+
     def start(self, evaluator: Evaluator, seed: int) -> tuple[Any, Diagnostics]:
         """Return the first state, usually made of draws from the prior, and its diagnostics."""
         raise NotImplementedError

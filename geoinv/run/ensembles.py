@@ -39,6 +39,7 @@ from geoinv.roles.prior import Reference, declared_prior
 from geoinv.roles.problem import State, run_model
 from geoinv.run.driver import Job, Step, drive
 from geoinv.run.folder import claim_folder, workspaces
+from geoinv.run.memory import check_realisations_fit
 from geoinv.run.realisations import report_realisations
 from geoinv.runtime.devices import as_tensor
 
@@ -95,6 +96,7 @@ def check_members(prior: Prior, members: int) -> None:
     cells = grid.size if grid else 1
     if whole_number("members", members) * cells > _MAX_ENSEMBLE_VALUES:
         raise InputError(f"{members:,} members would need over 8 GB. Simulate them in parts.")
+    check_realisations_fit(members, cells)
 
 
 def _as_stored_variables(samples: Mapping[str, Tensor]) -> dict[str, Tensor]:

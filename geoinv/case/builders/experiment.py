@@ -229,7 +229,9 @@ class Experiment:
         key = "experiment.grid"
         section = needed("experiment", self.section, "grid")
         sizes = {name: needed(key, section, name) for name in ("nx", "ny", *CELL_SIZES)}
-        return build(Grid, key, section, **sizes).padded(section.padding, section.growth)
+        grid = build(Grid, key, section, **sizes).padded(section.padding, section.growth)
+        grid.require_memory()
+        return grid
 
     @cached_property
     def active(self) -> np.ndarray | None:

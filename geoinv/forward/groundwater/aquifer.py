@@ -33,6 +33,8 @@ _Part = TypeVar("_Part")
 # A schedule of these multiplies the column of the same name. Any other is added to a stage.
 _SCHEDULED_RATES = ("recharge", "evapotranspiration")
 
+_LEAST_BYTES_PER_CELL = 64  # For its maps alone; a solver takes several times as much.
+
 
 def _optional(key: str, given: _Part | None, kind: type) -> _Part | None:
     """Return an argument, after refusing it unless it is None or of that class."""
@@ -123,6 +125,7 @@ class Aquifer(Parameterised):
         ] = None,
         packages: Sequence[Package] = (),
     ) -> None:
+        grid.require_memory(_LEAST_BYTES_PER_CELL, "A flow model")
         self.grid = grid
         self.wells = tuple(wells)
         self.tests = tuple(dict.fromkeys(test for well in self.wells for test in well.tests))

@@ -228,6 +228,10 @@ class ESMDA(Method):
         """Return how many fields are in memory at once: the prior's and the current ones."""
         return 2 * self.members
 
+    def working_numbers(self, latent_size: int, observations: int) -> int:
+        """Count the latents before and after an update, and its residuals, noise and their SVD."""
+        return self.members * (2 * latent_size + 4 * observations)
+
     def planned_runs(self) -> int:
         return self.members * (self.assimilations + 1)
 

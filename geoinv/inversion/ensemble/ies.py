@@ -402,6 +402,10 @@ class IES(Method):
         """Return how many fields are in memory at once: prior, current and trial ones."""
         return 3 * self.members
 
+    def working_numbers(self, latent_size: int, observations: int) -> int:
+        """Count the prior and trial latents, and the old and new weights `(member, member)`."""
+        return 2 * self.members * (latent_size + self.members)
+
     def planned_runs(self) -> int:
         """Return the forward runs that it takes to make every iteration."""
         pilot_runs = self._pilot_runs() if self.release_prior else 0

@@ -19,6 +19,7 @@ import torch
 
 from geoinv.core import random
 from geoinv.core.exceptions import PairingError, RunError
+from geoinv.core.memory import require_memory
 from geoinv.core.settings import Key, checked
 from geoinv.inversion.gradients import methods_without_derivatives, require_derivatives
 from geoinv.inversion.rml import fit, latent, stages
@@ -36,6 +37,22 @@ _RUNS_TO_ROUND = 30  # The forward runs that rounding takes for each member.
 
 
 RMLState = FaciesState | LatentState
+
+
+def _check_jacobian_fits(problem: DeclaredProblem, other_methods: str) -> None:
+    """Refuse a problem in which even one member's derivatives exceed the computer's memory."""
+    model, grid = problem.forward, problem.prior.grid
+    rows = None if model.combines_rows else model.jacobian_rows(stages.ACCURACY)
+    if rows and grid and problem.device.type == "cpu":
+        observations = len(problem.observations)
+        # Each row has a float32 for every cell. The float64 matrix that mixes the rows into
+        # readings is held as it is, whitened, and as an orthogonal basis.
+        require_memory(
+            rows * (4 * grid.size + 3 * 8 * observations),
+            f"RML's {rows:,} rows of derivatives, for {grid.size:,} cells and {observations:,} "
+            "observations,",
+            f"Use {other_methods}, or fewer tests or wells at a time.",
+        )
 
 
 @checked
@@ -87,6 +104,7 @@ class RML(Method):
                 f"(which it declares by independent_latent = True), and {prior.class_name} is "
                 f"neither. Use {alternatives} instead."
             )
+        _check_jacobian_fits(problem, alternatives)
         require_derivatives(problem, "RML", latent=not has_facies)
         rows = jacobian_rows(problem.forward, problem.observations, stages.ACCURACY)
         if has_facies and 24 * self.members * rows**2 > _MOST_BYTES:
