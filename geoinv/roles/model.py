@@ -17,6 +17,7 @@ from torch import Tensor
 
 from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
+from geoinv.roles.abilities import without_stray_gradient
 from geoinv.roles.jacobian import Jacobian
 from geoinv.roles.parameters import Parameters, Uncertain, medians
 from geoinv.roles.prior import DeclaredPrior
@@ -230,7 +231,8 @@ class _UsersModel(Adopted, DeclaredModel):
         return type(self.given).__name__
 
     def __call__(self, fields: Any, parameters: Parameters | None = None) -> Any:
-        return self.given(fields) if parameters is None else self.given(fields, parameters)
+        result = self.given(fields) if parameters is None else self.given(fields, parameters)
+        return without_stray_gradient(result, fields, parameters)
 
 
 def declared_model(model: Any) -> DeclaredModel:

@@ -10,7 +10,7 @@ code probes a prior for attributes.
 """
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from math import isfinite
 from numbers import Integral, Real
 from types import MappingProxyType
@@ -24,6 +24,7 @@ from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
 from geoinv.core.points import hard_values
 from geoinv.core.protocols import BlockPrior, ConditionalPrior, LatentPrior, RelaxedPrior
+from geoinv.roles.abilities import ABILITIES, call_ability
 from geoinv.runtime.devices import as_tensor
 
 BlockState = dict[str, Tensor]
@@ -247,18 +248,9 @@ class _UsersPrior(DeclaredPrior):
 
     def _read_abilities(self) -> None:
         """Take over whichever of the optional functions the user's prior has."""
-        for name in (
-            "sample",
-            "sample_variables",
-            "sample_latent",
-            "decode",
-            "decode_relaxed",
-            "sample_given",
-            "sample_state",
-            "resimulate",
-        ):
+        for name in ABILITIES:
             if callable(ability := self._read(name)):
-                setattr(self, name, ability)
+                setattr(self, name, partial(call_ability, self.class_name, name, ability))
 
     def _read_documented(self) -> None:
         """Take the traits that the manual names, and refuse any that is malformed."""

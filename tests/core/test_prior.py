@@ -144,3 +144,48 @@ def test_results_record_the_scale_of_a_gaussian_prior_and_of_fills():
     for prior in (logs[0], FilledFacies(Mine(grid=GRID, facies=(0, 1)), logs)):
         assert geoinv.simulate(prior, 1).attrs["scale"] == "log10"
     assert "scale" not in geoinv.simulate(fills()[0], 1).attrs
+
+
+class Decoder:
+    """A trained network, whose weights still require gradients. It doubles its one latent."""
+
+    independent_latent = True
+    weight = torch.tensor(2.0, requires_grad=True)
+
+    def sample_latent(self, keys):
+        return geoinv.normal(keys, 1)
+
+    def decode(self, latent, keys):
+        return (self.weight * latent).view(-1, 1, 1, 1)
+
+    def sample(self, keys):
+        return self.decode(self.sample_latent(keys), keys)
+
+
+def test_networks_with_trainable_weights_serve_as_the_prior_and_the_model():
+    data = geoinv.Observations([4.0], std=4.0)
+    problem = geoinv.Problem(Decoder(), lambda fields: Decoder.weight * fields[:, 0, 0], data)
+    method = geoinv.ESMDA(members=400, assimilations=2, localisation="none")
+    predicted = geoinv.invert(problem, method).dataset["predicted"]
+    # The prior N(0, 4²) and a reading of 4 ± 4 give N(2, 8).
+    assert float(predicted.mean()) == pytest.approx(2, abs=4 * (8 / 400) ** 0.5)
+    latent = torch.ones(2, 1, requires_grad=True)
+    fields = declared_prior(Decoder()).decode(latent, KEYS)
+    assert torch.autograd.grad(fields.sum(), latent)[0].tolist() == [[2], [2]]
+
+
+@pytest.mark.parametrize(
+    ("name", "result", "cause"),
+    [
+        # The fields of two members would unpack as a pair.
+        ("decode_relaxed", torch.ones(2, 1, 3, 4), r"a pair \(fields, violations\)"),
+        ("decode_relaxed", (torch.ones(2, 1, 3, 4),) * 2, r"a pair \(fields, violations\)"),
+        ("sample_latent", torch.ones(2), r"a tensor \(member, latent\)"),
+        ("sample", torch.ones(1, 3, 4), r"a tensor of fields.*shape \(1, 3, 4\)"),
+        ("sample_state", torch.ones(2, 1, 3, 4), "a dictionary"),
+    ],
+)
+def test_a_result_of_the_wrong_form_is_refused_by_name(name, result, cause):
+    prior = declared_prior(Mine(**{name: lambda _: result}))
+    with pytest.raises(InputError, match=f"{name} of the prior Mine must return {cause}"):
+        getattr(prior, name)(KEYS)
