@@ -5,12 +5,14 @@ choose one of several shipped sets of settings by name. A case writes the choice
 `method: rml`. For the last three it may instead write a section with a `name` and further keys.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import yaml
 
+from geoinv.case.schema.allowed import Allowed, whole_case
 from geoinv.core.exceptions import InputError, naming
 from geoinv.io.text import existing_file, read_text
 
@@ -23,6 +25,11 @@ _LOADER = yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader
 _MAX_CHARACTERS = 2_000_000
 _MAX_VALUES = 50_000
 _MAX_DEPTH = 20
+_TAG = "tag:yaml.org,2002:"  # How the name of each of YAML's types begins.
+_BACKSLASH_ADVICE = (
+    "Between double quotes, a backslash starts an escape code. Write a path with /, or in single "
+    "quotes."
+)
 
 
 class _YamlSize(NamedTuple):
@@ -39,13 +46,14 @@ def case_path(name: str) -> Path:
     return existing_file(path / CASE_FILE if path.is_dir() else path)
 
 
-def _escape_interpolations(value: Any) -> Any:
+def escape_interpolations(value: Any) -> Any:
     """Escape every `${` in nested values, so that OmegaConf takes it as text."""
     if isinstance(value, Mapping):
-        return {key: _escape_interpolations(item) for key, item in value.items()}
+        return {key: escape_interpolations(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_escape_interpolations(item) for item in value]
-    return value.replace("${", "\\${") if isinstance(value, str) else value
+        return [escape_interpolations(item) for item in value]
+    # Backslashes just before it, as in a Windows path, must be doubled to stay what they are.
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def _check_expanded_size(text: str) -> None:
@@ -91,22 +99,68 @@ def _check_expanded_size(text: str) -> None:
             )
 
 
+def _as_text(node: yaml.ScalarNode) -> yaml.ScalarNode:
+    """Return a node that reads as text. It is a copy, since an alias may use it as a number."""
+    return yaml.ScalarNode(f"{_TAG}str", node.value, node.start_mark, node.end_mark)
+
+
+def _with_names_as_text(node: Any, allowed: Allowed, loader: Any) -> Any:
+    """Return a YAML node in which every key, name and path reads as the text that was typed."""
+    if isinstance(node, yaml.SequenceNode):
+        items = [_with_names_as_text(item, allowed.in_list(), loader) for item in node.value]
+        return yaml.SequenceNode(node.tag, items, node.start_mark, node.end_mark)
+    if isinstance(node, yaml.MappingNode):
+        pairs = []
+        for key, value in node.value:
+            if key.tag == f"{_TAG}merge":  # `<<` brings the keys of one section, or of several.
+                is_list = isinstance(value, yaml.SequenceNode)
+                sections = value.value if is_list else [value]
+                sections = [_with_names_as_text(each, allowed, loader) for each in sections]
+                pairs.append((key, yaml.SequenceNode(f"{_TAG}seq", sections)))
+            elif isinstance(key, yaml.ScalarNode):
+                value = _with_names_as_text(value, allowed.under(key.value), loader)
+                pairs.append((_as_text(key), value))
+            else:
+                pairs.append((key, value))
+        return yaml.MappingNode(node.tag, pairs, node.start_mark, node.end_mark)
+    if node.style == '"' and allowed.takes_file and re.search(r"[\0-\x1f\x85\u2029]", node.value):
+        raise InputError(f"line {node.start_mark.line + 1}: {_BACKSLASH_ADVICE}")
+    if node.tag == f"{_TAG}int" and re.fullmatch(r"[-+]?0\d+", node.value):
+        guess = int(node.value)  # YAML would read 010 as an octal number, 8.
+        number = yaml.ScalarNode(node.tag, str(guess), node.start_mark, node.end_mark)
+        return number if allowed.read(node.value, guess) is guess else _as_text(node)
+    is_text = isinstance(allowed.read(node.value, loader.construct_object(node)), str)
+    return _as_text(node) if is_text else node
+
+
+def _load_yaml(text: str) -> Any:
+    """Return the values in a case's text, read with OmegaConf's rules for numbers such as 1e-4."""
+    from omegaconf._utils import get_yaml_loader
+
+    loader = get_yaml_loader()(text)
+    document = loader.get_single_node()
+    if document is None:
+        return {}
+    return loader.construct_document(_with_names_as_text(document, whole_case(), loader))
+
+
 def _parse_yaml(path: Path) -> dict[str, Any]:
     """Return the file's contents as a dictionary, or raise an `InputError` that says why not."""
-    from omegaconf import OmegaConf
-    from omegaconf.errors import OmegaConfBaseException
-
     if path.stat().st_size > 4 * _MAX_CHARACTERS:  # A character takes up to 4 bytes.
         raise InputError(f"{path} is too large for a case file, which has settings and no data.")
     text = read_text(path).expandtabs(2)
     try:
         with naming(str(path)):
             _check_expanded_size(text)
-        settings: Any = OmegaConf.to_container(OmegaConf.create(text))
+            settings = _load_yaml(text)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{line} is not valid YAML: {error.problem}.") from None
-    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
+        is_escape = re.search("escape|hex", error.problem or "")
+        advice = f" {_BACKSLASH_ADVICE}" if is_escape else ""
+        raise InputError(f"{path}{line} is not valid YAML: {error.problem}.{advice}") from None
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{path} is not a case file: {str(error).splitlines()[:1]}") from None
     if not isinstance(settings, dict):
         raise InputError(f"{path} must hold lines of `key: value`. `geoinv init DIR` writes one.")
@@ -135,7 +189,7 @@ def read_case(path: Path) -> tuple[dict[str, str], dict[str, Any]]:
         choices.setdefault("experiment", "site")
     if isinstance(settings.get("output"), str):
         settings["output"] = str(path.parent / Path(settings["output"]).expanduser())
-    return choices, _escape_interpolations(settings)
+    return choices, escape_interpolations(settings)
 
 
 def locate_in_case(case_file: str, keys: Sequence[Any], value: Any) -> str | None:
@@ -162,6 +216,6 @@ def locate_in_case(case_file: str, keys: Sequence[Any], value: Any) -> str | Non
                 line = key_node.start_mark.line
                 node = value_node
                 break
-    if repr(value_in_file) != repr(_escape_interpolations(value)):
+    if repr(value_in_file) != repr(escape_interpolations(value)):
         return None
     return f"{path}, line {line + 1}"

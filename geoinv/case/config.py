@@ -23,6 +23,7 @@ from typing import Any
 from geoinv.case.builders.methods import METHODS
 from geoinv.case.case_file import case_path, read_case
 from geoinv.case.modflow_config import drop_demo_settings, has_no_geology
+from geoinv.case.overrides import read_override, without_quotes
 from geoinv.case.schema.published import missing_defaults
 from geoinv.core.exceptions import InputError, naming
 from geoinv.core.shipped import shipped_folder
@@ -65,7 +66,13 @@ def split_paths(text: str) -> list[str]:
     """Split `a,b` or `[a,b]` into file names, unless the whole text names a file."""
     if os.path.lexists(Path(text).expanduser()):
         return [text]
-    return [name.strip() for name in text.removeprefix("[").removesuffix("]").split(",")]
+    names = _unquoted_path(text).removeprefix("[").removesuffix("]").split(",")
+    return [_unquoted_path(name.strip()) for name in names]
+
+
+def _unquoted_path(text: str) -> str:
+    """Return a path without the quotes that a shell left around it, unless a file has them too."""
+    return text if os.path.lexists(text) else without_quotes(text)
 
 
 def _dotted_keys(config: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
@@ -81,7 +88,13 @@ def _overridden_keys(overrides: Iterable[str]) -> set[str]:
     return {override.partition("=")[0] for override in overrides}
 
 
-def _unknown_key_error(command: str, key: str, config: Config) -> InputError:
+class UnknownKeyError(InputError):
+    """The command has no such `key`, at least with the prior, model and method that are chosen."""
+
+    key: str
+
+
+def _unknown_key_error(command: str, key: str, config: Config, hint: str = "") -> InputError:
     """Return the error for a key that the command lacks, suggesting a similar key of `config`."""
     known_keys = list(_dotted_keys(config))
     similar = [known for known in known_keys if known.endswith(f".{key}")]
@@ -91,11 +104,13 @@ def _unknown_key_error(command: str, key: str, config: Config) -> InputError:
         advice = f"Did you mean {similar[0]}?"
     else:
         advice = f"`geoinv {command} --help` lists the keys."
-    return InputError(f"`geoinv {command}` has no key {key}. {advice}")
+    error = UnknownKeyError(f"`geoinv {command}` has no key {key}. {advice} {hint}".strip())
+    error.key = key
+    return error
 
 
-class _Unreadable(InputError):
-    """Hydra could not merge the settings. Its original exception is the `__cause__`."""
+class _NoSuchKey(Exception):
+    """An override sets a key that the settings lack. The key is the exception's argument."""
 
 
 def _register_settings(group: str, settings: Config) -> str:
@@ -107,6 +122,32 @@ def _register_settings(group: str, settings: Config) -> str:
     override = f"+{group}=file"
     _registered_settings[override] = group, settings
     return override
+
+
+def _sets_one_key(override: str) -> bool:
+    """Return whether an override sets or adds a key, and does not choose in a group or remove."""
+    key = override.partition("=")[0].lstrip("+")
+    return not (key.startswith("~") or choices_of(key) or override in _registered_settings)
+
+
+def _set_key(config: Any, override: str) -> None:
+    """Apply `KEY=VALUE` or `++KEY=VALUE` to an OmegaConf config, in place."""
+    from omegaconf import OmegaConf
+    from omegaconf.errors import ConfigAttributeError, ConfigKeyError
+
+    key, _, text = override.lstrip("+").partition("=")
+    plain_config: Any = OmegaConf.to_container(config)
+    (first_step, *steps), value = read_override(key, text, plain_config)
+    path = first_step + "".join(f"[{step}]" for step in steps)  # A name may have dots in it.
+    try:
+        OmegaConf.update(config, path, value, merge=True, force_add=override.startswith("+"))
+    except (ConfigAttributeError, ConfigKeyError):
+        raise _NoSuchKey(key) from None
+    except (TypeError, ValueError, IndexError):
+        raise InputError(
+            f"{override} cannot be read: it does not suit the list or section that is there. Set "
+            "the whole of that to null first."
+        ) from None
 
 
 def _run_hydra(command: str, overrides: list[str]) -> Config:
@@ -123,13 +164,14 @@ def _run_hydra(command: str, overrides: list[str]) -> Config:
                 group, settings = _registered_settings[override]
                 ConfigStore.instance().store("file", settings, group=group, package="_global_")
         with initialize_config_dir(str(shipped_folder("conf")), version_base="1.3"):
-            config: Any = OmegaConf.to_container(
-                compose(command, overrides), resolve=True, throw_on_missing=True
-            )
+            merged = compose(command, [each for each in overrides if not _sets_one_key(each)])
+        for override in filter(_sets_one_key, overrides):
+            _set_key(merged, override)
+        config: Any = OmegaConf.to_container(merged, resolve=True, throw_on_missing=True)
     except (HydraException, OmegaConfBaseException) as error:
         # Hydra's links and internal details would not help the user.
         reason = f"{error} {error.__cause__ or ''}".split("See https")[0].split("full_key")[0]
-        raise _Unreadable(f"The settings cannot be read: {' '.join(reason.split())}") from error
+        raise InputError(f"The settings cannot be read: {' '.join(reason.split())}") from None
     return config
 
 
@@ -176,7 +218,7 @@ def _check_choice(group: str, value: str) -> None:
         raise InputError(f"There is no {group} {value!r}. Choose from {', '.join(choices)}.{hint}")
 
 
-def _is_path(key: str, value: str) -> bool:
+def is_path(key: str, value: str) -> bool:
     """Return whether a value is a path. Two of the `PATH_KEYS` also take a value written inline."""
     if key == "table.locations":
         return not value.startswith("{")
@@ -200,10 +242,10 @@ def _split_arguments(arguments: list[str]) -> tuple[dict[str, Any], dict[str, st
             raise InputError(f"Settings are written KEY=VALUE, and {argument!r} is not.")
         if key.lstrip("+~").startswith("hydra"):
             raise InputError(f"{key} has no effect here. To choose the folder, use output=DIR.")
-        if _is_path(key, value):
+        if is_path(key, value):
             if not value:
                 raise InputError(f"{key} is empty. Give a path, or leave the key out.")
-            paths[key] = None if value == "null" else value
+            paths[key] = None if value == "null" else _unquoted_path(value)
         elif choices_of(key):
             _check_choice(key, value)
             choices[key] = value
@@ -327,12 +369,10 @@ def _compose_all(
         config = _compose(command, group_overrides + key_overrides)
         for section in (config, config.get("experiment") or {}):
             section.pop("prefers", None)
-    except _Unreadable as error:
-        if match := re.match(r"Could not override '(.*)'", str(error.__cause__)):
-            valid_config = _compose_with_defaults(command, group_overrides)
-            mistake = _unknown_key_error(command, match[1], valid_config)
-            raise InputError(f"{mistake} To add a well, facies or variable, put + first.") from None
-        raise InputError(str(error)) from None
+    except _NoSuchKey as error:
+        valid_config = _compose_with_defaults(command, group_overrides)
+        hint = "To add a well, facies or variable, put + first."
+        raise _unknown_key_error(command, error.args[0], valid_config, hint) from None
     return config, _overridden_keys(group_overrides)
 
 

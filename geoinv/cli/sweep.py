@@ -10,18 +10,22 @@ import itertools
 import os
 import sys
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 
-from geoinv.case.config import PATH_KEYS, Config, load_config, split_paths
+from geoinv.case.config import Config, UnknownKeyError, is_path, load_config, split_paths
 from geoinv.case.inputs import Inputs
+from geoinv.case.overrides import parsed_by_hydra, split_outside_brackets
+from geoinv.case.schema.published import GROUPS
 from geoinv.cli.launch import check_inputs_survive, output_folder, plan, resume_run
 from geoinv.cli.records import Record, write_record
 from geoinv.core.exceptions import GeoinvWarning, InputError, PairingError, RunError
+from geoinv.core.memory import is_out_of_memory, out_of_memory_message, planning_for_another_machine
 from geoinv.core.shipped import shipped_folder
 from geoinv.run.folder import FINISHED_FILE, SUMMARY_FILE, claim_folder, run_folder
 
@@ -37,18 +41,23 @@ def _expand_argument(argument: str) -> list[str]:
     key, equals, value = argument.partition("=")
     if key in ("output", "overwrite") or not equals:
         return [argument]
-    if key in PATH_KEYS:
+    if is_path(key, value):
         return [f"{key}={path}" for path in split_paths(value)]
-    try:
-        override = OverridesParser.create().parse_override(argument)
-        if not override.is_sweep_override():
-            return [argument]
-        # One more than is allowed is enough to refuse a huge range.
-        alternatives = itertools.islice(override.sweep_string_iterator(), _MAX_JOBS + 1)
-        return [f"{key}={alternative}" for alternative in alternatives]
-    except HydraException as error:
-        reason = " ".join(str(error).split("See https")[0].split())
-        raise InputError(f"{argument} cannot be swept: {reason} List values as A,B,C.") from None
+    alternatives = []
+    for item in split_outside_brackets(value):
+        override = parsed_by_hydra(item)
+        if not (override and override.is_sweep_override()):
+            alternatives.append(item.strip())
+            continue
+        try:
+            # One more than is allowed is enough to refuse a huge range.
+            alternatives += itertools.islice(override.sweep_string_iterator(), _MAX_JOBS + 1)
+        except HydraException as error:
+            reason = " ".join(str(error).split("See https")[0].split())
+            raise InputError(
+                f"{argument} cannot be swept: {reason} List values as A,B,C."
+            ) from None
+    return [f"{key}={alternative}" for alternative in alternatives]
 
 
 def _run_job(config: Any) -> None:
@@ -64,21 +73,23 @@ def _run_job(config: Any) -> None:
             (folder / FINISHED_FILE).touch()
     except (InputError, RunError) as error:
         print(f"geoinv: error: job {config.job}: {error}", file=sys.stderr)
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        print(f"geoinv: error: job {config.job}: {out_of_memory_message()}", file=sys.stderr)
 
 
 def _launch_with_hydra(folder: Path, overrides: list[str]) -> None:
     """Have Hydra call `_run_job` for each job number that the overrides list."""
-    run_hydra = hydra.main(str(shipped_folder("conf")), "sweep", version_base="1.3")(_run_job)
-    saved_arguments = sys.argv
     saved_environment = os.environ.copy()
-    # Hydra reads its arguments from sys.argv. Its grammar cannot hold every path, so the folder
-    # goes through the environment.
-    sys.argv = ["geoinv", "--multirun", *overrides]
-    os.environ.update(GEOINV_SWEEP=str(folder), HYDRA_FULL_ERROR="1")
+    # Hydra's grammar cannot hold every path, so the folder goes through the environment.
+    os.environ["GEOINV_SWEEP"] = str(folder)
     try:
-        run_hydra()
+        # `hydra.main` would do the same, but its parser of arguments fails on Python 3.14.
+        with hydra.initialize_config_dir(str(shipped_folder("conf")), "sweep", version_base="1.3"):
+            launcher: Any = GlobalHydra.instance().hydra
+            launcher.multirun("sweep", _run_job, [*overrides, "hydra.mode=MULTIRUN"])
     finally:
-        sys.argv = saved_arguments
         os.environ.clear()
         os.environ.update(saved_environment)
 
@@ -132,10 +143,33 @@ def continue_sweep(folder: Path, record: Record, changes: dict[str, Any]) -> Non
         )
 
 
-def _job_name(job: tuple[str, ...], alternatives: list[list[str]]) -> str:
-    """Return those of a job's arguments that are swept, as one text."""
-    pairs = zip(job, alternatives, strict=True)
-    return " ".join(argument for argument, choices in pairs if len(choices) > 1)
+def _key_of(argument: str) -> str:
+    return argument.partition("=")[0]
+
+
+def _load_jobs(command: str, jobs: list[tuple[str, ...]]) -> dict[tuple[str, ...], Config]:
+    """Return the settings of the jobs, by their arguments.
+
+    A key of a prior, a forward model or a method goes only to the jobs whose choice has it, and
+    jobs that are then the same run once. A key that no job has is a mistake.
+    """
+    configs = {}
+    refusals = {}
+    for job in jobs:
+        while job not in configs:
+            try:
+                configs[job] = load_config(command, list(job))
+            except UnknownKeyError as error:
+                remaining = tuple(argument for argument in job if _key_of(argument) != error.key)
+                if error.key.partition(".")[0] not in GROUPS or remaining == job:
+                    raise
+                refusals[error.key] = error
+                job = remaining
+    used_keys = {_key_of(argument) for job in configs for argument in job}
+    for key, refusal in refusals.items():
+        if key not in used_keys:
+            raise refusal
+    return configs
 
 
 def _plan_jobs(
@@ -175,10 +209,13 @@ def sweep(command: str, arguments: list[str]) -> None:
         raise InputError(f"A multirun must have between 1 and {_MAX_JOBS} jobs.")
 
     runs_here = _launcher_is_local(launcher_overrides)
-    configs = [load_config(command, list(job)) for job in jobs]
+    configs_by_job = _load_jobs(command, jobs)
+    configs = list(configs_by_job.values())
     folder, overwrite = output_folder(command, configs[0])
-    names = [_job_name(job, alternatives) for job in jobs]
-    records, skipped = _plan_jobs(command, names, configs, runs_here)
+    swept = {argument for choices in alternatives if len(choices) > 1 for argument in choices}
+    names = [" ".join(filter(swept.__contains__, job)) for job in configs_by_job]
+    with nullcontext() if runs_here else planning_for_another_machine():
+        records, skipped = _plan_jobs(command, names, configs, runs_here)
     for message in skipped:
         warnings.warn(message, GeoinvWarning, stacklevel=1)
     check_inputs_survive(folder, [path for record in records for path in record["inputs"]])
