@@ -7,7 +7,6 @@ the command again from that record, and the work then goes on from its checkpoin
 """
 
 import json
-import shlex
 from collections.abc import Iterable
 from datetime import datetime
 from pathlib import Path
@@ -23,6 +22,7 @@ from geoinv.cli import Work
 from geoinv.cli.commands import PREPARE
 from geoinv.cli.records import Record, read_drawn, read_record, write_drawn, write_record
 from geoinv.core.exceptions import InputError, RunError, naming
+from geoinv.core.shell import quoted_argument
 from geoinv.run.folder import SUMMARY_FILE, check_output, claim_folder, results_in
 from geoinv.runtime.devices import check_device_name, resolve_device
 from geoinv.simulators.running.executors import Executor
@@ -97,7 +97,7 @@ def _run_work(work: Work, folder: Path) -> None:
     except torch.OutOfMemoryError:
         raise RunError(
             f"The GPU ran out of memory. Free it and resume, or go on with device=cpu: "
-            f"`geoinv resume {shlex.quote(str(folder))} device=cpu`."
+            f"`geoinv resume {quoted_argument(str(folder))} device=cpu`."
         ) from None
 
 

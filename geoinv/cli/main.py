@@ -5,7 +5,6 @@ and help and mistakes should be answered at once.
 """
 
 import re
-import shlex
 import signal
 import sys
 import warnings
@@ -13,8 +12,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from geoinv.cli.console import printing_any_character
 from geoinv.cli.process import tune_for_one_command
 from geoinv.core.exceptions import GeoinvWarning, InputError, RunError
+from geoinv.core.memory import is_out_of_memory, out_of_memory_message
+from geoinv.core.shell import quoted_argument, without_single_quotes
 
 # The commands that are set up by `KEY=VALUE` arguments, and that can be swept or resumed.
 COMMANDS = (
@@ -111,7 +113,7 @@ def _init(arguments: list[str]) -> None:
         print(*init_pumping_case(folder, options), sep="\n")
     else:
         init(folder)
-    print(f"Case: {folder / 'case.yaml'}\nNext: geoinv check {shlex.quote(f'case={folder}')}")
+    print(f"Case: {folder / 'case.yaml'}\nNext: geoinv check {quoted_argument(f'case={folder}')}")
 
 
 # The commands whose first argument is a folder.
@@ -160,6 +162,26 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
     print(f"geoinv: {label}: {message}", file=sys.stderr)
 
 
+def _exit_status(arguments: list[str]) -> int:
+    """Run a command and return its exit status. An expected error is printed as one line."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _dispatch(arguments)
+    except (InputError, RunError, OSError) as error:
+        print(f"geoinv: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("geoinv: interrupted. `geoinv resume DIR` continues the run.", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        print(f"geoinv: error: {out_of_memory_message()}", file=sys.stderr)
+        return 1
+    return 0
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the `geoinv` command with these arguments, or else with those of the process.
 
@@ -170,15 +192,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # SIGTERM then acts like Ctrl-C, so that a run that is terminated saves its checkpoint.
     previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            _dispatch(list(sys.argv[1:] if arguments is None else arguments))
-    except (InputError, RunError, OSError, MemoryError) as error:
-        print(f"geoinv: error: {str(error) or 'out of memory'}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
-    except KeyboardInterrupt:
-        print("geoinv: interrupted. `geoinv resume DIR` continues the run.", file=sys.stderr)
-        return 130
+        with printing_any_character():
+            words = sys.argv[1:] if arguments is None else arguments
+            return _exit_status(without_single_quotes(words))
     finally:
         signal.signal(signal.SIGTERM, previous_handler)
-    return 0

@@ -7,6 +7,10 @@ never in a user's Python session.
 import atexit
 import gc
 import sys
+from importlib.util import find_spec
+
+# Later releases take any entry for Dask in `sys.modules` for the loaded package, and then fail.
+_LAST_XARRAY_TO_HIDE_DASK_FROM = (2026, 9)
 
 
 def _hide_modules_from_garbage_collector() -> None:
@@ -32,7 +36,12 @@ def _hide_dask_from_xarray() -> None:
     An executor that needs Dask lifts the block.
     """
     # Once loaded, Xarray may have found Dask already, and would fail without it.
-    if "xarray" not in sys.modules:
+    if "xarray" in sys.modules or not find_spec("dask"):
+        return
+    from importlib.metadata import version
+
+    year, month = version("xarray").split(".")[:2]
+    if (int(year), int(month)) <= _LAST_XARRAY_TO_HIDE_DASK_FROM:
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 

@@ -9,7 +9,6 @@ An image may hold several variables. *Auxiliary* ones are known everywhere on th
 guide the simulation. The first of the others is the *primary* variable, which becomes the field.
 """
 
-import shlex
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -27,6 +26,7 @@ from geoinv.case.schema.sections import build, entries
 from geoinv.core.exceptions import GeoinvWarning, InputError, naming
 from geoinv.core.grid import Grid
 from geoinv.core.random import member_keys
+from geoinv.core.shell import quoted_argument
 from geoinv.io.results.generators import FILE_NAME, read_generator, shipped_generators
 from geoinv.priors.direct_sampling.prior import DirectSampling
 from geoinv.priors.direct_sampling.variables import Variable
@@ -191,7 +191,7 @@ def _most_similar_generator(image: dict[str, Any], name: str) -> str:
     If none is close enough, the error tells the user to train one.
     """
     distances = _generator_distances(image)
-    setting = shlex.quote(f"training_image={name}")
+    setting = quoted_argument(f"training_image={name}")
     advice = f"run `geoinv train {setting} output=DIR`, then give prior.generator=DIR"
     if not distances or min(distances.values()) > _MAX_GENERATOR_DISTANCE:
         raise InputError(f"No shipped generator resembles {name}. For prior=gan, {advice}.")

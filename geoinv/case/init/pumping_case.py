@@ -401,7 +401,7 @@ def init_pumping_case(folder: Path, arguments: Sequence[str]) -> list[str]:
         folder,
         [
             (CASE_FILE, case_text),
-            (_LOCATIONS_FILE, campaign.locations.to_csv(index=False)),
+            (_LOCATIONS_FILE, campaign.locations.to_csv(index=False, lineterminator="\n")),
             (f"wells{wells_file.suffix}", wells_file),
             (f"tests{tests_file.suffix}", tests_file),
             *zip(file_names, reading_files, strict=True),

@@ -74,7 +74,7 @@ def _copy_sidecars(sidecar_files: dict[str, Path], raster_copy: Path) -> None:
         terms = [parse_number(word) for word in words]
         if len(terms) != 6 or None in terms:
             raise InputError(f"{sidecar_files['world']} must hold the six numbers of a world file.")
-        raster_copy.with_suffix(".wld").write_text("\n".join(map(str, terms)))
+        raster_copy.with_suffix(".wld").write_text("\n".join(map(str, terms)), encoding="utf-8")
     if "aux" in sidecar_files:
         root = ElementTree.parse(sidecar_files["aux"]).getroot()
         # Other elements could point GDAL at further files.
@@ -97,7 +97,7 @@ def _open_isolated(path: Path, driver: str, content: str | None = None) -> Itera
         copy = Path(folder) / "raster.dat"
         try:
             if content:
-                copy.write_text(content)
+                copy.write_text(content, encoding="utf-8")
             else:
                 shutil.copyfile(path, copy)
             _copy_sidecars(sidecar_files, copy)
@@ -122,7 +122,9 @@ def _raster_crs(path: Path, raster: Any) -> dict[str, Any]:
     # The file is therefore put beside an ASCII grid of one cell.
     with tempfile.TemporaryDirectory() as folder:
         one_cell = Path(folder) / "cell.asc"
-        one_cell.write_text("ncols 1\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\n0\n")
+        one_cell.write_text(
+            "ncols 1\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\n0\n", encoding="utf-8"
+        )
         one_cell.with_suffix(".prj").write_text(read_text(prj).strip(), encoding="utf-8")
         with rasterio.open(one_cell, driver="AAIGrid") as described:
             if not described.crs:

@@ -309,7 +309,7 @@ class Outputs:
         series_by_output: dict[ObsOutput, np.ndarray] = {}
         for number, outputs in enumerate(self._outputs_by_owner.values(), start=1):
             try:
-                lines = (folder / f"geoinv_{number}.csv").read_text().splitlines()[1:]
+                lines = (folder / f"geoinv_{number}.csv").read_text("latin-1").splitlines()[1:]
                 table = np.array([list(map(value_of, words)) for words in csv.reader(lines)])
                 saved_times = table[:, 0]  # These are the same in every file.
                 series_by_output |= dict(zip(outputs, table.T[1:], strict=True))
