@@ -1,12 +1,35 @@
-"""Atomic writes: after a crash or a full disk, a file is either complete or untouched."""
+"""Atomic writes: after a crash or a full disk, a file is either complete or untouched.
+
+On Windows, a file cannot be replaced or deleted while a virus scanner or a search indexer has it
+open. They let go within moments, so those steps are tried again before they count as failed.
+"""
 
 import json
 import math
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+_RETRY_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, 1.0, 1.0, 2.0)  # In seconds.
+
+
+def when_released(action: Callable[..., Result], *arguments: Any) -> Result:
+    """Return `action(*arguments)`, trying for five seconds while another program holds the file."""
+    for pause in _RETRY_PAUSES:
+        try:
+            return action(*arguments)
+        except PermissionError:
+            time.sleep(pause)
+    return action(*arguments)
+
+
+def delete_file(path: Path) -> None:
+    """Delete a file if it exists, waiting for any program that holds it for a moment."""
+    when_released(lambda: path.unlink(missing_ok=True))
 
 
 @contextmanager
@@ -18,11 +41,11 @@ def atomic_write(path: Path) -> Iterator[Path]:
     scratch = path.with_name(f".{path.name}.partial")
     try:
         yield scratch
-        with scratch.open("rb+") as file:
+        with when_released(scratch.open, "rb+") as file:
             os.fsync(file.fileno())
-        scratch.replace(path)
+        when_released(scratch.replace, path)
     finally:
-        scratch.unlink(missing_ok=True)
+        delete_file(scratch)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -23,6 +23,7 @@ from geoinv.core.exceptions import GeoinvWarning, InputError, whole_number
 from geoinv.core.protocols import Forward, Prior
 from geoinv.core.site import Site
 from geoinv.data.observations import Observations
+from geoinv.io.atomic import delete_file
 from geoinv.io.results.netcdf import (
     forecast_labels,
     forecast_variables,
@@ -87,7 +88,7 @@ def _run_in_batches(
 def _replace_checkpoint(folder: Path, file_name: str, dataset: xr.Dataset) -> None:
     """Write the finished dataset, and delete the checkpoint, which holds the same values."""
     write_result(folder / file_name, dataset)
-    (folder / CHECKPOINT).unlink()
+    delete_file(folder / CHECKPOINT)
 
 
 def check_members(prior: Prior, members: int) -> None:

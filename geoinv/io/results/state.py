@@ -3,10 +3,15 @@
 A state is a dictionary of tensors and JSON values, nested in dictionaries, lists and tuples. The
 tensors are stored as the file's arrays, and the nesting as JSON in its metadata. Nothing is ever
 pickled, so reading a file cannot run code.
+
+The metadata also holds a checksum, since the format itself notices only a broken header or a wrong
+length. Files of earlier releases have none.
 """
 
+import hashlib
 import json
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +19,15 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from geoinv.core.exceptions import InputError
+from geoinv.core.exceptions import GeoinvWarning, InputError
 from geoinv.io.atomic import atomic_write
 
 CHECKPOINT = "checkpoint.safetensors"
+_CHECKSUM = "sha256"  # Its key in the metadata.
+# A file without a checksum is suspect if it ends in zeros for this share of its length, and for at
+# least a disk's block. A crash or a broken-off copy leaves such a file.
+_SUSPECT_SHARE_OF_ZEROS = 0.25
+_BLOCK_BYTES = 4096
 _SAFETENSORS_DTYPES = {
     torch.bool: "BOOL",
     torch.uint8: "U8",
@@ -57,6 +67,56 @@ def check_identity(what: str, stored: Mapping[str, Any], current: Mapping[str, A
         )
 
 
+def _raw_bytes(tensor: Tensor) -> memoryview:
+    """Return a tensor's values as the file stores them."""
+    flat = tensor.cpu().contiguous().flatten()
+    # A view as bytes needs a stride of 1, which a tensor of one element may lack.
+    return flat.as_strided(flat.shape, [1]).view(torch.uint8).numpy().data
+
+
+def _checksum(metadata: Mapping[str, str], tensors: Iterable[tuple[str, Tensor]]) -> str:
+    """Return the SHA-256 checksum of the metadata and the named tensors, in whatever order."""
+    entries = sorted((key, text) for key, text in metadata.items() if key != _CHECKSUM)
+    arrays = sorted(
+        (name, _SAFETENSORS_DTYPES[tensor.dtype], [*tensor.shape], hashlib.sha256(_raw_bytes(tensor)).hexdigest())
+        for name, tensor in tensors
+    )
+    return hashlib.sha256(json.dumps([entries, arrays]).encode()).hexdigest()
+
+
+def _ends_in_zeros(path: Path) -> bool:
+    """Return whether so much of a file's end is zero that it was probably never written."""
+    size = path.stat().st_size
+    tail_length = max(_BLOCK_BYTES, int(_SUSPECT_SHARE_OF_ZEROS * size))
+    with path.open("rb") as file:
+        file.seek(max(0, size - tail_length))
+        while block := file.read(_BLOCK_BYTES):
+            if any(block):
+                return False
+    return True
+
+
+def _check_intact(path: Path, file: Any) -> None:
+    """Refuse an open safetensors file whose content differs from what its checksum was made of."""
+    metadata = file.metadata() or {}
+    if _CHECKSUM in metadata:
+        names = file.keys()
+        tensors = ((name, file.get_tensor(name)) for name in names)
+        if _checksum(metadata, tensors) != metadata[_CHECKSUM]:
+            raise InputError(
+                f"{path} is damaged: its content does not match its checksum. Restore it from a "
+                "copy, or start again."
+            )
+    elif _ends_in_zeros(path):
+        # Zeros may be true values, so this cannot be a refusal.
+        warnings.warn(
+            f"{path} may be damaged: it ends in a long run of zeros, and the release that wrote it "
+            "stored no checksum. After a crash or a broken-off copy, restore it or start again.",
+            GeoinvWarning,
+            stacklevel=3,
+        )
+
+
 def _write_safetensors(
     path: Path, tensors: Mapping[str, Tensor], metadata: Mapping[str, str]
 ) -> None:
@@ -81,9 +141,7 @@ def _write_safetensors(
     with path.open("wb") as file:
         file.write(len(header_bytes).to_bytes(8, "little") + header_bytes)
         for _, tensor in widest_first:
-            flat = tensor.cpu().contiguous().flatten()
-            # A view as bytes needs a stride of 1, which a tensor of one element may lack.
-            file.write(flat.as_strided(flat.shape, [1]).view(torch.uint8).numpy().data)
+            file.write(_raw_bytes(tensor))
 
 
 def write_state(path: Path, kind: str, version: int, state: Mapping[str, Any]) -> None:
@@ -109,8 +167,9 @@ def write_state(path: Path, kind: str, version: int, state: Mapping[str, Any]) -
         return value
 
     layout = json.dumps(pack(state, ""))
+    metadata = {"kind": kind, "format_version": str(version), "layout": layout}
+    metadata[_CHECKSUM] = _checksum(metadata, tensors.items())
     with atomic_write(path) as scratch:
-        metadata = {"kind": kind, "format_version": str(version), "layout": layout}
         _write_safetensors(scratch, tensors, metadata)
 
 
@@ -119,7 +178,7 @@ def read_state(
 ) -> dict[str, Any]:
     """Read what `write_state` wrote, with its tensors on `device`.
 
-    The file must be of this `kind`, and its format version at most `newest`.
+    The file must be intact and of this `kind`, and its format version at most `newest`.
     """
 
     def unpack(value: Any) -> Any:
@@ -137,6 +196,7 @@ def read_state(
         raise InputError(f"There is no {kind} at {path}. Check the path.")
     try:
         with safe_open(path, "pt") as file:
+            _check_intact(path, file)
             metadata = file.metadata() or {}
             if metadata.get("kind") != kind:
                 raise InputError(f"{path} is not a geoinv {kind}.")
