@@ -425,10 +425,10 @@ def load_config(command: str, arguments: list[str]) -> Config:
         section[name] = path
 
     # Some defaults depend on the merged settings.
-    if config.get("experiment", {}).get("modflow6") and "experiment" not in chosen_groups:
-        drop_demo_settings(config["experiment"], key_overrides)
     sets_prior_key = any(argument.lstrip("+").startswith("prior.") for argument in arguments)
     prior_is_stated = "prior" in chosen_groups or sets_prior_key
+    if config.get("experiment", {}).get("modflow6") and "experiment" not in chosen_groups:
+        drop_demo_settings(command, config, key_overrides, prior_is_stated)
     if command != "simulate" and not prior_is_stated and has_no_geology(config):
         return load_config(command, [*arguments, "prior=none"])
     if command == "calibrate" and "method" not in chosen_groups and is_uniform(config):
