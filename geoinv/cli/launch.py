@@ -7,7 +7,10 @@ the command again from that record, and the work then goes on from its checkpoin
 """
 
 import json
-from collections.abc import Iterable
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -23,7 +26,10 @@ from geoinv.cli.commands import PREPARE
 from geoinv.cli.records import Record, read_drawn, read_record, write_drawn, write_record
 from geoinv.core.exceptions import InputError, RunError, naming
 from geoinv.core.shell import quoted_argument
-from geoinv.run.folder import SUMMARY_FILE, check_output, claim_folder, results_in
+from geoinv.io.atomic import atomic_write
+from geoinv.io.grids.exports import warn_of_stale_statistics
+from geoinv.run.folder import check_output, claim_folder, results_in
+from geoinv.run.outputs import DRAWN_FILE, OUTPUTS, RECORDS, SUMMARY_FILE, Outputs
 from geoinv.runtime.devices import check_device_name, resolve_device
 from geoinv.simulators.running.executors import Executor
 
@@ -68,26 +74,53 @@ def _unused_folder(stem: str) -> Path:
     return folder
 
 
-def output_folder(command: str, config: Config) -> tuple[Path, bool]:
-    """Return the checked output folder, and whether to overwrite it.
+def output_folder(command: str, config: Config, outputs: Outputs) -> tuple[Path, bool]:
+    """Return the output folder, checked to have room for `outputs`, and whether to overwrite it.
 
     By default it is a new folder under `outputs`, named after the command and the time.
     """
     default_stem = f"{command}-{datetime.now():%Y%m%d-%H%M%S}"
     settings = read_settings(command, config)
     folder = Path(settings.output or _unused_folder(default_stem)).expanduser().absolute()
-    check_output(folder, overwrite=settings.overwrite, resume=False)
+    check_output(folder, outputs, overwrite=settings.overwrite, resume=False)
     return folder, settings.overwrite
 
 
-def check_inputs_survive(folder: Path, input_files: Iterable[str]) -> None:
+def check_inputs_survive(folder: Path, outputs: Outputs, input_files: Iterable[str]) -> None:
     """Refuse an output folder whose overwriting would delete one of the command's input files."""
-    replaced_files = {path.resolve() for path in results_in(folder)}
+    replaced_files = {path.resolve() for path in results_in(folder, outputs)}
     for name in input_files:
         if Path(name).resolve() in replaced_files:
             raise InputError(
                 f"Overwriting {folder} would delete the input {name}. Choose another output."
             )
+
+
+@contextmanager
+def _with_outputs(command: str, work: Work) -> Iterator[tuple[Work, Outputs]]:
+    """Yield a command's work, and the files that it will write.
+
+    The files of an export depend on its format and its model. So it is made in a temporary folder
+    first, and the work that remains is to copy those files.
+    """
+    if command != "export":
+        yield work, OUTPUTS[command]
+        return
+    with tempfile.TemporaryDirectory(prefix="geoinv-") as scratch:
+        lines = work(Path(scratch))
+        sources = {path.relative_to(scratch).as_posix(): path for path in Path(scratch).rglob("*")}
+
+        def copy_files(folder: Path) -> list[str]:
+            for name, source in sorted(sources.items()):  # A folder comes before its files.
+                if source.is_dir():
+                    (folder / name).mkdir(exist_ok=True)
+                else:
+                    with atomic_write(folder / name) as copy:
+                        shutil.copy(source, copy)
+                    warn_of_stale_statistics(folder / name)
+            return [line.replace(scratch, str(folder)) for line in lines]
+
+        yield copy_files, Outputs(tuple(sorted(n for n, path in sources.items() if path.is_file())))
 
 
 def _run_work(work: Work, folder: Path) -> None:
@@ -103,11 +136,14 @@ def _run_work(work: Work, folder: Path) -> None:
 
 def launch(command: str, config: Config) -> None:
     """Check a command, record it in its output folder, and run it from the start."""
-    folder, overwrite = output_folder(command, config)
+    folder, overwrite = output_folder(command, config, OUTPUTS[command] | RECORDS)
     inputs = Inputs.of(config["case"])
     record, work = plan(command, config, inputs)
-    check_inputs_survive(folder, record["inputs"])
-    with claim_folder(folder, overwrite=overwrite, resume=False):
+    check_inputs_survive(folder, OUTPUTS[command], record["inputs"])
+    with (
+        _with_outputs(command, work) as (work, outputs),
+        claim_folder(folder, outputs | RECORDS, overwrite=overwrite, resume=False),
+    ):
         write_record(folder, record)
         write_drawn(folder, inputs.drawn)
         _run_work(work, folder)
@@ -153,14 +189,21 @@ def resume_run(folder: Path, changes: dict[str, Any]) -> bool:
     record = read_record(folder)
     inputs = Inputs(Path(record["directory"]), read_drawn(folder))
     for name, digest_at_start in record["inputs"].items():
+        if not inputs.path(name).exists():
+            raise InputError(
+                f"The input {name} does not exist, and is not found near {folder} either. Restore "
+                "it, or put the inputs and the output folder side by side as they were."
+            )
         path = inputs.file(name)  # This records the file's present digest.
         if inputs.digests[str(path)] != digest_at_start:
             raise InputError(f"{name} has changed since the run began. Restore it, or start again.")
     _, work = plan(record["command"], _with_changes(record["config"], changes), inputs)
-    with claim_folder(folder, overwrite=False, resume=True):
+    with (
+        _with_outputs(record["command"], work) as (work, outputs),
+        claim_folder(folder, outputs | Outputs((DRAWN_FILE,)), overwrite=False, resume=True),
+    ):
         write_drawn(folder, inputs.drawn)
         _run_work(work, folder)
-    summary_file = folder / SUMMARY_FILE
-    if not summary_file.exists():  # Commands that write no summary have no budget either.
+    if SUMMARY_FILE not in outputs.names:  # Commands that write no summary have no budget either.
         return True
-    return json.loads(summary_file.read_bytes()).get("finished", True)
+    return json.loads((folder / SUMMARY_FILE).read_bytes()).get("finished", True)

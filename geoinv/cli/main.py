@@ -83,11 +83,14 @@ def _compare(arguments: list[str]) -> None:
     from geoinv.case.config import load_config
     from geoinv.cli.launch import output_folder
     from geoinv.run.comparison import compare
+    from geoinv.run.outputs import OUTPUTS
 
     # A folder's name may hold an equals sign too.
     overrides = [word for word in arguments if "=" in word and not Path(word).is_dir()]
     run_folders = [word for word in arguments if word not in overrides]
-    folder, overwrite = output_folder("compare", load_config("compare", overrides))
+    folder, overwrite = output_folder(
+        "compare", load_config("compare", overrides), OUTPUTS["compare"]
+    )
     summary = compare(run_folders, output=folder, overwrite=overwrite)
     print(*summary["verdict"], f"Report: {folder / 'report.html'}", sep="\n")
 

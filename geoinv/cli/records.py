@@ -9,13 +9,15 @@ import json
 from pathlib import Path
 from typing import Any
 
+from geoinv.cli.moved import at_present_paths
 from geoinv.core.exceptions import InputError
 from geoinv.io.atomic import write_json
 from geoinv.io.results.state import check_format_version, read_state, write_state
-from geoinv.run.folder import DRAWN_FILE, RECORD_FILE
+from geoinv.run.outputs import DRAWN_FILE, RECORD_FILE
 
 FORMAT_VERSION = 1  # Of both files.
 _DRAWN_KIND = "record of drawn inputs"  # What `drawn.safetensors` says that it holds.
+_FIRST_RELEASE_STORAGE = 1e-5  # In 1/m.
 
 Record = dict[str, Any]
 """What `run.json` holds: the `command`, the `directory` that relative paths start from, the digest
@@ -23,8 +25,7 @@ of each of the `inputs` by its path, and the settings as `config`."""
 
 
 def write_record(folder: Path, record: Record) -> None:
-    """Write `run.json`. This begins a run, so the inputs that an earlier one drew are deleted."""
-    (folder / DRAWN_FILE).unlink(missing_ok=True)
+    """Write `run.json`."""
     write_json(folder / RECORD_FILE, {"format_version": FORMAT_VERSION, **record})
 
 
@@ -41,8 +42,23 @@ def read_drawn(folder: Path) -> dict[str, Any]:
     return read_state(path, _DRAWN_KIND, FORMAT_VERSION) if path.exists() else {}
 
 
+def _state_first_release_defaults(experiment: dict[str, Any]) -> None:
+    """State, in place, what the first release took for granted in a case on a MODFLOW model.
+
+    Its geology had the model's cells, however uneven. And a geology that stated no specific storage
+    replaced the model's with a default, where today the model's stays.
+    """
+    experiment["geology"] = {"cell": "model"}
+    for properties in (*(experiment.get("facies") or {}).values(), experiment.get("continuous")):
+        if properties is not None and properties.get("specific_storage") is None:
+            properties["specific_storage"] = _FIRST_RELEASE_STORAGE
+
+
 def read_record(folder: Path) -> Record:
-    """Return the folder's `run.json`, or raise an `InputError` if it is missing or damaged."""
+    """Return the folder's `run.json`, or raise an `InputError` if it is missing or damaged.
+
+    If the project has moved since, the paths are those at which its files are now.
+    """
     path = folder / RECORD_FILE
     if not path.is_file():
         raise InputError(f"{folder} holds no run to resume: it has no {RECORD_FILE}.")
@@ -51,10 +67,9 @@ def read_record(folder: Path) -> Record:
         check_format_version(path, record["format_version"], FORMAT_VERSION)
         experiment = record["config"].get("experiment") or {}
         if experiment.get("modflow6") and "geology" not in experiment:
-            # A record without that key is from a release in which the geology had the MODFLOW
-            # model's cells, however uneven.
-            experiment["geology"] = {"cell": "model"}
-        return {key: record[key] for key in ("command", "directory", "inputs", "config")}
+            _state_first_release_defaults(experiment)  # Every later release records that key.
+        record = {key: record[key] for key in ("command", "directory", "inputs", "config")}
+        return at_present_paths(record, folder)
     except InputError:  # It is a ValueError too, but already says what is wrong.
         raise
     except (ValueError, KeyError, TypeError, AttributeError) as error:

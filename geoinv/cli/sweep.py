@@ -27,7 +27,8 @@ from geoinv.cli.records import Record, write_record
 from geoinv.core.exceptions import GeoinvWarning, InputError, PairingError, RunError
 from geoinv.core.memory import is_out_of_memory, out_of_memory_message, planning_for_another_machine
 from geoinv.core.shipped import shipped_folder
-from geoinv.run.folder import FINISHED_FILE, SUMMARY_FILE, claim_folder, run_folder
+from geoinv.run.folder import claim_folder, run_folder
+from geoinv.run.outputs import FINISHED, FINISHED_FILE, RECORDS, SUMMARY_FILE, multirun_outputs
 
 _MAX_JOBS = 1000
 _DEFAULT_SNAPSHOTS = 8  # How often an inversion is scored on its way, to compare convergence.
@@ -70,7 +71,8 @@ def _run_job(config: Any) -> None:
     try:
         is_finished = resume_run(folder, dict(config.changes))
         if is_finished:
-            (folder / FINISHED_FILE).touch()
+            with claim_folder(folder, FINISHED, overwrite=False, resume=True):
+                (folder / FINISHED_FILE).touch()
     except (InputError, RunError) as error:
         print(f"geoinv: error: job {config.job}: {error}", file=sys.stderr)
     except Exception as error:
@@ -117,7 +119,8 @@ def continue_sweep(folder: Path, record: Record, changes: dict[str, Any]) -> Non
     """
     settings = record["config"]
     job_folders = [run_folder(folder, number) for number in range(1, settings["jobs"] + 1)]
-    with claim_folder(folder, overwrite=False, resume=True):
+    outputs = multirun_outputs(settings["command"], with_jobs=False)  # A job claims its folder.
+    with claim_folder(folder, outputs, overwrite=False, resume=True):
         waiting_jobs = [
             str(number)
             for number, job_folder in enumerate(job_folders, start=1)
@@ -211,14 +214,15 @@ def sweep(command: str, arguments: list[str]) -> None:
     runs_here = _launcher_is_local(launcher_overrides)
     configs_by_job = _load_jobs(command, jobs)
     configs = list(configs_by_job.values())
-    folder, overwrite = output_folder(command, configs[0])
+    outputs = multirun_outputs(command, with_jobs=True)
+    folder, overwrite = output_folder(command, configs[0], outputs)
     swept = {argument for choices in alternatives if len(choices) > 1 for argument in choices}
     names = [" ".join(filter(swept.__contains__, job)) for job in configs_by_job]
     with nullcontext() if runs_here else planning_for_another_machine():
         records, skipped = _plan_jobs(command, names, configs, runs_here)
     for message in skipped:
         warnings.warn(message, GeoinvWarning, stacklevel=1)
-    check_inputs_survive(folder, [path for record in records for path in record["inputs"]])
+    check_inputs_survive(folder, outputs, [path for record in records for path in record["inputs"]])
 
     sweep_record = {
         "command": "multirun",
@@ -231,10 +235,10 @@ def sweep(command: str, arguments: list[str]) -> None:
             "skipped": skipped,
         },
     }
-    with claim_folder(folder, overwrite=overwrite, resume=False):
+    with claim_folder(folder, outputs, overwrite=overwrite, resume=False):
         for number, record in enumerate(records, start=1):
             job_folder = run_folder(folder, number)
-            job_folder.mkdir(parents=True, exist_ok=True)
-            write_record(job_folder, record)
+            with claim_folder(job_folder, RECORDS, overwrite=False, resume=False):
+                write_record(job_folder, record)
         write_record(folder, sweep_record)
         continue_sweep(folder, sweep_record, {})

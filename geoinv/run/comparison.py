@@ -15,7 +15,8 @@ from geoinv.core.exceptions import InputError
 from geoinv.io.atomic import write_json, write_text
 from geoinv.io.results.netcdf import FORMAT_VERSION
 from geoinv.roles.method import EVIDENCE
-from geoinv.run.folder import SUMMARY_FILE, claim_folder, results_in
+from geoinv.run.folder import claim_folder, results_in
+from geoinv.run.outputs import OUTPUTS, SUMMARY_FILE
 from geoinv.run.posterior import Posterior, read_posterior
 
 # These settings are no modelling choice, so they never tell one variant from another.
@@ -149,7 +150,8 @@ def report_comparison(run_folders: list[Path], folder: Path, warnings: list[str]
 
 def _check_runs_survive(run_folders: list[Path], output_folder: Path) -> None:
     """Refuse an output folder whose overwriting would delete one of the runs to compare."""
-    replaced_folders = {path.resolve().parent for path in results_in(output_folder)}
+    replaced_files = results_in(output_folder, OUTPUTS["compare"])
+    replaced_folders = {path.resolve().parent for path in replaced_files}
     for run_folder in run_folders:
         if run_folder.resolve() in replaced_folders:
             raise InputError(
@@ -171,7 +173,9 @@ def compare(
     if output_folder:
         _check_runs_survive(run_folders, output_folder)
     summary, posteriors = _read_and_compare(run_folders, output_folder, warnings=[])
-    with claim_folder(output_folder, overwrite=overwrite, resume=False) as folder:
+    with claim_folder(
+        output_folder, OUTPUTS["compare"], overwrite=overwrite, resume=False
+    ) as folder:
         if folder:
             write_comparison(folder, summary, posteriors)
     return summary

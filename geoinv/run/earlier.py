@@ -5,10 +5,13 @@ of the first release made another field of the same latent, so its runs must go 
 priors. Every later run puts a mark in its state, by which its checkpoints are told apart.
 """
 
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
+from geoinv.core.exceptions import GeoinvWarning
+from geoinv.roles.model import DeclaredModel
 from geoinv.roles.problem import State
 from geoinv.run.driver import Job, Step
 from geoinv.runtime.first_release import first_release_priors
@@ -37,3 +40,26 @@ def with_original_priors(job: Job) -> Iterator[Job]:
             return job.restore(state)
 
         yield replace(job, start=start, restore=restore)
+
+
+def warning_of_storage(job: Job, model: DeclaredModel) -> Job:
+    """Return the job, changed to warn if it resumes with another storage than it began with.
+
+    The first release replaced a MODFLOW model's specific storage even if the properties stated
+    none. A command's record gets that value back when it is read, but a user's program has built
+    its model before the checkpoint is opened.
+    """
+
+    def restore(state: State) -> State:
+        has_modflow_geology = model.cell_maps and model.properties
+        if _MARK not in state and has_modflow_geology and model.properties.states_storage != "all":
+            warnings.warn(
+                "This run began in a release that gave a MODFLOW model a specific storage of 1e-5 "
+                "wherever the properties stated none. Now the model's stays, so a transient run "
+                "mixes the two. State specific_storage=1e-5 to go on as it began.",
+                GeoinvWarning,
+                stacklevel=2,
+            )
+        return job.restore(state)
+
+    return replace(job, restore=restore)

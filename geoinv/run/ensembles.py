@@ -41,6 +41,7 @@ from geoinv.roles.problem import State, run_model
 from geoinv.run.driver import Job, Step, drive
 from geoinv.run.folder import claim_folder, workspaces
 from geoinv.run.memory import check_realisations_fit
+from geoinv.run.outputs import OUTPUTS
 from geoinv.run.realisations import report_realisations
 from geoinv.runtime.devices import as_tensor
 
@@ -143,7 +144,7 @@ def simulate(
     def simulate_batch(batch: slice) -> dict[str, Tensor]:
         return _as_stored_variables(declared.sample_variables(random_keys[batch]))
 
-    with claim_folder(output, overwrite=overwrite, resume=resume) as folder:
+    with claim_folder(output, OUTPUTS["simulate"], overwrite=overwrite, resume=resume) as folder:
         identity = {"seed": seed}
         batches = _run_in_batches("simulate", identity, members, simulate_batch, folder, progress)
         variables = {
@@ -285,7 +286,7 @@ def predict(
         return _predict_batch(model, forecast_models, fields[batch], batch_parameters)
 
     with (
-        claim_folder(output, overwrite=overwrite, resume=resume) as folder,
+        claim_folder(output, OUTPUTS["forward"], overwrite=overwrite, resume=resume) as folder,
         workspaces(folder, all_models),
     ):
         inputs = (fields, *parameter_values.values())

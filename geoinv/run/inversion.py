@@ -45,12 +45,13 @@ from geoinv.roles.problem import DeclaredProblem, Evaluator, Outcome, Problem, S
 from geoinv.roles.rows import on_rows
 from geoinv.roles.states import restored
 from geoinv.run.driver import Budget, Job, Step, drive
-from geoinv.run.earlier import with_original_priors
+from geoinv.run.earlier import warning_of_storage, with_original_priors
 from geoinv.run.ensembles import array_digest
 from geoinv.run.errors import ErrorsInUse
 from geoinv.run.folder import claim_folder, workspaces
 from geoinv.run.losses import lost_members
 from geoinv.run.memory import check_memory
+from geoinv.run.outputs import OUTPUTS
 from geoinv.run.posterior import Posterior, check_problem, check_unknowns, posterior_dataset
 from geoinv.run.replicates import (
     observations_with_final_errors,
@@ -290,11 +291,10 @@ def invert(
 
     models = [problem.forward, *problem.forecasts.values(), problem.proxy]
     with (
-        claim_folder(output, overwrite=overwrite, resume=resume) as folder,
+        claim_folder(output, OUTPUTS["invert"], overwrite=overwrite, resume=resume) as folder,
         workspaces(folder, models),
-        with_original_priors(
-            job
-        ) as job,  # An earlier release's checkpoint gets that release's priors.
+        # An earlier release's checkpoint gets that release's priors.
+        with_original_priors(warning_of_storage(job, problem.forward)) as job,
     ):
         run = drive(job, folder, show_progress=progress, over_budget=over_budget)
         steps_end_time = time.monotonic()

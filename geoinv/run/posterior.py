@@ -38,7 +38,7 @@ from geoinv.report.notebook import displayable, verdict_html
 from geoinv.roles.forecasts import DRY_SUFFIX, FAILURE_SUFFIX, run_forecast
 from geoinv.roles.parameters import Parameters, WithParameters, number_blocks, uncertain_fields
 from geoinv.roles.problem import DeclaredProblem, Ensemble, Outcome, Problem
-from geoinv.run.folder import SUMMARY_FILE
+from geoinv.run.outputs import SUMMARY_FILE
 from geoinv.runtime.devices import as_tensor
 
 # The dataset's variables and dimensions, whose names no forecast or uncertain field may take.

@@ -32,6 +32,7 @@ from geoinv.roles.problem import Problem
 from geoinv.run.comparison import describe_run, write_comparison
 from geoinv.run.folder import claim_folder, run_folder
 from geoinv.run.inversion import check_inversion, invert
+from geoinv.run.outputs import OUTPUTS
 from geoinv.run.posterior import Posterior
 
 BoreholeScores = Mapping[str, Mapping[str, float]]
@@ -173,7 +174,7 @@ def rank(
     check_ranking(problems, method)
     if validation and set(validation) != set(problems):
         raise InputError("validation must have the same names as the problems.")
-    with claim_folder(output, overwrite=overwrite, resume=resume) as folder:
+    with claim_folder(output, OUTPUTS["rank"], overwrite=overwrite, resume=resume) as folder:
         posteriors = {}
         runs = []
         for number, (name, problem) in enumerate(problems.items(), start=1):

@@ -36,6 +36,7 @@ from geoinv.run.evaluations import (
     evaluations_dataset,
 )
 from geoinv.run.folder import claim_folder, workspaces
+from geoinv.run.outputs import OUTPUTS
 from geoinv.run.summary import run_summary, write_finished
 
 _RUNS_PER_STEP = 16  # The most between two checkpoints, unless there are many workers.
@@ -147,7 +148,7 @@ def _run_study(
     budget = Budget(max_minutes, max_forward_runs)
     job = _search_job(objective, search, budget)
     with (
-        claim_folder(output, overwrite=overwrite, resume=resume) as folder,
+        claim_folder(output, OUTPUTS["calibrate"], overwrite=overwrite, resume=resume) as folder,
         workspaces(folder, [objective.model]),
     ):
         run = drive(job, folder, show_progress=progress, over_budget=budget.is_spent)

@@ -10,7 +10,7 @@ from geoinv.io.atomic import write_json, write_text
 from geoinv.io.results.netcdf import FORMAT_VERSION, write_result
 from geoinv.roles.problem import State
 from geoinv.run.driver import Job
-from geoinv.run.folder import SUMMARY_FILE
+from geoinv.run.outputs import SUMMARY_FILE
 
 
 def run_summary(

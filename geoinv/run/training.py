@@ -17,6 +17,7 @@ from geoinv.priors.images import named_arrays
 from geoinv.roles.prior import Reference
 from geoinv.run.ensembles import simulate
 from geoinv.run.folder import claim_folder
+from geoinv.run.outputs import OUTPUTS
 from geoinv.run.progress import ProgressDisplay
 from geoinv.run.realisations import report_realisations
 from geoinv.runtime.devices import resolve_device
@@ -98,7 +99,7 @@ def train(
     training = prepare_training(
         training_image, settings or TrainingSettings(), seed, device, warm_start
     )
-    with claim_folder(output, overwrite=overwrite, resume=resume) as folder:
+    with claim_folder(output, OUTPUTS["train"], overwrite=overwrite, resume=resume) as folder:
         assert folder is not None
         run_training(training, folder, image_name, progress)
         return folder / FILE_NAME

@@ -29,6 +29,7 @@ from geoinv.roles.method import Method, declared_method
 from geoinv.roles.problem import Problem
 from geoinv.run.folder import claim_folder, run_folder, workspaces
 from geoinv.run.inversion import check_inversion, invert
+from geoinv.run.outputs import OUTPUTS
 from geoinv.run.posterior import Posterior
 from geoinv.run.summary import write_finished
 
@@ -125,7 +126,7 @@ def validate(
     columns = _empty_columns(data)
     runs: list[dict[str, Any]] = []
     messages: list[str] = []
-    with claim_folder(output, overwrite=overwrite, resume=resume) as folder:
+    with claim_folder(output, OUTPUTS["validate"], overwrite=overwrite, resume=resume) as folder:
         for number, (name, left_out) in enumerate(rows_by_fold.items(), start=1):
             fold_folder = run_folder(folder, number) if folder else None
             # A fold's warnings are issued at the end instead, with the fold's name.

@@ -4,6 +4,7 @@ Arrays have the shape `(z, y, x)`, with all axes ascending. A grid is "even" if 
 one size, which GSLIB and GeoTIFF require.
 """
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from geoinv.core.exceptions import InputError, one_of
+from geoinv.core.exceptions import GeoinvWarning, InputError, one_of
 from geoinv.core.grid import Grid
 from geoinv.io.atomic import atomic_write
 from geoinv.io.grids.crs import parse_crs
@@ -105,8 +106,19 @@ def write_geotiff(path: Path, frame: Frame, arrays: Mapping[str, np.ndarray]) ->
             file.descriptions = [name + suffix for name in arrays for suffix in layer_suffixes]
         with atomic_write(path) as scratch:
             scratch.write_bytes(memory.getbuffer())
-    # A GIS keeps statistics and names in this file, which would describe the replaced raster.
-    path.with_name(f"{path.name}.aux.xml").unlink(missing_ok=True)
+    warn_of_stale_statistics(path)
+
+
+def warn_of_stale_statistics(raster: Path) -> None:
+    """Warn if a GIS has left its file of statistics and names beside a raster that is new."""
+    sidecar = raster.with_name(f"{raster.name}.aux.xml")
+    if sidecar.exists():
+        warnings.warn(
+            f"{sidecar} describes an earlier {raster.name}. Delete it, or a GIS will show the new "
+            "raster with the old statistics and names.",
+            GeoinvWarning,
+            stacklevel=2,
+        )
 
 
 def write_grid(

@@ -78,7 +78,12 @@ def _checksum(metadata: Mapping[str, str], tensors: Iterable[tuple[str, Tensor]]
     """Return the SHA-256 checksum of the metadata and the named tensors, in whatever order."""
     entries = sorted((key, text) for key, text in metadata.items() if key != _CHECKSUM)
     arrays = sorted(
-        (name, _SAFETENSORS_DTYPES[tensor.dtype], [*tensor.shape], hashlib.sha256(_raw_bytes(tensor)).hexdigest())
+        (
+            name,
+            _SAFETENSORS_DTYPES[tensor.dtype],
+            [*tensor.shape],
+            hashlib.sha256(_raw_bytes(tensor)).hexdigest(),
+        )
         for name, tensor in tensors
     )
     return hashlib.sha256(json.dumps([entries, arrays]).encode()).hexdigest()

@@ -38,6 +38,7 @@ from geoinv.forward.properties import (
     declared_properties,
     hydraulics,
 )
+from geoinv.io.atomic import when_released
 from geoinv.roles.parameters import Parameters, Uncertain, medians, uncertain_fields
 from geoinv.runtime.devices import as_tensor
 from geoinv.simulators.running.executors import Executor, RunAll, RunOutcome
@@ -172,7 +173,7 @@ class _MemberRunner:
                 if not retries_left:
                     log = end_of_log(folder)
                     failed_folder = self.workspace / "failed" / folder.name
-                    folder.rename(failed_folder)
+                    when_released(folder.rename, failed_folder)
                     ending = f"; its log ends: {log}" if log else ""
                     return RunOutcome(f"{error} (kept in {failed_folder}{ending})", {})
                 retries_left -= 1
@@ -276,7 +277,8 @@ class Simulator(GriddedModel):
             yield
             return
         folder = (workspace or Path(tempfile.mkdtemp(prefix="geoinv-"))).absolute()
-        shutil.rmtree(folder / "running", ignore_errors=True)
+        for killed_run in folder.glob(f"running/{'[0-9a-f]' * 12}-*"):
+            shutil.rmtree(killed_run, ignore_errors=True)
         for name in ("running", "failed"):
             (folder / name).mkdir(parents=True, exist_ok=True)
         ledger = Ledger(folder / "ledger")
