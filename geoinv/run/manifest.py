@@ -28,7 +28,7 @@ def _checksum(folder: Path, name: str) -> str | None:
     """Return the checksum that the manifest lists for a file; None for a working file."""
     if name in _WORKING_FILES or name.endswith(_LEDGER_ENDINGS):
         return None
-    with when_released((folder / name).open, "rb") as file:
+    with when_released(lambda: (folder / name).open("rb")) as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 

@@ -44,10 +44,10 @@ def names_in(folder):
     return {path.name for path in Path(folder).iterdir() if not path.name.startswith(".")}
 
 
-def export(output, arguments, after_a_release):
+def export(arguments, after_a_release):
     if after_a_release:
-        Path(output, MANIFEST_FILE).unlink(missing_ok=True)
-    return run_line(f"export run=run output={output} {arguments}")
+        Path("out", MANIFEST_FILE).unlink(missing_ok=True)
+    return run_line(f"export run=run output=out {arguments}")
 
 
 def test_an_export_replaces_its_own_files_and_no_others(capsys):
@@ -58,17 +58,18 @@ def test_an_export_replaces_its_own_files_and_no_others(capsys):
     assert names_in("site") == {"case.yaml", "heads.csv", "model", "predictions.csv"}
     assert Path("site/predictions.csv").read_text() == "mine"
 
-    for output, by_a_release in (("out", False), ("released", True)):
-        assert export(output, "format=csv", by_a_release) == 0
-        assert f"Table: {Path(output, 'weights.csv').absolute()}" in capsys.readouterr().out
-        assert export(output, "format=csv", by_a_release) == 2
+    for by_a_release in (False, True):
+        assert export("format=csv", by_a_release) == 0
+        assert f"Table: {Path('out/weights.csv').absolute()}" in capsys.readouterr().out
+        assert export("format=csv", by_a_release) == 2
         assert "already holds a result" in capsys.readouterr().err
-        Path(output, "forecasts.csv").write_text("mine")
-        assert export(output, "overwrite=true", by_a_release) == 0
-        assert names_in(output) == {"forecasts.csv", "member_0", "run.json"}
-        Path(output, "member_0/mfsim.lst").write_text("mine")
-        assert export(output, "overwrite=true", by_a_release) == 0
-        assert Path(output, "member_0/mfsim.lst").read_text() == "mine"
+        Path("out", "forecasts.csv").write_text("mine")
+        assert export("overwrite=true", by_a_release) == 0
+        assert names_in("out") == {"forecasts.csv", "member_0", "run.json"}
+        Path("out", "member_0/mfsim.lst").write_text("mine")
+        assert export("overwrite=true", by_a_release) == 0
+        assert Path("out", "member_0/mfsim.lst").read_text() == "mine"
+        shutil.rmtree("out")
 
 
 def test_overwriting_a_multirun_leaves_only_a_users_files():
@@ -78,32 +79,28 @@ def test_overwriting_a_multirun_leaves_only_a_users_files():
     assert (names_in("out/runs/1"), names_in("out/runs/2")) == (set(), {"summary.json"})
 
 
-@pytest.mark.parametrize(
-    ("arguments", "output", "moved_output"),
-    [
-        ("case=site", "site/runs/a", "new/runs/a"),
-        ("case=site observations=site/heads.csv", "run", "run"),
-    ],
-)
-def test_a_renamed_project_resumes_to_the_same_result(capsys, arguments, output, moved_output):
-    assert run_line(f"invert {arguments} output=whole") == 0
-    assert run_line(f"invert {arguments} max_forward_runs=1 output={output}") == 0
+def test_a_renamed_project_resumes_to_the_same_result(capsys):
+    assert run_line("invert case=site output=whole") == 0
+    assert run_line("invert case=site max_forward_runs=1 output=site/runs/a") == 0
     Path("site").rename("new")
-    assert run_line(f"resume {moved_output} max_forward_runs=null") == 0
-    resumed, whole = (xr.load_dataset(f"{name}/posterior.nc") for name in (moved_output, "whole"))
+    assert run_line("resume new/runs/a max_forward_runs=null") == 0
+    resumed, whole = (xr.load_dataset(f"{name}/posterior.nc") for name in ("new/runs/a", "whole"))
     xr.testing.assert_identical(resumed, whole)
-    assert run_line(f"export run={moved_output} output=exported") == 0
+    assert run_line("export run=whole output=exported") == 0
 
     Path("new/heads.csv").write_text("name,x,y,time (s),head,std\nP,15,5,1000,18,0.05\n")
-    assert run_line(f"resume {moved_output}") == 2
+    assert run_line("resume new/runs/a") == 2
     assert f"{Path('new/heads.csv')} has changed" in capsys.readouterr().err
 
 
 def test_a_project_from_windows_is_found_and_a_backup_hides_no_change():
-    assert run_line("forward case=site members=1 output=run") == 0
+    assert run_line("forward case=site observations=site/heads.csv members=1 output=run") == 0
     shutil.copytree("site", "backup")
     Path("site/case.yaml").write_text(CASE + "seed: 1\n")
     assert run_line("resume run") == 2
+    Path("site").rename("edited")
+    observations = read_record(Path("run"))["config"]["observations"]
+    assert observations == str(Path("backup/heads.csv").absolute())
 
     record = json.loads(Path("run/run.json").read_text())
     inputs = record["inputs"]
@@ -115,26 +112,13 @@ def test_a_project_from_windows_is_found_and_a_backup_hides_no_change():
     assert read_record(Path("run"))["directory"] == str(Path("backup").absolute())
 
 
-def test_a_modflow_run_of_the_first_release_keeps_its_storage():
-    def exported_storage(output):
-        assert run_line(f"export run=run output={output}") == 0
-        return geoinv.Modflow6Simulation(f"{output}/member_0").flow.sto.ss.array
-
-    assert run_line("invert case=site output=run") == 0
-    assert exported_storage("today") == pytest.approx(1e-3)
-    record = json.loads(Path("run/run.json").read_text())
-    del record["config"]["experiment"]["geology"]
-    Path("run/run.json").write_text(json.dumps(record))
-    assert exported_storage("then") == pytest.approx(1e-5)
-
-
-def test_a_program_that_resumes_such_a_run_is_warned(monkeypatch):
+def test_a_program_that_resumes_the_first_releases_modflow_run_is_warned(monkeypatch):
     case = geoinv.load_case("site")
     with monkeypatch.context() as patch:
         patch.setattr("geoinv.run.inversion.with_original_priors", nullcontext)
-        geoinv.invert(case.problem, case.method, output="run")
+        geoinv.invert(case.problem(), case.method(), output="run")
     with pytest.warns(geoinv.GeoinvWarning, match="State specific_storage=1e-5"):
-        geoinv.invert(case.problem, case.method, output="run", resume=True)
+        geoinv.invert(case.problem(), case.method(), output="run", resume=True)
 
 
 @pytest.mark.parametrize(

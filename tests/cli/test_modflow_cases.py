@@ -133,18 +133,22 @@ def test_an_exported_member_gives_its_predictions(capsys):
     assert "m.wel has changed since the run" in capsys.readouterr().err
 
 
-def test_a_run_from_before_the_geology_had_a_grid_keeps_the_models_cells():
+def test_a_run_from_the_first_release_keeps_the_models_cells_and_that_releases_storage():
     pumped(dis=dis(1, 1, 4, [0], delr="internal; 10 10 20 40"))
-    case("continuous: {}, geology: {cell: model}", GAUSSIAN + "method: {name: esmda, members: 8}\n")
+    defaults_then = "continuous: {specific_storage: 1.0e-5}, geology: {cell: model}"
+    case(defaults_then, GAUSSIAN + "method: {name: esmda, members: 8}\n")
     assert main(["invert", "case=.", "output=whole"]) == 0
     assert main(["invert", "case=.", "max_forward_runs=20", "output=run"]) == 0
     record = json.loads(Path("run/run.json").read_text())
     del record["config"]["experiment"]["geology"]
+    del record["config"]["experiment"]["continuous"]["specific_storage"]
     Path("run/run.json").write_text(json.dumps(record))
     assert main(["resume", "run", "max_forward_runs=null"]) == 0
     xr.testing.assert_equal(
         *(xr.load_dataset(f"{run}/posterior.nc")["field"] for run in ("run", "whole"))
     )
+    assert main(["export", "run=run", "output=out"]) == 0
+    assert geoinv.Modflow6Simulation("out/member_0").flow.sto.ss.array == approx(1e-5)
 
 
 def test_a_facies_has_a_specific_yield_of_its_own():
