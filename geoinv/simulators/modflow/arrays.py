@@ -10,15 +10,21 @@ line says LAYERED. The record is one of:
 
 import re
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from geoinv.simulators.modflow.blocks import Words, number, words_of
+from geoinv.simulators.modflow.names import folded, read_input
 
 _CONTROL_WORDS = ("constant", "internal", "open/close")
 _BINARY_HEADER_BYTES = 52
+# A line that begins with a letter names an array or is a control record, unless that is a number.
+_SECTION_START = re.compile(r"""(?im)^(?=[ \t,'"]*(?!(?:nan|inf|infinity)\b)[^\W\d])""")
+# At a slash Fortran stops reading, and between two commas it skips a value.
+_GAP = re.compile(r"/|,[ \t]*,")
 
 
 class Entry(NamedTuple):
@@ -35,23 +41,31 @@ class Entry(NamedTuple):
     text: str
 
 
-def entries_of(body: str) -> dict[str, Entry]:
-    """Split the body of a block into its arrays, by their names in lower case."""
-    entries: dict[str, Entry] = {}
-    name = ""
-    # A line that begins with a letter either names an array or is a control record.
-    for section in re.split(r"(?m)^(?=[ \t,]*[A-Za-z_])", body):
+def entries_of(body: str, *, once: bool = False) -> dict[str, Entry]:
+    """Split the body of a block into its arrays, by their names in lower case.
+
+    Args:
+        once: raise `ValueError` if an array is given twice with different text. Otherwise the last
+            one counts, as it does in a PERIOD block.
+    """
+    entries: list[Entry] = []
+    for section in _SECTION_START.split(body):
         first_line, _, text_below = section.partition("\n")
         words = words_of(first_line)
         if not words:
             continue
-        if words[0].lower() in _CONTROL_WORDS and name:
-            heading, records, text = entries[name]
-            entries[name] = Entry(heading, [*records, (words, text_below)], text + section)
+        if words[0].lower() in _CONTROL_WORDS and entries:
+            heading, records, text = entries[-1]
+            entries[-1] = Entry(heading, [*records, (words, text_below)], text + section)
         else:
-            name = words[0].lower()
-            entries[name] = Entry(words, [], section)
-    return entries
+            entries.append(Entry(words, [], section))
+    by_name: dict[str, Entry] = {}
+    for entry in entries:
+        name = folded(entry.heading[0])
+        if once and name in by_name and by_name[name].text.split() != entry.text.split():
+            raise ValueError(f"{name.upper()} is given twice")
+        by_name[name] = entry
+    return by_name
 
 
 def _leading_numbers(words: Words) -> list[float]:
@@ -73,7 +87,8 @@ def _values_from_text(text: str, size: int, width: int | None = None) -> np.ndar
     Without a width, all the values are one row.
     """
     words = text.replace(",", " ").split()
-    if len(words) == size:  # Usually the text is just the plain numbers, which is quick to read.
+    # Usually the text is just the plain numbers, which is quick to read.
+    if len(words) == size and not ("," in text and _GAP.search(text)):
         try:
             return np.array(words, dtype=float)
         except ValueError:
@@ -82,7 +97,10 @@ def _values_from_text(text: str, size: int, width: int | None = None) -> np.ndar
     values: list[float] = []
     row: list[float] = []
     for line in text.split("\n"):
-        row += _leading_numbers(line.replace(",", " ").split())
+        before_gap, *after_gap = _GAP.split(line, maxsplit=1)
+        row += _leading_numbers(before_gap.replace(",", " ").split())
+        if after_gap and 0 < len(row) < row_length:
+            raise ValueError("a slash or a second comma stands in place of a value")
         if len(row) >= row_length:
             values += row[:row_length]
             row = []
@@ -107,10 +125,18 @@ def _read_record(
         values = _values_from_text(text_below, size, width)
     elif "(binary)" in words:
         content = path_of(record[1]).read_bytes()
+        expected_bytes = _BINARY_HEADER_BYTES + size * np.dtype(binary_dtype).itemsize
+        if len(content) != expected_bytes:
+            raise ValueError(
+                f"{record[1]} has {len(content):,} bytes, but one header and {size:,} values take "
+                f"{expected_bytes:,}. A saved head file has a header for each layer and time, so "
+                "give each layer a file of its own, with LAYERED"
+            )
         values = np.frombuffer(content, binary_dtype, count=size, offset=_BINARY_HEADER_BYTES)
     else:
-        values = _values_from_text(path_of(record[1]).read_text(encoding="latin-1"), size, width)
-    factor = number(words[words.index("factor") + 1]) if "factor" in words[1:-1] else 1
+        values = _values_from_text(read_input(path_of(record[1])), size, width)
+    factors = [value for keyword, value in pairwise(words) if keyword == "factor"]
+    factor = number(factors[-1]) if factors else 1
     return values * float(factor or 1)  # MODFLOW takes a factor of 0 for none.
 
 
@@ -136,7 +162,7 @@ def read_array(
     binary_dtype = "<i4" if whole else "<f8"
     size_per_record = size // len(entry.records)
     # MODFLOW reads a single layer row by row, and a whole grid as one stream of values.
-    is_layered = "layered" in map(str.lower, entry.heading)
+    is_layered = "layered" in map(str.lower, entry.heading[1:2])
     row_width = width if is_layered or entry.heading[0].lower() == "top" else None
     values = np.concatenate(
         [

@@ -15,10 +15,15 @@ from typing import NamedTuple
 Words = list[str]
 """The words of one line of an input file."""
 
+# MODFLOW's mark for a value that is not there.
+NO_VALUE = 3e30
+
 # The groups are the block's name, the rest of its BEGIN line, and its body.
-_BLOCK = re.compile(r"(?ims)^[ \t]*begin[ \t]+(\w+)([^\n]*)\n(.*?)^[ \t]*end\b[^\n]*\n?")
+_BLOCK = re.compile(
+    r"(?aims)^[ \t,]*begin[ \t,]+(\w+)([^\n]*)\n(.*?)^[ \t,]*end(?![^\s,])[^\n]*\n?"
+)
 # A word in single quotes, in double quotes, or bare. Commas separate words, as blanks do.
-_WORD = re.compile(r"""'([^']*)'|"([^"]*)"|([^\s,]+)""")
+_WORD = re.compile(r"""(?a)'([^']*)'|"([^"]*)"|([^\s,]+)""")
 _COMMENT_MARKS = ("#", "!", "//")
 
 
@@ -53,16 +58,24 @@ def rows_of(body: str) -> list[Words]:
     return [words for words in map(words_of, body.split("\n")) if words]
 
 
-def _quoted(word: str) -> str:
+def quoted(word: str) -> str:
     """Put a word in quotes if MODFLOW would otherwise split it, or take it for a comment."""
-    if " " not in word and "," not in word and not word.startswith(_COMMENT_MARKS):
+    if word and not any(mark in word for mark in " \t,") and not word.startswith(_COMMENT_MARKS):
         return word
     return f'"{word}"' if "'" in word else f"'{word}'"
 
 
 def line_of(words: Iterable[str]) -> str:
     """Return the words as one indented line of an input file, quoted where needed."""
-    return f"  {' '.join(map(_quoted, words))}\n"
+    return f"  {' '.join(map(quoted, words))}\n"
+
+
+def first_row(body: str) -> tuple[Words, str]:
+    """Return the words of a text's first line that has any, and the text below that line."""
+    for line in re.finditer(r"[^\n]*\n", body):
+        if words := words_of(line[0]):
+            return words, body[line.end() :]
+    return [], ""
 
 
 def blocks_of(text: str, name: str | None = None) -> list[Block]:
@@ -112,9 +125,11 @@ def edited(text: str, block: str, drop: Collection[str], add: str = "") -> str:
 def number(word: str) -> float:
     """Return a word's number, or raise `ValueError`.
 
-    As in Fortran, the exponent may follow a D, or no letter at all: `1.5D-3` or `1.5-3`.
+    As in Fortran, the exponent may follow a D, a Q, or no letter at all: `1.5D-3` or `1.5-3`.
     """
+    if "_" in word or not word.isascii():  # Python would take `101_2` for 1012.
+        raise ValueError(f"{word!r} is not a number")
     try:
         return float(word)
     except ValueError:
-        return float(re.sub(r"(?i)(?<=[\d.])(d|(?=[+-]))", "e", word, count=1))
+        return float(re.sub(r"(?i)(?<=[\d.])([dq]|(?=[+-]))", "e", word, count=1))

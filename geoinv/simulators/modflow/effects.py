@@ -21,6 +21,7 @@ from geoinv.geostatistics.covariance import Covariance
 from geoinv.priors.gaussian import Gaussian
 from geoinv.roles.parameters import Numbers, Parameters
 from geoinv.roles.prior import DeclaredPrior
+from geoinv.simulators.modflow.names import folded
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.placement import GeologyGrid, Placement
 from geoinv.simulators.modflow.region import as_list
@@ -42,7 +43,7 @@ def _select_names(kind: str, requested: Any, available: set[str], where: str) ->
 
     `kind` and `where` word the error for a name that is not available.
     """
-    names = {str(name).lower() for name in as_list(requested)}
+    names = {folded(str(name)) for name in as_list(requested)}
     if missing := sorted(names - available):
         alternatives = ", ".join(sorted(available - {""})[:30]) or "none"
         raise InputError(f"There is no {kind} {missing[0]} {where}. There are: {alternatives}.")
@@ -138,9 +139,8 @@ class Effect:
         is_multiplied = has_multiplier and package.kind not in ("riv", "drn", "ghb")
         if is_multiplied and unknown.acts_as != "factor":
             raise InputError(f"{package} has AUXMULTNAME, so give only a factor.")
-        for rows in table.rows_by_period.values():
-            if rows.array is not None and np.isnan(rows.array).any():
-                raise InputError(f"{package} has a time-array series, which geoinv cannot change.")
+        if table.obstacle:
+            raise InputError(f"{package} has {table.obstacle}, so geoinv cannot change it.")
 
     def _reached_rows(self) -> Iterator[tuple[Table, Rows, int, np.ndarray]]:
         """Yield each table, its rows in a period, that period, and the indices of those reached."""

@@ -5,69 +5,89 @@ left out of that copy. To tell them from inputs, the file names that the simulat
 followed from its name file downwards.
 """
 
-import re
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 from geoinv.core.exceptions import InputError
+from geoinv.simulators.modflow.blocks import blocks_of
+from geoinv.simulators.modflow.names import read_input, references, stored_name
 from geoinv.simulators.modflow.packages import PackageFile
 from geoinv.simulators.running.model_folder import ModelFolder, inside_name
 
 # The usual endings of listing, head, budget, concentration and binary grid files.
 _OUTPUT_SUFFIXES = (".lst", ".hds", ".hed", ".cbc", ".cbb", ".bud", ".ucn", ".grb")
-# A mention of a file. The groups are a keyword anywhere in the line, or else a file type such as
-# `LIST` or `NPF6` at its start; and then the file's name, perhaps in quotes.
-_FILE_REFERENCE = re.compile(
-    r"(?im)^(?:[^#!\n]*?\b(open/close|filein|fileout)|[ \t]*(list|\w+6(?:-\w+6)?))"
-    r"[ \t,]+(?!filein\b|fileout\b)('[^']+'|\"[^\"]+\"|[^\s,]+)"
-)
 
 
-def _collect_references(folder: Path, name: str, inputs: set[str], outputs: set[str]) -> None:
-    """Add a file to `inputs`, and add all that it names, at any depth, to `inputs` or `outputs`."""
+class SimulationFiles(NamedTuple):
+    """The files of a simulation, named from its folder.
+
+    Attributes:
+        inputs: the folder without the files that MODFLOW writes.
+        output_folders: the subfolders that MODFLOW writes into.
+        mended: by name, the text of each file that MODFLOW cannot read on this system as it is.
+    """
+
+    inputs: ModelFolder
+    output_folders: set[str]
+    mended: dict[str, str]
+
+
+def _collect_references(
+    folder: Path, name: str, inputs: set[str], outputs: set[str], mended: dict[str, str]
+) -> None:
+    """Add a file to `inputs`, and add all that it names, at any depth, to `inputs` or `outputs`.
+
+    The text of each file whose names had to be mended is added to `mended`.
+    """
     file = folder / name
     if name in inputs or not file.is_file():
         return
     inputs.add(name)
-    for keyword, file_type, quoted_name in _FILE_REFERENCE.findall(
-        PackageFile(folder, "", name).text
-    ):
-        referenced = quoted_name.strip("'\"")
-        is_output = (keyword or file_type).lower() in ("fileout", "list")
+    package = PackageFile(folder, "", name)
+    if package.text.rstrip("\n") != read_input(file).rstrip("\n"):
+        mended[name] = package.text
+    mentions = list(references(package.text))
+    included = set()
+    if any(mention.keyword == "open/close" for mention in mentions):
+        with package.reading("A line OPEN/CLOSE"):
+            included = set(map(package.included_file, blocks_of(package.text)))
+    for mention in mentions:
         try:
-            referenced = inside_name(referenced)
+            referenced = inside_name(mention.name)
         except InputError:
-            if is_output or not Path(referenced).is_absolute():
+            if mention.is_output or not Path(mention.name).is_absolute():
                 raise InputError(
-                    f"{file} refers to {referenced}, outside the simulation's folder. Every run "
+                    f"{file} refers to {mention.name}, outside the simulation's folder. Every run "
                     "works in a copy of that folder, so move the file inside."
                 ) from None
             continue  # Every run can read an input with an absolute path where it is.
         # An array holds no names, and neither do the heads or flows of an earlier run.
-        is_data = keyword.lower() == "open/close" or (
-            keyword and referenced.lower().endswith(_OUTPUT_SUFFIXES)
-        )
-        if is_output:
+        is_array = mention.keyword == "open/close" and mention.name not in included
+        is_result = mention.keyword == "filein" and referenced.lower().endswith(_OUTPUT_SUFFIXES)
+        if mention.is_output:
             outputs.add(referenced)
-        elif is_data:
-            inputs.add(referenced)
+        elif is_array or is_result:
+            inputs.add(stored_name(folder, referenced))
         else:
-            _collect_references(folder, referenced, inputs, outputs)
+            _collect_references(folder, stored_name(folder, referenced), inputs, outputs, mended)
 
 
-def input_folder(folder: Path, name_file: str) -> tuple[ModelFolder, set[str]]:
-    """Return the folder without the files that MODFLOW writes, and the subfolders it writes into.
-
-    A file that the simulation reads stays, even if it looks like an output.
-    """
+def simulation_files(folder: Path, name_file: str) -> SimulationFiles:
+    """Sort out a simulation's files. One that it reads is an input, even if it looks like none."""
     whole_folder = ModelFolder.scan(folder, stale=lambda _: False)
     inputs: set[str] = set()
     outputs: set[str] = set()
-    _collect_references(folder, name_file, inputs, outputs)
+    mended: dict[str, str] = {}
+    stored = stored_name(folder, name_file)
+    _collect_references(folder, stored, inputs, outputs, mended)
+    if stored != name_file:
+        mended[name_file] = PackageFile(folder, "nam", stored).text
     names_to_copy = [
         name
         for name in whole_folder.names
         if name in inputs or not (name in outputs or name.lower().endswith(_OUTPUT_SUFFIXES))
     ]
-    output_subfolders = {str(PurePosixPath(name).parent) for name in outputs} - {"."}
-    return replace(whole_folder, names=tuple(names_to_copy)), output_subfolders
+    output_folders = {str(PurePosixPath(name).parent) for name in outputs} - {"."}
+    copied = replace(whole_folder, names=tuple(names_to_copy))
+    return SimulationFiles(copied, output_folders, mended)

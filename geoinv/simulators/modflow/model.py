@@ -71,7 +71,7 @@ class _ModflowProgram:
         self._readings, self._outputs = _readers(simulation, observations)
         # These files are the same for every member. CONTINUE is dropped, since with it a run that
         # did not converge would still end normally.
-        name_file_text = edited(simulation.name_file.text, "options", drop=["continue"])
+        name_file_text = edited(simulation.name_file.editable_text, "options", drop=["continue"])
         self._common_files = {NAME_FILE: name_file_text}
         for readings in self._readings.values():
             readings.add_files(self._common_files)
@@ -81,7 +81,7 @@ class _ModflowProgram:
         files, properties = member_files(self._inputs, values)
         if self._outputs:
             self._outputs.add_files(files)
-        write_files(self._inputs, folder, self._common_files | files)
+        write_files(self._inputs.simulation, folder, self._common_files | files)
         if self._has_screens():
             conductivity = properties.get(
                 "conductivity", self._inputs.arrays.untouched("conductivity")

@@ -13,6 +13,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from geoinv.data.observations import Observations
 from geoinv.simulators.modflow.blocks import block_text, edited, line_of
 from geoinv.simulators.modflow.clock import between_steps, in_steady_periods, reading_times
 from geoinv.simulators.modflow.dry_rows import DryRows
+from geoinv.simulators.modflow.names import folded
 from geoinv.simulators.modflow.packages import Model, PackageFile
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.probes import Locator
@@ -95,7 +97,7 @@ def named_outputs(simulation: ParsedSimulation) -> dict[str, list[ObsOutput]]:
         obs_files = [owner] if owner.kind == "obs" else owner.attached("obs")
         for obs_file in obs_files:
             for name, *words in obs_file.rows("continuous"):
-                outputs_by_name[name.lower()].append(ObsOutput(model, owner, tuple(words)))
+                outputs_by_name[folded(name)].append(ObsOutput(model, owner, tuple(words)))
     return outputs_by_name
 
 
@@ -120,6 +122,15 @@ def _identifiers_for_name(table: Table, name: str) -> list[tuple[str, ...]]:
     Usually the name will do. But OBS6 would take a name such as 12 for a cell or a reach, so such
     boundaries are identified by their cells.
     """
+    if not name.isascii():
+        # MODFLOW compares the bytes, and ignores the case only of letters without an accent.
+        words = (word for rows in table.rows_by_period.values() for word in chain(*rows.words))
+        spellings = {
+            word.encode(errors="surrogateescape").upper(): word
+            for word in words
+            if folded(word) == name
+        }
+        return [(word,) for word in spellings.values()]
     if not _LIKE_A_NUMBER.fullmatch(name):
         return [(name,)]
     identifiers = _identifiers(table, lambda rows: rows.names == name)
@@ -226,7 +237,7 @@ class Outputs:
         """Return the outputs that add up to one observation. `place` begins with its x."""
         simulation = self._simulation
         label = self._labels[row]
-        name = data.name[row].strip().lower()
+        name = folded(data.name[row].strip())
         quantity = data.quantity[row]
         models = named_models(simulation, data.model[row], label)
         same_name = [
@@ -299,7 +310,7 @@ class Outputs:
             obs_file = owner.file if owner.kind == "obs" else f"geoinv_{number}.obs"
             files[obs_file] = block_text("OPTIONS", "  DIGITS 15\n") + continuous
             if owner.kind != "obs":
-                package_text = files.get(owner.file, owner.text)
+                package_text = files.get(owner.file, owner.editable_text)
                 files[owner.file] = edited(
                     package_text, "options", drop=["obs6"], add=f"  OBS6 FILEIN {obs_file}\n"
                 )

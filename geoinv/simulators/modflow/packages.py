@@ -19,13 +19,15 @@ import numpy as np
 
 from geoinv.core.exceptions import InputError
 from geoinv.simulators.modflow.arrays import Entry, entries_of, read_array
-from geoinv.simulators.modflow.blocks import Block, Words, blocks_of, rows_of, words_of
-from geoinv.simulators.running.model_folder import inside_name
+from geoinv.simulators.modflow.blocks import Block, Words, block_text, blocks_of, first_row, rows_of
+from geoinv.simulators.modflow.names import folded, read_input, stored_name, with_mended_names
 
 # The dimensions that give the shape of each kind of grid.
 _GRID_DIMENSIONS = {"dis": ("nlay", "nrow", "ncol"), "disv": ("nlay", "ncpl"), "disu": ("nodes",)}
-# UTF-8's byte order mark, as it looks when read as Latin-1.
-_BYTE_ORDER_MARK = "\xef\xbb\xbf"
+# Of a block with any other name, MODFLOW reads only the first.
+_REPEATED_BLOCKS = ("period", "time", "continuous", "solutiongroup")
+# In these blocks, OPEN/CLOSE is the control record of an array, and not a file of further lines.
+_ARRAY_BLOCKS = ("griddata", "time")
 
 
 class PackageFile:
@@ -35,20 +37,26 @@ class PackageFile:
         file: its name, relative to the simulation's folder.
         kind: its type in lower case and without the 6, such as `npf`.
         name: in lower case; MODFLOW's default, such as `wel-1`, if the name file gives none.
+        period_count: the simulation's number of stress periods; 0 for a file that has none.
     """
 
-    def __init__(self, folder: Path, kind: str, file: str, name: str = "") -> None:
+    def __init__(
+        self, folder: Path, kind: str, file: str, name: str = "", period_count: int = 0
+    ) -> None:
         self._folder = folder
-        self.file = inside_name(file)
+        self.file = stored_name(folder, file)
         self.kind = kind.lower().removesuffix("6")
-        self.name = name.lower()
+        self.name = folded(name)
+        self.period_count = period_count
 
     def __str__(self) -> str:
         return f"{self.kind.upper()} ({self.file})"
 
     def path(self, file: str) -> Path:
         """Return the path of a file that is named absolutely, or from the simulation's folder."""
-        return Path(file) if Path(file).is_absolute() else self._folder / inside_name(file)
+        if Path(file).is_absolute():
+            return Path(file)
+        return self._folder / stored_name(self._folder, file)
 
     @contextmanager
     def reading(self, what: str) -> Iterator[None]:
@@ -64,28 +72,50 @@ class PackageFile:
                 "MODFLOW runs the model."
             ) from None
 
+    def _mended_text(self, file: str) -> str:
+        text = read_input(self.path(file)).removeprefix("\ufeff")
+        return with_mended_names(self._folder, text).removesuffix("\n") + "\n"
+
     @cached_property
     def text(self) -> str:
-        """Return the file's text, read as Latin-1 to keep every byte whatever its encoding."""
+        """Return the file's text, with the names of other files mended for this system."""
         with self.reading("The text"):
-            text = self.path(self.file).read_text(encoding="latin-1")
-        return text.removeprefix(_BYTE_ORDER_MARK).removesuffix("\n") + "\n"
+            return self._mended_text(self.file)
+
+    def included_file(self, block: Block) -> str | None:
+        """Return the name of the text file that holds a block's first lines, if there is one."""
+        words, _ = first_row(block.body) if block.name not in _ARRAY_BLOCKS else ([], "")
+        if words and words[0].lower() == "open/close" and "(binary)" not in map(str.lower, words):
+            return words[1]
+        return None
 
     @cached_property
     def blocks(self) -> list[Block]:
-        """Return the blocks. A body that is OPEN/CLOSE of a text file becomes that file's text."""
-        blocks = []
+        """Return the blocks that MODFLOW reads, which OPTIONS is only if it comes first.
+
+        In a body, a first line OPEN/CLOSE of a text file is replaced by that file's text.
+        """
+        blocks: list[Block] = []
+        names: set[str] = set()
         for block in blocks_of(self.text):
-            # Only the start of the body is split into words, since an array may be very long.
-            rows = filter(None, map(words_of, block.body[:4096].split("\n")))
-            first_row = next(rows, [""])
-            is_binary = "(binary)" in map(str.lower, first_row)
-            if first_row[0].lower() == "open/close" and not is_binary:
-                with self.reading(f"The block {block.name.upper()}"):
-                    body = self.path(first_row[1]).read_text(encoding="latin-1")
-                block = block._replace(body=body + "\n")
+            is_repeated = block.name in names and block.name not in _REPEATED_BLOCKS
+            if is_repeated or (block.name == "options" and blocks):
+                continue
+            names.add(block.name)
+            with self.reading(f"The block {block.name.upper()}"):
+                if file := self.included_file(block):
+                    block = block._replace(body=self._mended_text(file) + first_row(block.body)[1])
             blocks.append(block)
         return blocks
+
+    @cached_property
+    def editable_text(self) -> str:
+        """Return the text with all lines of OPTIONS and PACKAGES in it, and none in other files."""
+        text = self.text
+        for block in self.blocks:
+            if block.name in ("options", "packages") and block.body not in block.text:
+                text = text.replace(block.text, block_text(block.name.upper(), block.body), 1)
+        return text
 
     def rows(self, block: str) -> list[Words]:
         """Return the words of each line in the blocks with that lower-case name."""
@@ -94,13 +124,19 @@ class PackageFile:
 
     @cached_property
     def options(self) -> dict[str, Words]:
-        """Return the further words of each line of OPTIONS, by its first word in lower case."""
-        return {row[0].lower(): row[1:] for row in self.rows("options")}
+        """Return the further words of each line of OPTIONS, by its first word in lower case.
+
+        Of an option that is given twice, MODFLOW takes the first.
+        """
+        options: dict[str, Words] = {}
+        for keyword, *words in self.rows("options"):
+            options.setdefault(keyword.lower(), words)
+        return options
 
     def dimension(self, name: str) -> int:
         """Return a number from the DIMENSIONS block, such as `nlay`."""
         with self.reading(name.upper()):
-            dimensions = {row[0].lower(): row[1] for row in self.rows("dimensions")}
+            dimensions = {row[0].lower(): row[1] for row in reversed(self.rows("dimensions"))}
             return int(dimensions[name])
 
     @cached_property
@@ -110,25 +146,45 @@ class PackageFile:
         An empty block switches a list package off.
         """
         block_by_period: dict[int, Block] = {}
-        with self.reading("A period's number"):
-            for block in self.blocks:
-                if block.name == "period":
-                    # MODFLOW reads no second block for the same period.
-                    block_by_period.setdefault(int(block.heading[0]) - 1, block)
+        previous = 0
+        for block in self.blocks:
+            if block.name != "period":
+                continue
+            with self.reading("A period's number"):
+                period = int(block.heading[0])
+            if period <= previous:
+                if previous >= self.period_count:  # MODFLOW has stopped reading by then.
+                    break
+                raise InputError(
+                    f"In {self._folder / self.file}, PERIOD {period} follows PERIOD {previous}. "
+                    "Give each period one block, in ascending order."
+                )
+            block_by_period[period - 1] = block
+            previous = period
         return block_by_period
 
     def attached(self, kind: str) -> list["PackageFile"]:
         """Return the files of a kind, such as `ts`, `tvk` or `obs`, that the options name."""
         # Such an option reads `TS6 FILEIN name`.
         rows = (row for row in self.rows("options") if row[0].lower() == f"{kind}6")
-        return [PackageFile(self._folder, kind, row[2]) for row in rows if len(row) > 2]
+        return [
+            PackageFile(self._folder, kind, row[2], period_count=self.period_count)
+            for row in rows
+            if len(row) > 2
+        ]
 
     @cached_property
     def entries(self) -> dict[str, Entry]:
         """Return the text of each array that does not change in time, by its name in lower case."""
         array_blocks = ("griddata", "connectiondata")
         bodies = (block.body for block in self.blocks if block.name in array_blocks)
-        return entries_of("".join(bodies))
+        try:
+            return entries_of("".join(bodies), once=True)
+        except ValueError as error:
+            raise InputError(
+                f"In {self._folder / self.file}, {error}. MODFLOW 6.8 takes the first, which is "
+                "easy to overlook. Remove one."
+            ) from None
 
     def array(
         self, name: str | Entry, size: int, width: int | None = None, *, whole: bool = False
@@ -157,9 +213,9 @@ class Model:
             simulation sets it.
     """
 
-    def __init__(self, folder: Path, kind: str, file: str, name: str) -> None:
+    def __init__(self, folder: Path, kind: str, file: str, name: str, period_count: int) -> None:
         self.name_file = PackageFile(folder, "nam", file)
-        self.name = name.lower()
+        self.name = folded(name)
         self.kind = kind.lower().removesuffix("6")
         self.first_cell = 0
         self.packages: list[PackageFile] = []
@@ -167,7 +223,7 @@ class Model:
         for row in self.name_file.rows("packages"):
             with self.name_file.reading("A package"):
                 package_name = row[2] if len(row) > 2 else ""
-                package = PackageFile(folder, kind=row[0], file=row[1], name=package_name)
+                package = PackageFile(folder, row[0], row[1], package_name, period_count)
             count_by_kind[package.kind] += 1
             package.name = package.name or f"{package.kind}-{count_by_kind[package.kind]}"
             self.packages.append(package)
@@ -214,6 +270,14 @@ class Model:
     def array(self, package: PackageFile, name: str, *, whole: bool = False) -> np.ndarray:
         """Return a package's array `(cell,)` for this model's cells, in the model's units."""
         return package.array(name, self.size, self.width, whole=whole)
+
+    def initial_values(self) -> np.ndarray:
+        """Return STRT `(cell,)` in the model's units, with 0 for a NaN in an inactive cell."""
+        values = self.array(self.one_of("ic"), "strt")
+        if "idomain" not in self.dis.entries or np.isfinite(values).all():
+            return values
+        is_active = self.array(self.dis, "idomain", whole=True) > 0
+        return np.where(is_active | np.isfinite(values), values, 0)
 
     def cell(self, words: Words) -> int:
         """Return a cell's number among all flow models, from words that begin with its identifier.

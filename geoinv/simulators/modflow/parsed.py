@@ -18,9 +18,10 @@ import numpy as np
 from geoinv.core.exceptions import InputError
 from geoinv.core.grid import Grid
 from geoinv.simulators.modflow.blocks import number, rows_of
-from geoinv.simulators.modflow.folder import input_folder
+from geoinv.simulators.modflow.folder import simulation_files
 from geoinv.simulators.modflow.geometry import Geometry
 from geoinv.simulators.modflow.mesh import read_mesh
+from geoinv.simulators.modflow.names import folded
 from geoinv.simulators.modflow.packages import Model, PackageFile
 from geoinv.simulators.modflow.placement import GeologyGrid, Placement
 from geoinv.simulators.modflow.stresses import Table, tables_of
@@ -62,6 +63,7 @@ class ParsedSimulation:
     Attributes:
         folder: the simulation's input files, which are copied for each run.
         output_folders: the subfolders that MODFLOW writes into.
+        mended_files: the text, by name, that a copy needs in place of a file made on Windows.
         models: all of them, whether of flow, transport, heat or particles.
         flows: the groundwater flow (GWF) models.
         exchanges: each one's file, and the names of the two models that it joins.
@@ -72,11 +74,12 @@ class ParsedSimulation:
         assumed: which of the `length` and `time` units nothing declares.
         steps: the lengths of each stress period's time steps, in seconds.
         steady: for each stress period, whether it is steady in every flow model.
+        start: the date and time of time 0 as TDIS has it, or None.
         adapts_steps: whether MODFLOW chooses time steps as it runs (ATS).
     """
 
     def __init__(self, folder: Path, length_unit: str | None, time_unit: str | None) -> None:
-        self.folder, self.output_folders = input_folder(folder, NAME_FILE)
+        self.folder, self.output_folders, self.mended_files = simulation_files(folder, NAME_FILE)
         self._read_name_file(folder)
         self._read_units(length_unit, time_unit)
         self.mesh = read_mesh(self.flows, self.metres)
@@ -90,14 +93,18 @@ class ParsedSimulation:
         """Find the models, the exchanges and TDIS, and number the cells through the flow models."""
         self.name_file = PackageFile(folder, "nam", NAME_FILE)
         with self.name_file.reading("A line"):
+            self.tdis = PackageFile(folder, *self.name_file.rows("timing")[0][:2])
+            period_count = self.tdis.dimension("nper")
             # A model's row has its type, its name file and perhaps its name.
-            self.models = [Model(folder, *[*row, ""][:3]) for row in self.name_file.rows("models")]
+            self.models = [
+                Model(folder, row[0], row[1], "".join(row[2:3]), period_count)
+                for row in self.name_file.rows("models")
+            ]
             # An exchange's row has its type, its file and the names of two models.
             self.exchanges = [
-                (PackageFile(folder, kind=row[0], file=row[1]), row[2].lower(), row[3].lower())
+                (PackageFile(folder, kind=row[0], file=row[1]), folded(row[2]), folded(row[3]))
                 for row in self.name_file.rows("exchanges")
             ]
-            self.tdis = PackageFile(folder, *self.name_file.rows("timing")[0][:2])
         self.flows = [model for model in self.models if model.kind == "gwf"]
         if not self.flows:
             raise InputError(f"{folder} has no flow model. Run it with forward=external.")
@@ -117,6 +124,7 @@ class ParsedSimulation:
     def _read_time(self) -> None:
         """Read the time steps from TDIS, and which stress periods are steady from STO."""
         self.adapts_steps = "ats6" in self.tdis.options
+        self.start = next(iter(self.tdis.options.get("start_date_time", [])), None)
         self.steps: list[np.ndarray] = []
         with self.tdis.reading("PERIODDATA"):
             for period_length, step_count, multiplier, *_ in self.tdis.rows("perioddata"):
@@ -134,6 +142,18 @@ class ParsedSimulation:
                 for state, *_ in rows_of(block.body):
                     steady[period:] = state.lower() != "transient"
         return steady
+
+    @cached_property
+    def drying_levels(self) -> np.ndarray:
+        """Return the head `(cell,)` in m below which a cell is dry: its bottom, or else -inf."""
+        levels = np.full(len(self.mesh.top), -np.inf)
+        for flow in self.flows:
+            for npf in flow.all_of("npf"):
+                cell_types = flow.array(npf, "icelltype", whole=True)
+                # With THICKSTRT, a negative type is confined.
+                is_convertible = cell_types > 0 if "thickstrt" in npf.options else cell_types != 0
+                levels[flow.cells] = np.where(is_convertible, self.mesh.bottom[flow.cells], -np.inf)
+        return levels
 
     @cached_property
     def placement(self) -> Placement:

@@ -19,6 +19,7 @@ from geoinv.data.observations import Observations
 from geoinv.simulators.modflow.blocks import block_text, edited
 from geoinv.simulators.modflow.clock import between_steps, in_steady_periods, reading_times
 from geoinv.simulators.modflow.dry_rows import DryRows
+from geoinv.simulators.modflow.names import folded
 from geoinv.simulators.modflow.packages import Model
 from geoinv.simulators.modflow.parsed import ParsedSimulation
 from geoinv.simulators.modflow.probes import Locator
@@ -37,7 +38,7 @@ def named_models(simulation: ParsedSimulation, name: str, label: str) -> list[Mo
 
     `label` names the observation in the error for a model that does not exist.
     """
-    models = [model for model in simulation.models if name.lower() in ("", model.name)]
+    models = [model for model in simulation.models if folded(name) in ("", model.name)]
     if not models:
         all_names = ", ".join(model.name for model in simulation.models)
         raise InputError(f"{label} is in the model {name}, but there are only {all_names}.")
@@ -133,26 +134,11 @@ class Readings:
         self.times = reading_times(simulation, data)[probes.rows]
         # A steady head holds for its whole time step, and is not interpolated in time.
         self._stepwise = in_steady_periods(simulation, self.times) & (quantity == "head")
-        self._dry_below = self._drying_levels()[probes.cells]
-        self._initial_values = {
-            model: model.array(model.one_of("ic"), "strt") for model, _ in self._probes_by_model
-        }
-
-    def _drying_levels(self) -> np.ndarray:
-        """Return the head `(cell,)` below which a cell is dry: its bottom, or -inf if confined.
-
-        Under NEWTON, MODFLOW does not mark a dry cell, but gives it a head below its bottom.
-        """
-        mesh = self._simulation.mesh
-        levels = np.full(len(mesh.top), -np.inf)
-        if self._quantity == "head":
-            for _, flow in self._probes_by_model:
-                npf = flow.one_of("npf")
-                cell_types = flow.array(npf, "icelltype", whole=True)
-                # With THICKSTRT, a negative type is confined.
-                is_convertible = cell_types > 0 if "thickstrt" in npf.options else cell_types != 0
-                levels[flow.cells] = np.where(is_convertible, mesh.bottom[flow.cells], -np.inf)
-        return levels
+        # Under NEWTON, MODFLOW does not mark a dry cell, but gives it a head below its bottom.
+        self._dry_below = np.where(
+            quantity == "head", simulation.drying_levels[probes.cells], -np.inf
+        )
+        self._initial_values = {model: model.initial_values() for model, _ in self._probes_by_model}
 
     @property
     def has_screens(self) -> bool:
@@ -181,14 +167,25 @@ class Readings:
     def add_files(self, files: dict[str, str]) -> None:
         """Add each model's new OC file to `files`, and a name file that lists it in place of any.
 
+        Every other model without an OC file gets an empty one, since MODFLOW stops at a model that
+        has none if an earlier one has.
+
         Args:
             files: the text of each file to write, by its name.
         """
-        for model, _ in self._probes_by_model:
+        read_models = [model for model, _ in self._probes_by_model]
+        for model in self._simulation.models:
+            has_control = model.all_of("oc") or model.name_file.file in files
+            if model in read_models:
+                control = self._output_control(model)
+            elif model.kind in MODEL_KINDS.values() and not has_control:
+                control = block_text("OPTIONS", "")
+            else:
+                continue
             control_file = f"{self._output_file(model)}.oc"
-            files[control_file] = self._output_control(model)
+            files[control_file] = control
             name_file = model.name_file
-            text = files.get(name_file.file, name_file.text)
+            text = files.get(name_file.file, name_file.editable_text)
             files[name_file.file] = edited(
                 text, "packages", drop=["oc6"], add=f"  OC6 {control_file}\n"
             )

@@ -18,6 +18,7 @@ from geoinv.io.text import existing_file, read_text
 from geoinv.simulators.modflow.arrays import entries_of, read_array
 from geoinv.simulators.modflow.blocks import blocks_of, number, rows_of
 from geoinv.simulators.modflow.mesh import Mesh
+from geoinv.simulators.modflow.names import folded
 from geoinv.simulators.modflow.packages import Model
 
 # Whole numbers as a spreadsheet writes them where the decimal mark is a comma: `1,0 2,0`.
@@ -99,9 +100,9 @@ class Region:
         names = [model.name for model in flows]
         if self.model is None:
             return np.ones(len(mesh.model), bool)
-        if self.model.lower() not in names:
+        if folded(self.model) not in names:
             raise InputError(f"There is no flow model {self.model}; only {', '.join(names)}.")
-        return mesh.model == names.index(self.model.lower())
+        return mesh.model == names.index(folded(self.model))
 
     def zone_of_cells(self, flows: Sequence[Model], mesh: Mesh) -> np.ndarray:
         """Return each cell's zone number `(cell,)`, with 0 for a cell in no zone.

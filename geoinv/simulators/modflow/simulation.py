@@ -6,6 +6,7 @@ anisotropy to the built-in solvers, and opening it in FloPy.
 """
 
 import copy
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -13,8 +14,28 @@ from geoinv.core.exceptions import InputError
 from geoinv.core.settings import Key, checked
 from geoinv.forward.properties import Properties
 from geoinv.simulators.modflow.inputs import on_model_cells
+from geoinv.simulators.modflow.names import read_input, stored_name
 from geoinv.simulators.modflow.parsed import NAME_FILE, ParsedSimulation
 from geoinv.simulators.modflow.placement import GeologyGrid
+
+# The name file of an earlier MODFLOW has lines with a file's type, a unit number and a name.
+_OLDER_NAME_FILE = re.compile(r"(?im)^[ \t]*(bas6?|bcf6?|lpf|upw)[ \t,]+\d+[ \t,]+\S")
+
+
+def _missing_simulation_message(path: Path) -> str:
+    """Return what to tell a user who gave a folder, or a file, that is no MODFLOW 6 simulation."""
+    files = sorted(path.iterdir()) if path.is_dir() else [path]
+    for file in files:
+        is_name_file = file.suffix.lower() in (".nam", ".mfn") and file.is_file()
+        if is_name_file and _OLDER_NAME_FILE.search(read_input(file)):
+            return (
+                f"{file} is a model for MODFLOW-2005, MODFLOW-NWT or another earlier version, and "
+                "geoinv reads MODFLOW 6. Convert it with mf5to6, which comes with MODFLOW 6, as "
+                f"`mf5to6 {file.name} converted` in a copy of its folder, and compare the heads. "
+                "Or run it as it is, with forward=external."
+            )
+    folder = path.parent if path.name.lower() == NAME_FILE else path
+    return f"{folder} has no {NAME_FILE}. Give a MODFLOW 6 simulation's folder."
 
 
 @checked
@@ -49,8 +70,8 @@ class Modflow6Simulation(ParsedSimulation):
     ) -> None:
         path = Path(path).expanduser().absolute()
         folder = path.parent if path.name.lower() == NAME_FILE else path
-        if not (folder / NAME_FILE).is_file():
-            raise InputError(f"{folder} has no {NAME_FILE}. Give a MODFLOW 6 simulation's folder.")
+        if not (folder / stored_name(folder, NAME_FILE)).is_file():
+            raise InputError(_missing_simulation_message(path))
         super().__init__(folder, length_unit, time_unit)
 
     @property

@@ -3,6 +3,7 @@
 Packages give their stresses in three ways, which are all read into a `Table`:
 
 - List packages, such as WEL and RIV, have one row for each boundary cell.
+  With READARRAYGRID they give arrays over the grid, which are turned into such rows.
 - RCH and EVT with READASARRAYS have arrays over a layer.
 - The advanced packages (MAW, SFR, LAK and UZF) have numbered "features": wells, reaches, lakes or
   unsaturated cells. A period's rows change single settings of those.
@@ -12,15 +13,17 @@ an unknown can change. Rows keep their words as written, so that a file can be w
 only those columns altered. Cells are numbered from 0 through all the flow models.
 """
 
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from geoinv.core.exceptions import InputError
 from geoinv.simulators.modflow.arrays import entries_of
 from geoinv.simulators.modflow.blocks import Block, Words, number, rows_of
+from geoinv.simulators.modflow.grid_stresses import GRID_ARRAYS, grid_rows
 from geoinv.simulators.modflow.mesh import Mesh
+from geoinv.simulators.modflow.names import folded
 from geoinv.simulators.modflow.packages import Model, PackageFile
 
 # For each list package: its columns after the cell, as far as they are always there.
@@ -56,7 +59,9 @@ def value_of(word: str) -> float:
     try:
         return number(word)
     except ValueError:
-        return np.nan
+        # Fortran also reads `3*2` and `2/3` as 2, even if a series has that name.
+        match = re.fullmatch(r"[1-9]\d*\*(.+)|([^/]+)/.*", word)
+        return value_of(match[1] or match[2]) if match else np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +105,7 @@ class Table:
         inputs: the names of the inputs that each row has.
         rows_by_period: the rows, by the stress period (from 0) in which they begin to hold.
         keyword: the array's name, or the setting's; None for a list.
+        obstacle: what keeps the values from being changed, such as `a time-array series`; or empty.
     """
 
     model: Model
@@ -108,6 +114,7 @@ class Table:
     inputs: tuple[str, ...]
     rows_by_period: dict[int, Rows]
     keyword: str | None = None
+    obstacle: str = ""
 
     def at(self, period: int) -> Rows | None:
         """Return the rows that hold in a stress period, or None before the first are given."""
@@ -118,7 +125,7 @@ class Table:
 def auxiliary_names(package: PackageFile) -> Words:
     """Return the names of a package's auxiliary variables, in lower case."""
     rows = (row for row in package.rows("options") if row[0].lower() in ("auxiliary", "aux"))
-    return [name.lower() for row in rows for name in row[1:]]
+    return [folded(name) for row in rows for name in row[1:]]
 
 
 def segments(package: PackageFile) -> int:
@@ -138,7 +145,7 @@ def has_keyword(row: Words, keyword: str | None) -> bool:
 def _boundary_name(package: PackageFile, row: Words, column: int) -> str:
     """Return the boundary name in a row's column in lower case, or "" if it has none."""
     if "boundnames" in package.options and column < len(row):
-        return row[column].lower()
+        return folded(row[column])
     return ""
 
 
@@ -166,12 +173,14 @@ def _list_words(
     # A text file has already taken the place of its OPEN/CLOSE line.
     if not rows or rows[0][0].lower() != "open/close":
         return rows
+    if len(rows) > 1:
+        raise ValueError("no row may follow OPEN/CLOSE of a binary file")
     record_type = np.dtype([("cell", "<i4", (cell_columns,)), ("values", "<f8", (value_count,))])
     records = np.frombuffer(package.path(rows[0][1]).read_bytes(), record_type)
     return [list(map(repr, cell.tolist() + values.tolist())) for cell, values in records]
 
 
-def _list_table(model: Model, package: PackageFile) -> Table:
+def _list_table(model: Model, package: PackageFile, mesh: Mesh) -> Table:
     """Read a list package, each of whose rows has a cell, some values, and perhaps a name."""
     inputs = _LIST_COLUMNS[package.kind]
     cells_per_row = 2 if package.kind == "hfb" else 1  # A barrier lies between two cells.
@@ -182,13 +191,20 @@ def _list_table(model: Model, package: PackageFile) -> Table:
         if "surf_rate_specified" in package.options:
             value_count += 1  # PETM0.
     columns = {name: cell_columns + index for index, name in enumerate(inputs)}
+    obstacle = ""
+    if "readarraygrid" in package.options and package.kind in GRID_ARRAYS:
+        words_by_period, obstacle = grid_rows(model, package, auxiliary_names(package), mesh.active)
+    else:
+        words_by_period = {
+            period: _list_words(package, block, cell_columns, value_count)
+            for period, block in package.periods.items()
+        }
     rows_by_period = {}
-    for period, block in package.periods.items():
-        words = _list_words(package, block, cell_columns, value_count)
+    for period, words in words_by_period.items():
         names = [_boundary_name(package, row, cell_columns + value_count) for row in words]
         cells = [model.cell(row) for row in words]
         rows_by_period[period] = _checked_rows(words, cells, names, **columns)
-    return Table(model, package, "period", inputs, rows_by_period)
+    return Table(model, package, "period", inputs, rows_by_period, obstacle=obstacle)
 
 
 def _array_table(model: Model, package: PackageFile, mesh: Mesh) -> Table:
@@ -201,6 +217,7 @@ def _array_table(model: Model, package: PackageFile, mesh: Mesh) -> Table:
     layer_size = model.size // model.shape[0] if len(model.shape) > 1 else model.size
     rates = np.zeros(layer_size)
     layers = np.zeros(layer_size)
+    obstacle = ""
     rows_by_period = {}
     for period, block in package.periods.items():
         entries = entries_of(block.body)
@@ -208,14 +225,14 @@ def _array_table(model: Model, package: PackageFile, mesh: Mesh) -> Table:
             layers = package.array(entries[layer_keyword], layer_size, whole=True) - 1
         if rate_keyword in entries:
             entry = entries[rate_keyword]
-            # An array without control records is given by a time-array series.
-            rates = (
-                package.array(entry, layer_size) if entry.records else np.full(layer_size, np.nan)
-            )
+            if entry.records:
+                rates = package.array(entry, layer_size)
+            else:
+                rates, obstacle = np.full(layer_size, np.nan), "a time-array series"
         cells = model.first_cell + layers.astype(int) * layer_size + np.arange(layer_size)
         cells = np.where(mesh.active[cells], cells, -1)
         rows_by_period[period] = Rows(cells, names=np.full(layer_size, ""), array=rates)
-    return Table(model, package, "period", (input_name,), rows_by_period, rate_keyword)
+    return Table(model, package, "period", (input_name,), rows_by_period, rate_keyword, obstacle)
 
 
 def _optional_cell(model: Model, words: Words) -> tuple[int, int]:
@@ -302,13 +319,11 @@ def _advanced_tables(model: Model, package: PackageFile) -> list[Table]:
 
 def tables_of(model: Model, package: PackageFile, mesh: Mesh) -> list[Table]:
     """Return a package's tables of stresses, or none if it is not a known boundary package."""
-    if "readarraygrid" in package.options:
-        raise InputError(f"{package} has READARRAYGRID, which geoinv cannot read. Give it a list.")
     with package.reading("A row"):
         if package.kind in _ARRAY_PACKAGES and "readasarrays" in package.options:
             return [_array_table(model, package, mesh)]
         if package.kind in _LIST_COLUMNS:
-            return [_list_table(model, package)]
+            return [_list_table(model, package, mesh)]
         if package.kind in _PACKAGEDATA_COLUMNS:
             return _advanced_tables(model, package)
         return []

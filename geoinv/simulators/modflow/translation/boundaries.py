@@ -17,11 +17,12 @@ from geoinv.forward.groundwater.packages.river import RiverTerm
 from geoinv.forward.groundwater.packages.well import TaperedWellTerm, WellTerm
 from geoinv.simulators.modflow.arrays import entries_of
 from geoinv.simulators.modflow.blocks import number
+from geoinv.simulators.modflow.names import folded
 from geoinv.simulators.modflow.parsed import ParsedSimulation
-from geoinv.simulators.modflow.series import Series, series_of
+from geoinv.simulators.modflow.series import Series, in_step, series_of
 from geoinv.simulators.modflow.stresses import Rows, Table, auxiliary_names, segments, value_of
 from geoinv.simulators.modflow.translation.support import refusal
-from geoinv.simulators.modflow.translation.timing import array_series, in_step
+from geoinv.simulators.modflow.translation.timing import array_series
 
 _LAWS: dict[str, type[Term]] = {
     "chd": FixedHeadTerm,
@@ -100,7 +101,7 @@ def _curve_columns(table: Table) -> list[str]:
 
 def _multiplier(table: Table) -> str | None:
     """Return the name of the auxiliary variable that multiplies a package's values, if any."""
-    name = "".join(table.package.options.get("auxmultname", [])[:1]).lower()
+    name = folded("".join(table.package.options.get("auxmultname", [])[:1]))
     if name and name not in auxiliary_names(table.package):
         raise InputError(f"AUXMULTNAME in {table.package} is not among its AUXILIARY. Add it.")
     return name or None
@@ -120,16 +121,19 @@ def _list_columns(table: Table, rows: Rows) -> dict[str, WrittenColumn]:
         else:
             values = np.array([value_of(row[place]) for row in rows.words])
         from_series = np.flatnonzero(np.isnan(values))
-        words = np.array([rows.words[k][place].lower() for k in from_series], str)
+        words = np.array([folded(rows.words[k][place]) for k in from_series], str)
         by_series: dict = {str(word): from_series[words == word] for word in np.unique(words)}
         columns[name] = WrittenColumn(values, by_series)
     return columns
 
 
-def _array_blocks(table: Table) -> Iterator[tuple[np.ndarray, dict[str, WrittenColumn]]]:
+def _array_blocks(
+    table: Table, active: np.ndarray
+) -> Iterator[tuple[np.ndarray, dict[str, WrittenColumn]]]:
     """Yield the cells and the columns of each block of a package that is read as arrays.
 
-    An array holds until it is given anew, but a multiplier does not.
+    An array holds until it is given anew, but a multiplier does so only in some versions of
+    MODFLOW. `active` is bool `(cell,)`.
     """
     model, package = table.model, table.package
     if model.dis.kind == "disu":
@@ -139,11 +143,18 @@ def _array_blocks(table: Table) -> Iterator[tuple[np.ndarray, dict[str, WrittenC
     keys = {name: _ARRAY_NAMES.get(name, name) for name in names}
     layers = np.ones(size)
     columns = dict.fromkeys(names, WrittenColumn(np.zeros(size), {}))
-    for block in package.periods.values():
+    if multiplier := _multiplier(table):
+        keys["multiplier"] = multiplier
+        columns["multiplier"] = WrittenColumn(np.zeros(size), {})
+    for period, block in package.periods.items():
         entries = entries_of(block.body)
-        if multiplier := _multiplier(table):
-            keys["multiplier"] = multiplier
-            columns["multiplier"] = WrittenColumn(np.zeros(size), {})
+        is_omitted = multiplier and multiplier not in entries and period < package.period_count
+        if is_omitted and columns["multiplier"].values.any():
+            raise refusal(
+                f"PERIOD {period + 1} of {package}, which does not give the multiplier "
+                f"{keys['multiplier'].upper()} again. MODFLOW 6.8 keeps that array, and 6.7 sets "
+                "it to zero, so repeat it in every PERIOD block"
+            )
         for name, key in keys.items():
             if key not in entries:
                 if columns[name].series and (multiplier or key) in (key, *entries):
@@ -154,13 +165,21 @@ def _array_blocks(table: Table) -> Iterator[tuple[np.ndarray, dict[str, WrittenC
             elif entries[key].records:
                 columns[name] = WrittenColumn(package.array(entries[key], size), {})
             else:
-                series_name = entries[key].heading[2].lower()
+                series_name = folded(entries[key].heading[2])
                 columns[name] = WrittenColumn(np.zeros(size), {series_name: slice(None)})
         if f"i{package.kind}" in entries:
             layers = package.array(entries[f"i{package.kind}"], size, whole=True)
             if not ((layers >= 1) & (layers <= model.shape[0])).all():
                 raise ValueError(f"I{package.kind.upper()} names a layer that is not there")
-        yield model.first_cell + (layers.astype(int) - 1) * size + np.arange(size), dict(columns)
+        cells = model.first_cell + (layers.astype(int) - 1) * size + np.arange(size)
+        usable = {}
+        for name, (values, series) in columns.items():
+            # An inactive cell may hold NaN. It takes no water, but its depth is divided by.
+            is_unused = ~active[cells] & ~np.isfinite(values)
+            usable[name] = WrittenColumn(
+                np.where(is_unused, float(name == "depth"), values), series
+            )
+        yield cells, usable
 
 
 def _values_in_step(
@@ -222,11 +241,13 @@ def boundary_of(
             nothing changes.
     """
     package, model = table.package, table.model
+    if table.obstacle and not table.keyword:
+        raise refusal(f"{table.obstacle} of {package}")
     with package.reading("A stress period"):
         layer_size = model.size // model.shape[0]
         series = series_of(package) | array_series(package, layer_size, model.width)
         if table.keyword:
-            blocks = list(_array_blocks(table))
+            blocks = list(_array_blocks(table, simulation.mesh.active))
         else:
             blocks = [
                 (rows.cells, _list_columns(table, rows)) for rows in table.rows_by_period.values()

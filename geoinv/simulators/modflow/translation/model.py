@@ -22,6 +22,7 @@ from geoinv.simulators.modflow.cell_arrays import CONDUCTIVITIES
 from geoinv.simulators.modflow.cell_maps import cell_maps
 from geoinv.simulators.modflow.importing import aquifer_of
 from geoinv.simulators.modflow.inputs import ModelInputs, Sizes
+from geoinv.simulators.modflow.levels import cell_floors
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.stresses import Table
 from geoinv.simulators.modflow.translation.boundaries import unit_of
@@ -123,6 +124,13 @@ class ImportedFlow(GroundwaterModel):
                 factor, addend = (torch.cat(parts)[rows] for parts in zip(*changes, strict=True))
                 written = self._tensor(system.terms[terms[0]].columns[name][:, None])
                 values = written * factor + addend * unit_of(self.inputs.simulation, name)
+                if name == "stage":
+                    term = system.terms[terms[0]]
+                    if file.kind == "riv":
+                        floors = term.columns["bottom"]
+                    else:
+                        floors = cell_floors(self.inputs.simulation, origins.table, term.nodes)
+                    values = values.maximum(self._tensor(floors[:, None]).minimum(written))
                 for index in terms:
                     columns.setdefault(index, {})[name] = values
         return columns

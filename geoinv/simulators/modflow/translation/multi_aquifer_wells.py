@@ -16,13 +16,13 @@ from geoinv.forward.groundwater.packages.multi_aquifer_well import (
 )
 from geoinv.forward.groundwater.packages.well import WellTerm
 from geoinv.simulators.modflow.blocks import number, rows_of
+from geoinv.simulators.modflow.names import folded
 from geoinv.simulators.modflow.packages import Model, PackageFile
 from geoinv.simulators.modflow.parsed import ParsedSimulation
-from geoinv.simulators.modflow.series import series_of
+from geoinv.simulators.modflow.series import in_step, series_of
 from geoinv.simulators.modflow.stresses import auxiliary_names, value_of
 from geoinv.simulators.modflow.translation.boundaries import RowOrigins
 from geoinv.simulators.modflow.translation.support import refusal
-from geoinv.simulators.modflow.translation.timing import in_step
 
 # Where its terms stand in a translated package.
 SCREENS, RATES = 0, 1
@@ -54,7 +54,7 @@ class _State(NamedTuple):
 
 def _changed(settings: _Settings, words: list[str], file: PackageFile, metres: float) -> _Settings:
     """Return a well's settings after one line of a PERIOD block, given without its number."""
-    keyword, *values = (word.lower() for word in words)
+    keyword, *values = map(folded, words)
     if keyword == "status":
         if values[0] not in ("active", "inactive", "constant"):
             raise ValueError(f"{values[0].upper()} is no status")
@@ -107,7 +107,7 @@ class MultiAquiferWells:
             raise refusal(f"a time series as a starting head in {file}")
         column = 6 + len(auxiliary_names(file))
         named = "boundnames" in file.options
-        self.names = ["".join(row[column : column + 1]).lower() if named else "" for row in wells]
+        self.names = [folded("".join(row[column : column + 1])) if named else "" for row in wells]
 
         with file.reading("A stress period"):
             by_step = list(self._states_in_steps([row[3] for row in wells]))

@@ -19,6 +19,7 @@ from geoinv.forward.groundwater.observe.sites import (
     distinct,
 )
 from geoinv.simulators.modflow.clock import reading_times
+from geoinv.simulators.modflow.names import folded
 from geoinv.simulators.modflow.outputs import ObsOutput, Outputs
 from geoinv.simulators.modflow.packages import Model
 from geoinv.simulators.modflow.parsed import ParsedSimulation
@@ -39,7 +40,7 @@ class _OutputSites:
 
     def _wells(self, output: ObsOutput) -> list[int]:
         """Return the multi-aquifer wells that an output names, by number or by boundary name."""
-        names, word = self._translation.wells[output.owner].names, output.words[1].lower()
+        names, word = self._translation.wells[output.owner].names, folded(output.words[1])
         wells = [k for k, name in enumerate(names) if word in (name, str(k + 1))]
         if not wells:
             raise ValueError(f"there is no well {word}")
@@ -74,10 +75,10 @@ class _OutputSites:
         file, connections, word = (
             output.owner,
             self._translation.connections,
-            output.words[1].lower(),
+            folded(output.words[1]),
         )
         rows, first = file.rows("exchangedata"), self._models[self._first_models[file]]
-        chosen = [k for k, row in enumerate(rows) if row[-1].lower() == word]
+        chosen = [k for k, row in enumerate(rows) if folded(row[-1]) == word]
         if word.isdigit():
             chosen = [int(word) - 1]
         faces = np.array(connections.ranges[file], int)[chosen]
@@ -109,7 +110,7 @@ class _OutputSites:
             if not model or file.kind not in BOUNDARIES or kind != file.kind:
                 raise refusal(f"the OBS6 output {kind.upper()} of {label}")
             places = [list(output.words[1:]) for output in outputs]
-            names = [words[0].lower() for words in places if not words[0].isdigit()]
+            names = [folded(words[0]) for words in places if not words[0].isdigit()]
             cells = [model.cell(words) for words in places if words[0].isdigit()]
         if not (boundary := self._translation.boundaries.get(file)):
             return []

@@ -54,8 +54,8 @@ _SUPPORTED_OPTIONS = {
         "newton",
         "gnc6",
     ),
-    **dict.fromkeys(BOUNDARIES, _BOUNDARY_OPTIONS),
-    "wel": (*_BOUNDARY_OPTIONS, "auto_flow_reduce", "auto_flow_reduce_csv"),
+    **dict.fromkeys(BOUNDARIES, (*_BOUNDARY_OPTIONS, "readarraygrid")),
+    "wel": (*_BOUNDARY_OPTIONS, "readarraygrid", "auto_flow_reduce", "auto_flow_reduce_csv"),
     "rch": _AREAL_OPTIONS,
     "evt": (*_AREAL_OPTIONS, "surf_rate_specified"),
 }

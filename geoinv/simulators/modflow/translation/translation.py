@@ -20,7 +20,7 @@ from geoinv.simulators.modflow.translation.support import BOUNDARIES, check_supp
 
 
 def _initial_heads(simulation: ParsedSimulation, model: Model) -> np.ndarray:
-    return model.array(model.one_of("ic"), "strt") * simulation.metres
+    return model.initial_values() * simulation.metres
 
 
 def _model_cells(simulation: ParsedSimulation, model: Model, area: np.ndarray) -> Cells:
