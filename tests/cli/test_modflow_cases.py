@@ -13,6 +13,7 @@ from pytest import approx
 import geoinv
 from geoinv.case.config import load_config
 from geoinv.cli.main import main
+from geoinv.simulators.modflow import stresses
 
 GAUSSIAN = "prior: {name: gaussian, mean: -4, covariance: {sill: 0.1, length: 30}}\n"
 LINE = {"geoinv_1.head": [[1, [20, 19, 18, 17, 16]]]}
@@ -100,6 +101,35 @@ def test_check_names_the_units_the_changes_and_the_untouched_fit(program, capsys
     assert "misses P by 140 times" in printed and "5 cells: 8.64 becomes" in printed
     assert main(["check", "case=.", "+experiment.time_unit=days", "output=days"]) == 0
     assert "5 cells: 0.0001 becomes" in capsys.readouterr().out
+
+
+@pytest.mark.modflow
+@pytest.mark.draws
+@pytest.mark.parametrize("forward", ["modflow6", "flow"])
+def test_check_shows_a_misreading_by_running_modflow_on_the_original(forward, monkeypatch, capsys):
+    pumped(wel=listing("1 1 2 -0.002; 1 1 2 -0.004"))
+    case("unknowns: {q: {input: pumping, factor: 2}}", f"forward: {forward}\n")
+    if forward == "modflow6":
+        assert main(["check", "case=.", "output=sound"]) == 0
+        assert "m.wel rewritten at a factor of one, MODFLOW agrees" in capsys.readouterr().out
+    read_rows = stresses._list_words
+    monkeypatch.setattr(stresses, "_list_words", lambda *arguments: read_rows(*arguments)[:1])
+    assert main(["check", "case=.", "output=misread"]) != 0
+    message = " ".join(capsys.readouterr().err.split())
+    assert "MODFLOW gives 19 for" in message and "but 19.6667 from geoinv's copy" in message
+
+
+def test_dates_count_from_the_models_start_unless_the_case_has_another():
+    pumped()
+    tdis = Path("model/m.tdis")
+    tdis.write_text(tdis.read_text().replace("time_u", "start_date_time 2020-01-01T06:00\ntime_u"))
+    Path("heads.csv").write_text("name,x,y,date,head,std\nP,15,5,2020-01-01 06:10,19,0.05\n")
+    for start in ("", "table: {start: '2020-01-01 06:00'}\n"):
+        case(more=f"forward: flow\n{start}")
+        assert geoinv.load_case(".").problem().observations.time.tolist() == [600]
+    case(more="forward: flow\ntable: {start: '2020-01-01 06:05'}\n")
+    with pytest.warns(geoinv.GeoinvWarning, match="START_DATE_TIME is 2020-01-01T06:00"):
+        assert geoinv.load_case(".").problem().observations.time.tolist() == [300]
 
 
 @pytest.mark.draws

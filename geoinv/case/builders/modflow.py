@@ -12,11 +12,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Final
 
+import numpy as np
+
 from geoinv.case.inputs import Inputs
 from geoinv.case.schema.experiment import ExperimentKeys, GeologyKeys
 from geoinv.case.schema.sections import Section, build, entries
-from geoinv.core.exceptions import InputError, naming
+from geoinv.core.exceptions import GeoinvWarning, InputError, naming
 from geoinv.io.grids.reading import read_fields, read_grid
+from geoinv.io.tables.dates import UnreadableError, moments
 from geoinv.simulators.modflow.placement import GeologyGrid
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
 from geoinv.simulators.modflow.unknowns import Unknown
@@ -113,6 +116,28 @@ def load_unknowns(
     for name, keys in entries(section.unknowns).items():
         unknowns[name] = _build_with_zone_file(Unknown, f"experiment.unknowns.{name}", keys, inputs)
     return unknowns
+
+
+def warn_of_other_start(simulation: Modflow6Simulation, start: Any, day_first: bool | None) -> None:
+    """Warn if `table.start` is another moment than the simulation's START_DATE_TIME."""
+    if start is None or simulation.start is None:
+        return
+    gaps = []
+    # Where the order of day and month is not known, agreement under either will do.
+    for order in (True, False) if day_first is None else (day_first,):
+        with suppress(UnreadableError):
+            both = moments([str(start), simulation.start], order)
+            zone_gap = np.nan_to_num(np.diff(both.offset))
+            gaps.append(abs(np.diff(both.days) * 86400 + np.diff(both.seconds) - zone_gap)[0])
+    if gaps and min(gaps) >= 1:
+        warnings.warn(
+            f"table.start is {start}, but the model's START_DATE_TIME is {simulation.start}. "
+            f"Dates are counted from table.start, which is {min(gaps) / 86400:.3g} days off. Time "
+            "0 is the start of the first stress period, even a steady one. If the model's date is "
+            "right, remove table.start.",
+            GeoinvWarning,
+            stacklevel=2,
+        )
 
 
 def check_without_modflow(section: ExperimentKeys) -> None:

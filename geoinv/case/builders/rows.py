@@ -16,6 +16,7 @@ import pandas as pd
 from geoinv.case.builders.candidates import candidate_lattice
 from geoinv.case.builders.experiment import Experiment
 from geoinv.case.builders.forwards import build_forward
+from geoinv.case.builders.modflow import warn_of_other_start
 from geoinv.case.schema.commands import Measured, TableKeys
 from geoinv.case.schema.parts import HeadKeys, ModflowKeys, ProgramKeys
 from geoinv.case.schema.reading import read_choice
@@ -77,7 +78,17 @@ def read_table(
             locations = inputs.file(locations)
         paths = observation_files(inputs.paths(file_names), locations)
         files = [inputs.file(path) for path in paths]
-    table = build(read, key, section, files, locations=locations, **options)
+    simulation, start = experiment.simulation, dict(section)["start"]
+    if simulation:
+        warn_of_other_start(simulation, start, dict(section)["day_first"])
+    try:
+        table = build(read, key, section, files, locations=locations, **options)
+    except InputError:
+        # Only a table that cannot do without a start takes the model's, which may be a mere token.
+        if start is not None or not (simulation and simulation.start):
+            raise
+        dated = section.model_copy(update={"start": simulation.start})
+        table = build(read, key, dated, files, locations=locations, **options)
     inputs.account += table.attrs[ACCOUNT]  # Sentences on how it was read, for `geoinv check`.
     if "model" in table and not experiment.simulation:
         warn(f"{key}: the column of models is not used, since there is no experiment.modflow6.")

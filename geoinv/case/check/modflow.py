@@ -2,9 +2,12 @@
 
 The *untouched* model is the model as the user supplied it, with no geology or unknowns applied.
 Comparing it with the observations shows mistakes in units, datums, layers and signs.
+Comparing it with a copy that geoinv has rewritten, with every factor at one, shows any input that
+geoinv reads otherwise than MODFLOW does.
 """
 
 import copy
+import tempfile
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -15,17 +18,21 @@ import pandas as pd
 
 from geoinv.case.builders.experiment import Experiment
 from geoinv.case.builders.problems import build_problem
+from geoinv.case.check.solvers import compare_predictions
 from geoinv.case.schema.commands import Invert
 from geoinv.case.schema.parts import NoGeologyKeys
-from geoinv.core.exceptions import RunError
+from geoinv.case.schema.reading import read_choice
+from geoinv.core.exceptions import InputError, RunError
 from geoinv.core.random import member_keys
 from geoinv.data.observations import Observations
 from geoinv.roles.problem import Problem, run_model
 from geoinv.run.folder import workspaces
 from geoinv.run.trial import Trial, prior_members
+from geoinv.simulators.external.model import find_program
 from geoinv.simulators.modflow.cell_maps import boundary_marks
 from geoinv.simulators.modflow.changes import changes, described
 from geoinv.simulators.modflow.inputs import ModelInputs
+from geoinv.simulators.modflow.writing import export_rewritten
 
 # How many members of the prior are drawn to see how much they change the model.
 _PRIOR_MEMBERS = 16
@@ -92,8 +99,14 @@ def _misfit_lines(data: Observations, simulated: np.ndarray) -> list[str]:
     return lines
 
 
-def _untouched_fit_lines(settings: Invert, experiment: Experiment, folder: Path) -> list[str]:
-    """Run the untouched model once, under `folder`, and describe its fit to the observations."""
+def _run_untouched(
+    settings: Invert, experiment: Experiment, folder: Path, what: str
+) -> tuple[Observations, np.ndarray]:
+    """Run the experiment's model without geology or unknowns, under `folder`.
+
+    Returns the observations, and their predictions `(observation,)`. If the run fails, the
+    `RunError` calls the model `what`.
+    """
     section = experiment.section.model_copy(update=dict.fromkeys(_KEYS_TO_CLEAR))
     untouched_experiment = replace(experiment, section=section, hard_data=None, log_scale=False)
     no_geology = {"prior": NoGeologyKeys(name="none"), "hard_data": None, "truth": None}
@@ -101,12 +114,67 @@ def _untouched_fit_lines(settings: Invert, experiment: Experiment, folder: Path)
     with warnings.catch_warnings(action="ignore"):
         untouched_settings = settings.model_copy(update=no_geology)
         problem = build_problem(untouched_settings, untouched_experiment).declared
-    with workspaces(folder / "untouched", [problem.forward]):
+    with workspaces(folder, [problem.forward]):
         fields = problem.prior.sample(member_keys(0, 1, problem.device))
         result = run_model(problem.forward, fields)
     if result.failures:
-        raise RunError(f"The untouched model failed because {result.failures[0]}.")
-    return _misfit_lines(problem.observations, result.values[0].cpu().numpy())
+        raise RunError(f"{what} failed because {result.failures[0]}.")
+    return problem.observations, result.values[0].cpu().numpy()
+
+
+def _rewriting_lines(
+    settings: Invert,
+    experiment: Experiment,
+    inputs: ModelInputs,
+    folder: Path,
+    original: np.ndarray,
+) -> list[str]:
+    """Run MODFLOW on a copy that is rewritten at a factor of one, and return the lines to print.
+
+    Raises `RunError` if its predictions differ from the `original` ones, `(observation,)`.
+    """
+    with tempfile.TemporaryDirectory(dir=folder) as copy_folder:
+        files = ", ".join(export_rewritten(inputs, Path(copy_folder)))
+        if not files:
+            return []
+        section = experiment.section.model_copy(
+            update={"modflow6": str(Path(copy_folder).resolve())}
+        )
+        # The copy's files are not among the case's inputs, so another record takes them.
+        of_copy = replace(experiment, section=section, inputs=copy.deepcopy(experiment.inputs))
+        what = f"geoinv's copy of the model, with {files} rewritten at a factor of one,"
+        data, rewritten = _run_untouched(settings, of_copy, folder / "rewritten", what)
+    difference, worst_row = compare_predictions(data, rewritten, original)
+    if worst_row is not None:
+        raise RunError(
+            f"MODFLOW gives {original[worst_row]:.6g} for {data.labels()[worst_row]} from your "
+            f"model, but {rewritten[worst_row]:.6g} from geoinv's copy with {files} rewritten at a "
+            "factor of one. Tighten the closure in the model's IMS file. If they still differ, "
+            "geoinv misreads one of those files and its results would be wrong: write that file "
+            "in a plainer form, as FloPy does."
+        )
+    return [f"With {files} rewritten at a factor of one, MODFLOW agrees to {difference}."]
+
+
+def _untouched_lines(
+    settings: Invert, experiment: Experiment, inputs: ModelInputs, folder: Path
+) -> list[str]:
+    """Describe the untouched model's fit, and test geoinv's reading of it against MODFLOW's."""
+    what = "The untouched model"
+    data, simulated = _run_untouched(settings, experiment, folder / "untouched", what)
+    lines = _misfit_lines(data, simulated)
+    if settings.forward.name == "modflow6":
+        return lines + _rewriting_lines(settings, experiment, inputs, folder, simulated)
+    if not find_program("mf6", Path.cwd()):
+        return lines
+    by_modflow = settings.model_copy(
+        update={"forward": read_choice("forward", {"name": "modflow6"})}
+    )
+    try:
+        _, original = _run_untouched(by_modflow, experiment, folder / "original", what)
+    except (InputError, RunError) as error:
+        return [*lines, f"Warning: MODFLOW could not confirm how the model is read. {error}"]
+    return lines + _rewriting_lines(by_modflow, experiment, inputs, folder, original)
 
 
 def describe_model(
@@ -118,7 +186,7 @@ def describe_model(
     """
     lines = described(inputs.simulation)
     if settings.forward.name in ("modflow6", "flow") and settings.observations is not None:
-        lines += _untouched_fit_lines(settings, experiment, folder)
+        lines += _untouched_lines(settings, experiment, inputs, folder)
         fields, parameters = prior_members(problem, _PRIOR_MEMBERS, settings.seed)
         lines += changes(inputs, fields, parameters)
     return lines

@@ -66,15 +66,15 @@ def _time_built_in_solver(
     return seconds, batch
 
 
-def _compare_predictions(
-    data: Observations, built_in: np.ndarray, modflow: np.ndarray
+def compare_predictions(
+    data: Observations, compared: np.ndarray, modflow: np.ndarray
 ) -> tuple[str, int | None]:
-    """Compare the two solvers' predictions `(observation,)`.
+    """Compare some predictions `(observation,)` with those that MODFLOW gave.
 
     Returns:
         The largest differences in words, and the worst row if it is beyond its tolerance.
     """
-    differences = np.abs(built_in - modflow)
+    differences = np.abs(compared - modflow)
     is_flow = np.equal(data.quantity, "flow")
     flow_scales = np.ones(len(data))
     for rows in data.series():
@@ -130,7 +130,7 @@ def compare_solvers(
                 return [f"{refusal}: a run of {solver} failed because {result.failures[0]}."]
         built_in_seconds, batch = _time_built_in_solver(built_in, fields, parameters)
 
-    difference, worst_row = _compare_predictions(
+    difference, worst_row = compare_predictions(
         data, built_in_result.values[0].cpu().numpy(), modflow_result.values[0].cpu().numpy()
     )
     if worst_row is not None:
