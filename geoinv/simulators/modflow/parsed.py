@@ -93,7 +93,8 @@ class ParsedSimulation:
         """Find the models, the exchanges and TDIS, and number the cells through the flow models."""
         self.name_file = PackageFile(folder, "nam", NAME_FILE)
         with self.name_file.reading("A line"):
-            self.tdis = PackageFile(folder, *self.name_file.rows("timing")[0][:2])
+            timing = self.name_file.rows("timing")[0]
+            self.tdis = PackageFile(folder, kind=timing[0], file=timing[1])
             period_count = self.tdis.dimension("nper")
             # A model's row has its type, its name file and perhaps its name.
             self.models = [
