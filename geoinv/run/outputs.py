@@ -89,6 +89,8 @@ OUTPUTS = {
     "check": Outputs(("layout.png", "drawdown.png"))
     | _simulations()
     | _simulations("untouched/")
+    | _simulations("original/")
+    | _simulations("rewritten/")
     | _simulations("compared/"),
     "export": Outputs(),  # Its files depend on the format and the model, and are known once made.
 }
