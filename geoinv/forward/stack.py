@@ -112,6 +112,7 @@ class _MostWorkers:
 
 def _row_numbers(selection: Any, observation_count: int, label: str) -> np.ndarray:
     """Return the row numbers that a list, a slice or a mask selects, and refuse anything else."""
+    rows: np.ndarray
     try:
         if isinstance(selection, slice):
             rows = np.arange(observation_count)[selection]
