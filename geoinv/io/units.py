@@ -64,6 +64,7 @@ _DATUMS: dict[str, Literal["sea", "sensor", "ground"]] = {
     rf"(?:above|tov|relativeto)?(?:{_SEA_LEVEL_DATUMS})": "sea",
     "(?:of)?(?:h2o|water)|wc|ws|above(?:the)?(?:sensor|logger|transducer)": "sensor",
     "bg[ls]?|bls|b?toc|btc|bmp|bd|bdat|bref|u[gpm]ok|mv|bkb|(?:below|unter|sous).*": "ground",
+    "from(?:the)?(?:toc|topofcasing|casing|ground|groundlevel)|tov(?:mp|mv)": "ground",
 }
 _PASCALS_PER_METRE = 9806.65  # The pressure under 1 m of water.
 # Factors to s, m of water, mg/l and (added below) m³/s.
@@ -155,6 +156,11 @@ def unit_of(text: str) -> Unit:
     if rate := re.fullmatch(r"M[Ll] ?/ ?(d|days?|yr|year)|m[Ll] ?/ ?(s|min|h)", text):
         cubic_metres = 1e3 if rate[1] else 1e-6
         return Unit(text, "rate", cubic_metres / unit_of(rate[1] or rate[2]).factor)
+    # A datum in words may come before its unit, as in "below ground in ft".
+    if words := re.fullmatch(r"(?:below|unter|sous)[\W_].*[\W_]([a-z]+)\W*", fold_text(text)):
+        length = unit_of(words[1])
+        if length.dimension == "length" and words[1] != "in":
+            return Unit(text, "length", length.factor, datum="ground")
     for dimension, factors in _FACTORS_BY_DIMENSION.items():
         for pattern, factor in factors.items():
             if re.fullmatch(pattern, compact):

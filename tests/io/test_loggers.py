@@ -1,5 +1,6 @@
 """Exports in the layouts of the vendors' programs, with series of our own."""
 
+import contextlib
 import csv
 import datetime as dt
 import warnings
@@ -294,3 +295,33 @@ def test_a_table_that_only_mentions_a_logger_is_no_export(read):
 
 def test_a_row_may_end_after_its_time(read):
     assert list(read(solinst_csv().replace(",10.4100,9.5", ""))["value"]) == [10.52, 10.4]
+
+
+@pytest.mark.parametrize("write", [solinst_csv, old_solinst_csv, win_situ_text, mon])
+def test_a_lost_line_changes_no_level_or_is_refused(read, write):
+    lines = write(unit="ft").splitlines(keepends=True)
+    for lost in range(len(lines) - len(ROWS)):
+        with contextlib.suppress(InputError):
+            values = read("".join(lines[:lost] + lines[lost + 1 :]))["value"]
+            np.testing.assert_allclose(values.iloc[-1], LEVELS[-1] * 0.3048, err_msg=lines[lost])
+
+
+DINO = """Referentie:,NAP,,,,
+
+Locatie,Filternummer,X-coordinaat,Y-coordinaat,Maaiveld (cm t.o.v. NAP),Meetpunt (cm t.o.v. NAP)
+P1,001,227531,486117,1000,1020
+P1,002,227531,486117,1000,1010
+
+Locatie,Filternummer,Peildatum,Stand (cm t.o.v. MP),Stand (cm t.o.v. MV),Stand (cm t.o.v. NAP),,
+P1,001,01-04-2024,159,139,861,,
+P1,002,02-04-2024,162,152,848,,
+"""
+
+
+@pytest.mark.parametrize("text", [DINO, DINO.replace(",00", ",").replace(",", ";")])
+def test_a_dino_export_gives_heads_above_nap_for_each_filter(read, text):
+    frame = read(text, locations=None, start="2024-04-01")
+    assert list(frame["name"]) == ["P1", "P1-002"]
+    expected = [[227531, 486117, 0, 8.61], [227531, 486117, 86400, 8.48]]
+    np.testing.assert_allclose(frame[["x", "y", "time", "value"]], expected)
+    assert list(read(text, locations={"P1": (5, 5), "P1-002": (6, 5)})["x"]) == [5, 6]

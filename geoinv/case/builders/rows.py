@@ -26,6 +26,7 @@ from geoinv.data.observations import Observations
 from geoinv.io.tables.columns import ACCOUNT, warn
 from geoinv.io.tables.forecasts import read_forecasts
 from geoinv.io.tables.observations import observation_files
+from geoinv.io.tables.unused_settings import used_elsewhere
 from geoinv.roles.forecasts import (
     CANDIDATES,
     FORECAST,
@@ -81,14 +82,21 @@ def read_table(
     simulation, start = experiment.simulation, dict(section)["start"]
     if simulation:
         warn_of_other_start(simulation, start, dict(section)["day_first"])
-    try:
-        table = build(read, key, section, files, locations=locations, **options)
-    except InputError:
-        # Only a table that cannot do without a start takes the model's, which may be a mere token.
-        if start is not None or not (simulation and simulation.start):
-            raise
-        dated = section.model_copy(update={"start": simulation.start})
-        table = build(read, key, dated, files, locations=locations, **options)
+    # The report's dates count from the start, and observations and forecasts share these settings.
+    shared = ["start", "day_first"]
+    if key != "observations":
+        shared += ["locations", "reference_elevation"]
+    elif dict(settings).get("forecasts"):
+        shared += ["locations"]
+    with used_elsewhere(shared):
+        try:
+            table = build(read, key, section, files, locations=locations, **options)
+        except InputError:
+            # Only a table that needs a start takes the model's, which may be a mere token.
+            if start is not None or not (simulation and simulation.start):
+                raise
+            dated = section.model_copy(update={"start": simulation.start})
+            table = build(read, key, dated, files, locations=locations, **options)
     inputs.account += table.attrs[ACCOUNT]  # Sentences on how it was read, for `geoinv check`.
     if "model" in table and not experiment.simulation:
         warn(f"{key}: the column of models is not used, since there is no experiment.modflow6.")

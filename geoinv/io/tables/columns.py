@@ -17,6 +17,7 @@ from geoinv.io.grids.gslib import blank_no_data
 from geoinv.io.tables.headings import Synonyms, match_rank, role_of, split_unit
 from geoinv.io.tables.preamble import StatedUnit, stated_units
 from geoinv.io.tables.table import TextTable, is_blank
+from geoinv.io.tables.unit_columns import UnitColumn, find_unit_columns, holds_numbers
 from geoinv.io.units import Dimension, Unit
 
 ACCOUNT = "account"
@@ -48,6 +49,8 @@ _NO_DATA_MARKERS = (
 )
 # Numbers that are used likewise, but could more easily be real readings.
 _DOUBTFUL_MARKERS = (-99, -99.9, -99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999)
+# The roles of lengths that are elevations.
+_ELEVATION_ROLES = ("z", "minus_z", "ground", "reference", "sensor", "screen_top", "screen_bottom")
 _MAX_LISTED = 3  # Items that a warning names.
 _MAX_QUOTE_LENGTH = 100  # Characters.
 
@@ -91,6 +94,8 @@ class Columns:
     Attributes:
         roles: the index of the column for each role that the table has.
         notes: sentences for the account, to which any reader may append.
+        units: the unit of each column that `unit` was asked for.
+        settings_used: the user's settings that have taken effect, to which any reader may add.
     """
 
     def __init__(
@@ -109,11 +114,17 @@ class Columns:
         self.table = table
         self.roles: dict[str, int] = {}
         self.notes: list[str] = []
+        self.units: dict[int, Unit] = {}
+        self.settings_used: set[str] = set()
         self._dropped_headings = list(left_out)
+        self._unit_columns = {found.column: found for found in find_unit_columns(table, synonyms)}
+        self._row_factors: dict[int, np.ndarray] = {}
+        self._dimensions_read: set[Dimension] = set()
         self._meanings: dict[int, str] = {}
         self._lines_used: set[int] = set()
         for column, heading in enumerate(table.headings):
-            if column not in reserved and (role := role_of(heading, synonyms)):
+            is_free = column not in reserved and column not in self._unit_columns
+            if is_free and (role := role_of(heading, synonyms)):
                 self._assign(role, column, synonyms[role])
         for text in table.columns[0].texts:
             if len(text) < 9 and text.lower().rstrip(":") in _SUMMARY_LABELS:
@@ -155,7 +166,7 @@ class Columns:
     @property
     def unassigned(self) -> list[int]:
         """The indices of the columns that have a heading, but neither a role nor a use so far."""
-        assigned = {*self.roles.values(), *self._meanings}
+        assigned = {*self.roles.values(), *self._meanings, *self._unit_columns}
         return [
             column
             for column, heading in enumerate(self.table.headings)
@@ -185,24 +196,72 @@ class Columns:
     def _preamble_units(self) -> list[StatedUnit]:
         return stated_units(self.table.preamble)
 
-    def unit(self, column: int, subjects: set[str], dimensions: Collection[Dimension]) -> Unit:
-        """Return a column's unit: that in its heading, or else one that the preamble states.
+    def unit_column(
+        self, column: int, subjects: set[str], dimensions: Collection[Dimension]
+    ) -> UnitColumn | None:
+        """Return the column that gives another's unit row by row, if any. See `unit`."""
+        self._dimensions_read.update(dimensions)
+        matching = [
+            found
+            for found in self._unit_columns.values()
+            if found.describes(column, subjects, dimensions)
+        ]
+        # One that names the column goes before one that names its subject, and that before "unit".
+        matching = (
+            [found for found in matching if column in found.owners]
+            or [found for found in matching if "" not in found.subjects]
+            or matching
+        )
+        if len({tuple(self.table.text(found.column).map_rows(str)) for found in matching}) > 1:
+            rivals = quoted([self.table.headings[found.column] for found in matching])
+            raise InputError(
+                f"{self.table.path}: {rivals} could each give the unit of "
+                f"{self.table.headings[column]!r}. Remove one."
+            )
+        for found in matching:
+            self.mark_used(found.column, "each row's unit")
+        return matching[0] if matching else None
+
+    def unit(
+        self,
+        column: int,
+        subjects: set[str],
+        dimensions: Collection[Dimension],
+        in_heading: Unit | None = None,
+    ) -> Unit:
+        """Return a column's unit, from a column of units, its heading, or else the preamble.
+
+        If its rows differ in their units, `row_factors` then takes them all to this one.
 
         Args:
-            subjects: what the preamble's unit must be said to be of, such as `time` or `depth`.
-                Include "" to fall back on a line that names no subject, such as `Units: ft`.
-            dimensions: the dimensions that the preamble's unit may have.
+            subjects: what a unit elsewhere must be said to be of, such as `time` or `depth`.
+                Include "" to fall back on one that names no subject, such as `Units: ft`.
+            dimensions: the dimensions that such a unit may have.
+            in_heading: the heading's unit, if it is not written after a name, as in `Minutes`.
         """
+        unit = in_heading or split_unit(self.table.headings[column])[1]
+        if found := self.unit_column(column, subjects, dimensions):
+            unit, self._row_factors[column] = found.common_unit(self.table, column, unit)
+        elif not unit.dimension:
+            unit = self._preamble_unit(column, subjects, dimensions) or unit
+        self.units[column] = unit
+        return unit
+
+    def row_factors(self, column: int) -> np.ndarray:
+        """Return what takes each row's number to the unit that `unit` gave for its column."""
+        return self._row_factors.get(column, np.ones(len(self.table)))
+
+    def _preamble_unit(
+        self, column: int, subjects: set[str], dimensions: Collection[Dimension]
+    ) -> Unit | None:
+        """Return the unit that the preamble states for a column, if any."""
         heading = self.table.headings[column]
-        _, heading_unit = split_unit(heading)
-        if heading_unit.dimension:
-            return heading_unit
         possible = [
             stated for stated in self._preamble_units if stated.unit.dimension in dimensions
         ]
         matching = [stated for stated in possible if stated.subjects & subjects]
         if not matching and "" in subjects:
-            matching = [stated for stated in possible if not stated.subjects]
+            matching = [stated for stated in possible if stated.is_general]
         units = [stated.unit for stated in matching]
         if len({(unit.dimension, unit.factor, unit.datum == "ground") for unit in units}) > 1:
             lines = quoted([self.table.preamble[stated.lines[-1]] for stated in matching])
@@ -212,7 +271,7 @@ class Columns:
             )
         for stated in matching:
             self.mark_lines_used(stated.lines, f"the unit {stated.unit.text}")
-        return units[0] if units else heading_unit
+        return units[0] if units else None
 
     def lengths(self, role: str, *, downward: bool = False) -> np.ndarray:
         """Return a role's column in metres, with NaN for blanks or if the table lacks the role.
@@ -223,25 +282,46 @@ class Columns:
             return np.full(len(self.table), np.nan)
         column = self.roles[role]
         subjects = {"depth", "length", ""} if downward else {"place", "length"}
+        subjects.add(role.partition("_")[0])  # Such as `radius`, `ground` or `screen`.
+        if role in _ELEVATION_ROLES and not downward:
+            subjects.add("elevation")
         unit = self.unit(column, subjects, ["length"])
         if unit.dimension not in ("", "length") or (unit.datum == "ground" and not downward):
             raise InputError(
                 f"{self.table.path}: the unit of {self.heading(role)!r} is no length above a "
                 "datum, such as m, cm or ft. Correct the heading."
             )
-        # A line such as "Units: ft" is not applied to coordinates, but it may be meant for them.
-        general_units = [
-            stated.unit
-            for stated in self._preamble_units
-            if not stated.subjects and stated.unit.dimension == "length"
-        ]
-        if role == "x" and not unit.text and any(general.factor != 1 for general in general_units):
-            warn(
-                f"{self.table.path}: x and y are taken to be in metres. If they are in "
-                f"{general_units[0].text} too, say so in their headings."
-            )
+        if not unit.text:
+            self._check_metres_assumed(role)
         self.mark_used(column, f"{role}, in {unit.text or 'm (assumed)'}")
-        return blank_no_data(self.table.numbers(column)) * unit.factor
+        return blank_no_data(self.table.numbers(column)) * self.row_factors(column) * unit.factor
+
+    def _check_metres_assumed(self, role: str) -> None:
+        """Warn, or raise InputError, if a unit without a subject may be meant for this length too.
+
+        A line such as `Units: ft`, or a column `unit`, is applied to readings and depths alone.
+        """
+        in_lines = [stated.unit for stated in self._preamble_units if not stated.subjects]
+        in_columns = [
+            unit
+            for found in self._unit_columns.values()
+            if "" in found.subjects
+            for unit in found.units
+        ]
+        for unit in (*in_columns, *in_lines):
+            if unit.dimension != "length" or unit.factor == 1 or role == "y":
+                continue
+            if role != "x" and unit in in_columns:
+                raise InputError(
+                    f"{self.table.path}: {self.heading(role)!r} may be in m or in {unit.text}. "
+                    "Put its unit in its heading, in brackets."
+                )
+            names = "x and y are" if role == "x" else f"the values of {self.heading(role)!r} are"
+            warn(
+                f"{self.table.path}: {names} taken to be in metres. If they are in {unit.text} "
+                "too, say so in their headings."
+            )
+            return
 
     def warn_and_note(self, message: str) -> None:
         """Issue a warning about this table, and add it to the account."""
@@ -275,6 +355,30 @@ class Columns:
             if missing.any():
                 raise InputError(f"{self.table.where(missing)} has no {role}. Fill it in.")
 
+    def _refuse_unused_units(self) -> None:
+        """Raise InputError for an unused column of units that could change what was read."""
+        table = self.table
+        unused = set(self.unused)
+        for column, found in self._unit_columns.items():
+            # A plain "unit" after numbers that were left out is taken to be theirs.
+            is_plain = "" in found.subjects and column and holds_numbers(table, column - 1)
+            owners = {column - 1} if is_plain else found.owners
+            if column not in unused or (owners and owners <= unused):
+                continue
+            would_convert = any(
+                unit.dimension in self._dimensions_read
+                and (unit.factor != 1 or unit.datum == "ground")
+                for unit in found.units
+            )
+            is_unknown = "other" in found.dimensions and found.subjects and not found.owners
+            is_mixed = found.owners and len({unit.text.casefold() for unit in found.units}) > 1
+            if would_convert or is_unknown or is_mixed:
+                raise InputError(
+                    f"{table.path}: {table.headings[column] or f'column {column + 1}'!r} holds "
+                    f"units, such as {found.units[0].text!r}, that no column can be read in. Put "
+                    "each unit in its column's heading, in brackets, and remove this column."
+                )
+
     def _left_out(self) -> dict[str, list[str]]:
         """Return the unused headings under "column" and preamble lines under "line", if any."""
         table = self.table
@@ -290,6 +394,7 @@ class Columns:
         """
         table = self.table
         export = table.export
+        self._refuse_unused_units()
         left_out = self._left_out()
         if left_out:
             summary = ", and ".join(

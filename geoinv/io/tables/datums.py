@@ -25,8 +25,12 @@ from geoinv.io.text import match_key
 
 _CONVERTIBLE_TO_HEAD = ("drawdown", "depth", DEPTH_TO_WATER, HEIGHT_ABOVE_SENSOR)
 # Words in a heading or a unit that say what a depth is measured from.
-_FROM_THE_GROUND = re.compile(r"b\.?g\.?[ls]|bls|below.(the.)?(ground|land|surface)|gok|-mv", re.I)
-_FROM_THE_CASING = re.compile(r"toc|btc|bmp|below.(the.)?(top|casing|measuring)|pok", re.I)
+_FROM_THE_GROUND = re.compile(
+    r"b\.?g\.?[ls]|bls|(below|from).(the.)?(ground|land|surface|gl)|gok|\bmv\b|maaiveld", re.I
+)
+_FROM_THE_CASING = re.compile(
+    r"toc|btc|bmp|(below|from).(the.)?(top|casing|measuring)|[pr]ok|\bmp\b", re.I
+)
 
 
 class DatumSettings(NamedTuple):
@@ -71,6 +75,7 @@ class Datums:
         Gaps in the setting are filled from the first of the columns `roles` that has any value.
         """
         from_setting = self._from_setting(key)
+        self._columns.settings_used.add(key)
         if not np.isnan(from_setting).any():
             return from_setting
         for role in roles:

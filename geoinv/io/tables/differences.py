@@ -48,12 +48,14 @@ def _read_minus_times(columns: Columns, start: Any, day_first: bool | None) -> n
     if "date" in heading.lower():
         ordinary_heading = "date"
     else:
+        unit_text = unit_text or columns.unit(column, {"time", ""}, ["time"]).text
         ordinary_heading = f"time ({unit_text})" if unit_text else "time"
     time_table = replace(table, headings=[ordinary_heading], columns=[table.columns[column]])
     time_columns = Columns(time_table.take(has_time), synonyms={})
     seconds[has_time] = elapsed_seconds(time_columns, start, day_first).seconds
     columns.mark_used(column, f"what is subtracted has this {time_columns.meaning(0)}")
-    return seconds
+    columns.settings_used |= time_columns.settings_used
+    return seconds * columns.row_factors(column)
 
 
 def read_minus(

@@ -10,6 +10,7 @@ from geoinv.io.tables.columns import ACCOUNT
 from geoinv.io.tables.datums import DatumSettings
 from geoinv.io.tables.observations import drop_blank_columns, observation_files
 from geoinv.io.tables.readings import ReadingSettings, read_readings
+from geoinv.io.tables.unused_settings import warn_of_unused
 from geoinv.io.tables.values import ValueReader
 from geoinv.io.tables.wells import read_well_locations
 
@@ -53,6 +54,13 @@ def read_forecasts(
         one_file=len(files) == 1,
     )
     frame = pd.concat([read_readings(file, settings) for file in files])
+    given = {
+        "locations": locations,
+        "start": start,
+        "day_first": day_first,
+        "reference_elevation": reference_elevation,
+    }
+    warn_of_unused(given, settings.used)
     frame["test"] = frame["test"].fillna("") if "test" in frame else ""
     frame = drop_blank_columns(frame).drop(columns=["std", "below_limit"], errors="ignore")
     frame = frame.rename(columns={"value": "threshold"})

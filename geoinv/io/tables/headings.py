@@ -29,10 +29,10 @@ TEST_SYNONYMS = r"(?:pump(?:ing)?_?|aquifer_)?test(?:_?(?:name|id|no|nr|number))
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 # Text in brackets that describes a column, and is not meant as its unit.
 _REMARKS = re.compile(r"(?:un)?(?:corrected|compensated)|observed|measured|raw|manual|logger|-|")
-_MAX_WORDS_IN_UNIT = 5
+_MAX_WORDS_IN_UNIT = 7
 
 
-def _snake_case(text: str) -> str:
+def snake_case(text: str) -> str:
     """Return `WaterLevel` or `Water level` as `water_level`."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text)
     return re.sub(r"[\s_.,:/()\[\]-]+", "_", fold_text(spaced)).strip("_")
@@ -48,9 +48,9 @@ def _split_unbracketed_unit(text: str) -> tuple[str, Unit]:
             rest = text[words[stop - 1].end() :]
             # One letter may as well be part of a name: "Well C" is not in degrees Celsius.
             may_be_name = len(unit.text) == 1 and (
-                rest or re.fullmatch(_WELL_WORDS, _snake_case(stem))
+                rest or re.fullmatch(_WELL_WORDS, snake_case(stem))
             )
-            is_preposition = unit.text.lower() == "in" and rest
+            is_preposition = unit.text in ("in", "In", "IN", "of", "Of", "OF") and rest
             if unit.known and not may_be_name and not is_preposition:
                 return stem + rest, unit
     return text, unit_of("")
@@ -79,7 +79,7 @@ def split_unit(heading: str) -> tuple[str, Unit]:
 
 def name_of(heading: str) -> str:
     """Return a heading without its unit, in lower case and with `_` between its words."""
-    return _snake_case(split_unit(heading)[0])
+    return snake_case(split_unit(heading)[0])
 
 
 @lru_cache(maxsize=256)

@@ -20,6 +20,7 @@ from geoinv.io.tables.datums import DatumSettings
 from geoinv.io.tables.differences import MINUS_KEYS
 from geoinv.io.tables.levels import LABEL_ROLES, LEVEL_ROLES
 from geoinv.io.tables.readings import ReadingSettings, lacks_z, read_readings
+from geoinv.io.tables.unused_settings import warn_of_unused
 from geoinv.io.tables.values import ValueReader
 from geoinv.io.tables.wells import read_well_locations
 from geoinv.io.text import existing_file
@@ -96,7 +97,7 @@ _Spacing = Annotated[
 ]
 
 
-def _files_in_folder(folder: Path, besides: Any) -> list[Path]:
+def _files_in_folder(folder: Path, besides: Any, suffixes: str) -> list[Path]:
     """Return a folder's tables and exports sorted by name, and warn of anything else in it.
 
     Hidden files, Excel's lock files and the file `besides` are passed over silently.
@@ -111,31 +112,34 @@ def _files_in_folder(folder: Path, besides: Any) -> list[Path]:
         entry
         for entry in entries
         if entry.is_file()
-        and entry.suffix.lower() in _SUFFIXES.split()
+        and entry.suffix.lower() in suffixes.split()
         and entry.stem.lower() != "readme"
     ]
     if not files:
-        raise InputError(f"{folder} holds no file that ends in {_SUFFIXES}.")
+        raise InputError(f"{folder} holds no file that ends in {suffixes}.")
     left_out = [entry.name for entry in entries if entry not in files]
     if left_out:
         warn(f"{folder}: left out {quoted(left_out, 5)}.")
     return files
 
 
-def observation_files(path: str | Path | Sequence[str | Path], besides: Any = None) -> list[Path]:
+def observation_files(
+    path: str | Path | Sequence[str | Path], besides: Any = None, suffixes: str = _SUFFIXES
+) -> list[Path]:
     """Return the files named by a path or a list of paths, each once, with folders expanded.
 
     If `besides` is a path, such as that of the wells' locations, folders do not give that file.
+    `suffixes`, separated by spaces, are those of the files that a folder gives.
     """
     files = []
     for name in [path] if isinstance(path, str | os.PathLike) else path:
         entry = Path(name).expanduser()
         if entry.is_dir():
-            files += _files_in_folder(entry, besides)
+            files += _files_in_folder(entry, besides, suffixes)
         else:
             files.append(existing_file(entry))
     if not files:
-        raise InputError("Give at least one file of observations.")
+        raise InputError("Give at least one file.")
     return list({file.resolve(): file for file in files}.values())
 
 
@@ -239,7 +243,7 @@ def read_observations(
     detection limit. Flows are in m³/s.
 
     A `time` or `std` that the files lack is NaN. Rows without a value are skipped, unless
-    `values_needed` is false. Whatever is skipped or left out is named in a warning, and
+    `values_needed` is false. Whatever is skipped, left out or unused is named in a warning, and
     `attrs["account"]` says how each column was understood.
     """
     files = observation_files(path, locations)
@@ -265,6 +269,20 @@ def read_observations(
         count_before = len(frame)
         frame = _thin_series(frame, thin, spacing)
         settings.account.append(f"Thinned from {count_before:,} readings to {len(frame):,}.")
+    given = {
+        "locations": locations,
+        "start": start,
+        "day_first": day_first,
+        "sheet": sheet,
+        "test": test,
+    }
+    if frame["time"].isna().all():
+        given |= {"time_range": time_range, "thin": thin}
+    if thin is None and spacing != "even":
+        given["spacing"] = spacing
+    if values_needed:
+        given |= {"std": std, "quantity": quantity, **settings.datums._asdict()}
+    warn_of_unused(given, settings.used)
     frame = drop_blank_columns(frame)
     if (frame["quantity"] == "head").all():
         frame = frame.drop(columns=["quantity"])

@@ -10,23 +10,35 @@ from dataclasses import dataclass
 
 from geoinv.io.units import Unit, fold_text, unit_of
 
-# Each subject, and a pattern for the words that name it.
-_SUBJECTS = {
-    # Lengths and times that describe the site or the logger, and no column.
-    "other": r"interval|screens?|casing|radius|diameter|altitude|thickness|rate|range|offset|"
-    r"density|ground|duration|cable|distances?|baro\w*|accuracy|resolution",
-    "time": "times?|elapsed|zeit",
-    "place": r"coordinates?|x|y|eastings?|northings?|locations?|positions?",
+# Each subject, and a pattern for the words that name it. Those of the first group describe a well,
+# its pump or its logger, so that "screen depth in ft" says nothing of other depths.
+_NARROW_SUBJECTS = {
+    "rate": "rates?|f(?:o|oe)rderraten?",
+    "duration": "durations?|dauer",
+    "radius": "radius|radii",
+    "diameter": "diameters?",
+    "thickness": "thickness(?:es)?",
+    "ground": "ground|collars?",
+    "reference": "casing",
+    "screen": "screens?",
+    "other": r"interval|altitude|range|offset|density|cable|distances?|baro\w*|accuracy|resolution",
+}
+_SUBJECTS = _NARROW_SUBJECTS | {
+    "time": "times?|elapsed|zeit|tijd|temps|tiempo",
+    "place": r"coord(?:inate)?s?|x|y|xy|eastings?|northings?|locations?|positions?",
     "std": "std|errors?|uncertaint(?:y|ies)",
-    "depth": "depths?|intervals",
+    "depth": "depths?|intervals|tiefen?",
+    "elevation": "elev(?:ation)?s?",
     "value": r"levels?|heads?|values?|readings?|drawdowns?|pressures?|conc\w*|temp\w*|results?|"
-    r"measurements?|data|wasserstand",
+    r"g?wl|measurements?|data|wasserstand",
     "length": "lengths?|dimensions",
 }
-_UNIT_WORD = re.compile(r"units?|einheit(?:en)?|unites?|eenheid|unidad(?:es)?")
+UNIT_WORDS = r"units?|einheit(?:en)?|unites?|eenheid|unidad(?:es)?"
+_UNIT_WORD = re.compile(UNIT_WORDS)
 # A word counts as a unit only if one of these follows it.
 _AFTER_A_UNIT = re.compile(r"[^\w]|and|unless|since|after|from|relative|of|with|throughout|for|$")
-_MAX_WORDS_IN_UNIT = 6
+_BEFORE_A_DATUM = re.compile(r"\b(?:below|above|from) (?:the )?(?:top of (?:the )?)?$", re.I)
+_MAX_WORDS_IN_UNIT = 8
 
 
 @dataclass(frozen=True)
@@ -42,16 +54,33 @@ class StatedUnit:
     subjects: frozenset[str]
     unit: Unit
 
+    @property
+    def is_general(self) -> bool:
+        """Whether it may serve any column. Where elevations are in feet, so are depths."""
+        return self.subjects <= {"elevation"}
 
-def _subject_of(word: str) -> str | None:
+
+def subject_of(word: str) -> str | None:
     """Return the subject that a word names, if any."""
     return next((name for name, pattern in _SUBJECTS.items() if re.fullmatch(pattern, word)), None)
+
+
+def _narrow_subjects(subjects: set[str]) -> set[str]:
+    """Return the narrow subjects of a phrase: `diameter` alone for "casing diameter"."""
+    narrow = subjects & _NARROW_SUBJECTS.keys()
+    parts_of_well = narrow & {"ground", "reference", "screen"}
+    is_position = subjects & {"elevation", "value"} or {"screen", "depth"} <= subjects
+    if parts_of_well and (narrow > parts_of_well or not is_position):
+        return narrow - parts_of_well or {"other"}
+    return narrow
 
 
 def _unit_at(line: str, words: list[re.Match[str]], first: int) -> tuple[Unit, int] | None:
     """Return the longest unit that starts at word `first`, and the index of the word after it."""
     for stop in range(min(first + _MAX_WORDS_IN_UNIT, len(words)), first, -1):
-        if not all(re.search(r"\w", word[0]) for word in words[first:stop]):
+        # A datum may come before its unit, as in "below ground (ft)".
+        allowed = r"[\w(\[]" if words[first][0].lower() in ("below", "unter", "sous") else r"\w"
+        if not all(re.search(allowed, word[0]) for word in words[first:stop]):
             continue
         last_word = words[stop - 1]
         unit = unit_of(line[words[first].start() : last_word.end()].rstrip("."))
@@ -71,6 +100,7 @@ def _units_in_line(line: str, title_subjects: set[str]) -> Iterator[tuple[frozen
     """
     words = list(re.finditer(r"[^\s,;:=()\[\]\"|]+|[,;:=()\[\]|]", line))
     subjects = set(title_subjects)
+    listed: set[str] = set()  # The subjects before an "and", as in "depths and thickness".
     seen_unit_word = False
     expects_unit = False
     index = 0
@@ -78,14 +108,23 @@ def _units_in_line(line: str, title_subjects: set[str]) -> Iterator[tuple[frozen
         word = fold_text(words[index][0])
         if expects_unit and word != "in" and (match := _unit_at(line, words, index)):
             unit, index = match
-            yield frozenset(subjects), unit
-            subjects = set()
+            narrow = _narrow_subjects(subjects)
+            is_narrowed = narrow and unit.datum != "ground"  # "Ground" may belong to the datum.
+            yield frozenset(narrow | listed if is_narrowed else subjects), unit
+            subjects, listed = set(), set()
             expects_unit = seen_unit_word
             continue
         index += 1
-        subject = _subject_of(word)
-        if subject:
+        subject = subject_of(word)
+        # In "depth below ground" and "ground water level", the ground is not what is measured.
+        before, after = line[: words[index - 1].start()], line[words[index - 1].end() :]
+        is_aside = subject in ("ground", "reference") and (
+            _BEFORE_A_DATUM.search(before) or re.match(r"\s+water", after, re.I)
+        )
+        if subject and not is_aside:
             subjects.add(subject)
+        if word == "and" and subjects.isdisjoint(_NARROW_SUBJECTS):
+            listed = set(subjects)
         if _UNIT_WORD.fullmatch(word):
             seen_unit_word = True
         if word not in ",;:=":
@@ -99,7 +138,7 @@ def _title_subjects(line_above: str, line: str) -> set[str]:
     if not words or not _UNIT_WORD.fullmatch(words[0]):
         return set()
     title = re.findall(r"\w+", fold_text(line_above))
-    return set(filter(None, map(_subject_of, title))) if len(title) < 3 else set()
+    return set(filter(None, map(subject_of, title))) if len(title) < 3 else set()
 
 
 def stated_units(lines: Sequence[str]) -> list[StatedUnit]:
@@ -110,7 +149,6 @@ def stated_units(lines: Sequence[str]) -> list[StatedUnit]:
         title_subjects = _title_subjects(line_above, line)
         first_line = index - 1 if title_subjects else index
         for subjects, unit in _units_in_line(line, title_subjects):
-            if "other" not in subjects or unit.datum == "ground":
-                stated.append(StatedUnit(range(first_line, index + 1), subjects, unit))
+            stated.append(StatedUnit(range(first_line, index + 1), subjects, unit))
         line_above = line
     return stated

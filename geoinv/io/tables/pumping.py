@@ -73,7 +73,7 @@ def _read_converted(columns: Columns, role: str, dimension: Dimension) -> np.nda
         return np.full(len(table), np.nan)
     column = columns.roles[role]
     default_unit, examples = _DEFAULT_UNITS[dimension]
-    column_unit = columns.unit(column, {dimension, ""}, [dimension])
+    column_unit = columns.unit(column, {dimension, role, "value", ""}, [dimension])
     unit_texts: list[str] = []
 
     def checked_factor(unit: Unit) -> float:
@@ -98,7 +98,7 @@ def _read_converted(columns: Columns, role: str, dimension: Dimension) -> np.nda
     else:
         factors = np.array(checked_factor(column_unit))
     columns.mark_used(column, f"{role}, in {' or '.join(dict.fromkeys(unit_texts))}")
-    return table.numbers(column) * factors
+    return table.numbers(column) * columns.row_factors(column) * factors
 
 
 def _check_and_annotate(columns: Columns, frame: pd.DataFrame, *required: str) -> pd.DataFrame:

@@ -6,7 +6,7 @@ Patterns are separated by spaces, and match a heading's name in lower case with 
 
 from geoinv.core.exceptions import InputError
 from geoinv.io.tables.columns import Columns, quoted
-from geoinv.io.tables.headings import name_of, role_of, split_unit
+from geoinv.io.tables.headings import heading_matches, name_of, role_of, split_unit
 from geoinv.io.text import match_key
 from geoinv.io.units import Unit
 
@@ -47,6 +47,16 @@ QUANTITIES = {
     "flow": "q " + _containing(FLOW_WORDS),
     "value": "values? observed readings? results? result_va facies code wert messwert",
 }
+# A water level is a depth to water if its heading also has a word for depth, or for the well's top.
+_WATER_LEVEL = _containing(
+    r"\w*levels?|g?wl|gw|ground_?water|water_?table|niveau|nappe|nivel|livello|pegel|\w*wasser\w*|"
+    r"\w*waterstand|grondwater\w*"
+)
+_DOWNWARD = _containing(
+    r"depths?|\w*tiefe|profond\w*|profund\w*|\w*diepte|down|under|beneath|unter|sous|bajo|onder|"
+    r"beneden|toc|btc|bmp|bls|u?[gpr]ok|mv|from_(?:the_)?(?:top|casing|ground|surface|gl|mp|ref\w*)"
+)
+_UPWARD = _containing(r"elev\w*|above|over|ue?ber|boven")
 # Where a table has several quantities, the readings are those of the earliest group here.
 _PREFERENCE = (
     ("value", "head", "concentration"),
@@ -80,7 +90,14 @@ def quantity_of(heading: str) -> str | None:
     named = role_of(heading, QUANTITIES)
     if named == "other":
         return None
-    return quantity_by_unit(split_unit(heading)[1]) or named
+    unit = split_unit(heading)[1]
+    if (
+        named in (None, "head")
+        and unit.datum not in ("sea", "sensor")
+        and heading_matches(heading, f"(?={_WATER_LEVEL}$)(?!{_UPWARD}$){_DOWNWARD}")
+    ):
+        named = DEPTH_TO_WATER
+    return quantity_by_unit(unit) or named
 
 
 def standard_quantity(text: str) -> str:

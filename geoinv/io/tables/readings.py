@@ -34,6 +34,7 @@ from geoinv.io.tables.wells import (
     is_well_property,
     is_wide_table,
     locations_on_other_sheet,
+    read_well_locations,
     single_well_name,
     wells_named_in_preamble,
     wide_to_long,
@@ -49,6 +50,8 @@ _SYNONYMS = WELL_SYNONYMS | {
 _SYNONYMS |= MINUS_SYNONYMS
 # The heading of the value that a forecast is compared with.
 _THRESHOLD = r"(?:\w+_)?(?:threshold|limit|trigger)(?:_\w+)?"
+
+_SAME_PLACE = 0.5  # m. Coordinates that differ by no more were rounded differently.
 
 
 @dataclass
@@ -67,6 +70,7 @@ class ReadingSettings:
         test: the only pumping test to keep.
         zones: collects the time zones that files have lent to `start`, in seconds ahead of UTC.
         account: collects the lines that say how each file was read.
+        used: collects the names of the settings that have taken effect.
     """
 
     wells: WellLocations
@@ -83,6 +87,7 @@ class ReadingSettings:
     test: str | None = None
     zones: set[float] = field(default_factory=set)
     account: list[str] = field(default_factory=list)
+    used: set[str] = field(default_factory=set)
 
 
 def _is_header_with_coordinates(headings: list[str], _: list[list[str]]) -> bool:
@@ -97,6 +102,8 @@ def _is_header_without_coordinates(headings: list[str], rows_below: list[list[st
         has_threshold = any(heading_matches(heading, _THRESHOLD) for heading in headings)
         has_values = "quantity" in roles or has_threshold or any(map(quantity_of, headings))
         return "name" in roles and has_values
+    if headings[time_columns[0]][0].isdigit():
+        return False  # It is a row of data, with a time such as "1.5 min".
     # A line of a title may have a word such as "time" too, but then no times follow under it.
     column = time_columns[0]
     cells = [
@@ -104,6 +111,19 @@ def _is_header_without_coordinates(headings: list[str], rows_below: list[list[st
     ]
     cells = [cell for cell in cells if not (is_blank(cell) or is_well_property(cell))]
     return bool(cells) and looks_like_time(cells[0]) and not any(map(tells_time, cells))
+
+
+def _is_header_over_bad_times(headings: list[str], rows_below: list[list[str]]) -> bool:
+    """Return whether a row heads times, although what stands under it is not a time at first.
+
+    Reading such a table then names the cell that is wrong.
+    """
+    others = [heading for heading in headings if heading and not tells_time(heading)]
+    has_times = any(map(tells_time, headings))
+    full_rows = [row for row in rows_below if len(row) >= len(headings)]
+    has_numbers = any(looks_like_time(cell) for row in full_rows for cell in row)
+    is_data = any(heading[0].isdigit() for heading in headings if tells_time(heading))
+    return has_times and bool(others) and has_numbers and not is_data
 
 
 def _holds_readings(table: TextTable) -> bool:
@@ -123,6 +143,7 @@ def _select_test(table: TextTable, settings: ReadingSettings) -> TextTable:
     if "test" not in roles:
         settings.account.append(f"{table.path} names no tests, so table.test keeps all its rows.")
         return table
+    settings.used.add("test")
     tests = table.text(roles.index("test"))
     selected = tests.map_rows(lambda name: match_key(name) == match_key(settings.test), bool)
     if not selected.any():
@@ -147,7 +168,10 @@ def _open_table(
         wanted="x and y, or time and the wells",
         sheet=settings.sheet,
         prefer=_holds_readings,
+        last_resort=_is_header_over_bad_times,
     )
+    if table.sheet:
+        settings.used.add("sheet")
     # This comes first, since the other tests may be of wells that have no location.
     table = _select_test(table, settings)
     roles = roles_in(table.headings, _SYNONYMS)
@@ -156,7 +180,11 @@ def _open_table(
     # A model may know an observation, such as a river gauge, by its name alone.
     names_suffice = "name" in roles and not table.export
     if not {"x", "y"} <= roles:
-        if not wells.properties:
+        settings.used.add("locations")
+        if not wells.properties and table.export and table.export.places:
+            wells = read_well_locations(table.export.places)
+            settings.account.append(f"The wells' x and y are those that {path} gives.")
+        elif not wells.properties:
             wells = locations_on_other_sheet(table)
             settings.account += wells.account
         if "name" not in roles and settings.column is None and is_wide_table(table, wells):
@@ -210,7 +238,13 @@ def _well_names(
 def _coordinates(columns: Columns, wells: WellLocations, names: TextCells | None) -> pd.DataFrame:
     """Return each row's x, y and z in m, from the table itself or else from the row's well."""
     if names is None or {"x", "y"} <= columns.roles.keys():
-        return pd.DataFrame({axis: columns.lengths(axis) for axis in "xyz"})
+        points = pd.DataFrame({axis: columns.lengths(axis) for axis in "xyz"})
+        if names is not None:
+            listed = np.column_stack([wells.column(names, axis) for axis in "xy"])
+            offsets = np.hypot(*(points[["x", "y"]].to_numpy() - listed).T)
+            if (offsets <= _SAME_PLACE).any() and not (offsets > _SAME_PLACE).any():
+                columns.settings_used.add("locations")
+        return points
     points = pd.DataFrame({axis: wells.column(names, axis) for axis in "xyz"})
     return points.assign(z=columns.lengths("z")) if "z" in columns.roles else points
 
@@ -273,6 +307,8 @@ def _std_with_default(
 ) -> np.ndarray:
     """Return each row's standard deviation, with the user's default where the table gives none."""
     quantities_without_std = measured.quantity.take(np.isnan(measured.std) & keep).texts
+    if quantities_without_std:
+        columns.settings_used.add("std")
     if default and "flow" in quantities_without_std and len(quantities_without_std) > 1:
         raise InputError(
             f"{columns.table.path}: table.std is one number, and cannot be the error of both flows "
@@ -450,4 +486,5 @@ def read_readings(path: Path, settings: ReadingSettings) -> pd.DataFrame:
     frame = frame[keep]
     _check_repeats(columns, frame, keep)
     settings.account += columns.account()
+    settings.used |= columns.settings_used
     return frame

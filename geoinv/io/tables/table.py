@@ -8,7 +8,7 @@ import itertools
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -91,6 +91,7 @@ class LoggerExport:
         notes: whole sentences for `geoinv check` to print.
         warnings: whole sentences on what makes its numbers doubtful.
         levels: the headings of its likeliest water levels; the user chooses among several.
+        places: the x and y, in m, of any wells that it locates itself, by their names.
     """
 
     name: str
@@ -100,6 +101,7 @@ class LoggerExport:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     levels: tuple[str, ...] = ()
+    places: Mapping[str, tuple[float, float]] | None = None
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ from functools import partial
 from pathlib import Path
 
 from geoinv.core.exceptions import InputError, one_of
+from geoinv.io.tables.clocks import tells_time
+from geoinv.io.tables.dates import DATE_LIKE
 from geoinv.io.tables.headings import split_unit
 from geoinv.io.tables.spreadsheets import is_workbook, read_sheets
 from geoinv.io.tables.table import Row, TextTable
@@ -32,6 +34,13 @@ _ROWS_BELOW_HEADER = 8  # So many rows are shown to a header test.
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
 # What a row of units holds under a date or a time, such as dd/mm/yyyy.
 _TIME_FORMAT = re.compile(r"([dmyhs]{1,4}[ ./:-]){1,5}[dmyhs]{1,4}|hhmm|utc|gmt", re.I)
+
+# What pandas and R write over a table's index.
+_NO_HEADING = re.compile(r"|unnamed: 0|index", re.I)
+# How a date starts, unlike a well's name such as "Marsh 12".
+_DATE_START = re.compile(r"\s*(?:\d|[a-z]+\W+\d+\W+\d)", re.I)
+# What a spreadsheet writes for a formula that fails, such as #DIV/0! or #N/A.
+_FORMULA_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A|NV)")
 
 
 def lines_of(text: str) -> Iterator[str]:
@@ -77,12 +86,21 @@ def _width(cells: list[str]) -> int:
     return max(position for position, cell in enumerate(cells, start=1) if cell)
 
 
+def _with_date_heading(headings: list[str], rows_below: list[list[str]]) -> list[str]:
+    """Return the headings with `date` over a first column of dates that has no heading."""
+    is_index = len(headings) > 1 and _NO_HEADING.fullmatch(headings[0])
+    has_dates = is_index and any(
+        DATE_LIKE.search(row[0]) and _DATE_START.match(row[0]) for row in rows_below[:2]
+    )
+    return ["date", *headings[1:]] if has_dates and not any(map(tells_time, headings)) else headings
+
+
 def _header_candidates(rows: list[Row], is_header: IsHeader) -> Iterator[tuple[int, bool]]:
     """Yield the line of each row that passes the test, and whether most rows below are as wide."""
     for index, (line, cells) in enumerate(rows):
         following = rows[index + 1 : index + 1 + _ROWS_BELOW_HEADER]
         below = [row for _, row in following if not _is_comment(row, 3)]
-        headings = cells[1:] if cells[0] == "#" else cells
+        headings = _with_date_heading(cells[1:] if cells[0] == "#" else cells, below)
         if is_header(headings, below):
             fitting = sum(_width(row) <= _width(headings) <= len(row) for row in below)
             yield line, 2 * fitting > len(below)
@@ -93,7 +111,8 @@ def _is_comment(cells: list[str], width: int) -> bool:
 
     The sign alone is not enough, because a well's name may start with it.
     """
-    return cells[0].startswith("#") and sum(map(bool, cells)) < width - 1
+    is_marked = cells[0].startswith("#") and not _FORMULA_ERROR.fullmatch(cells[0])
+    return is_marked and sum(map(bool, cells)) < width - 1
 
 
 def _data_rows(
@@ -151,9 +170,10 @@ def table_under(path: Path, rows: Iterable[Row], header_line: int) -> TextTable:
     first_column = 1 if cells[0] == "#" else 0
     headings = cells[first_column : _width(cells)]
     data_rows = _data_rows(path, headings, rows, comments=preamble)
-    first_rows = list(itertools.islice(data_rows, 1))
+    first_rows = list(itertools.islice(data_rows, 2))
+    headings = _with_date_heading(headings, [cells for _, cells in first_rows])
     if first_rows and is_row_of_units(first_rows[0][1]):
-        _, units = first_rows.pop()
+        _, units = first_rows.pop(0)
         headings = [_with_unit(*pair) for pair in zip(headings, units, strict=True)]
     table = TextTable.from_rows(path, headings, itertools.chain(first_rows, data_rows))
     return replace(table, preamble=preamble)
@@ -231,6 +251,7 @@ def only_table(
     wanted: str,
     sheet: str | None = None,
     prefer: Callable[[TextTable], bool] = lambda _: True,
+    last_resort: IsHeader | None = None,
 ) -> TextTable:
     """Return the file's one table that passes a header test, or raise InputError.
 
@@ -238,8 +259,11 @@ def only_table(
         wanted: the expected columns in words, for the error message.
         sheet: the only sheet of a workbook to search.
         prefer: if it accepts the table of any sheet, those that it rejects are ignored.
+        last_resort: a looser test, for a file in which no sheet passes the others.
     """
     tables = find_tables(path, *tests, sheet=sheet)
+    if last_resort and not any(map(prefer, tables)):
+        tables += filter(prefer, find_tables(path, last_resort, sheet=sheet))
     tables = list(filter(prefer, tables)) or tables
     if not tables:
         raise InputError(f"{path} has no header row with the columns {wanted}. Add or rename them.")

@@ -152,16 +152,15 @@ class _TimeReader:
         if ":" in next(cells.nonblank_texts()):
             with self._locating_errors(cells):
                 return cells.map_rows(_duration_seconds, float), 1.0, "h:mm:ss"
-        unit = time_unit_in(self._heading("elapsed"))
-        if not unit.text:
-            unit = self.columns.unit(column, {"time", ""}, ["time"])
+        in_heading = time_unit_in(self._heading("elapsed"))
+        unit = self.columns.unit(column, {"time", ""}, ["time"], in_heading)
         if unit.dimension not in ("", "time"):
             raise InputError(
                 f"{self.table.path}: the unit of {self._heading('elapsed')!r} is not one of s, "
                 "min, h or days. Correct the heading."
             )
         decimals = max(len(re.sub(r"^[^.,]*[.,]?", "", text)) for text in cells.texts[:100])
-        seconds = self.table.numbers(column) * unit.factor
+        seconds = self.table.numbers(column) * self.columns.row_factors(column) * unit.factor
         return seconds, unit.factor / 10**decimals, unit.text or "s (assumed)"
 
     def _date_cells(self) -> TextCells:
@@ -266,7 +265,11 @@ class _TimeReader:
         )
         if holds_whole_hours:
             clocks = [_with_colons(f"{text}00") or "" for text in cells.texts]
-        elif says_elapsed(heading) or time_unit_in(heading).known:
+        elif (
+            says_elapsed(heading)
+            or time_unit_in(heading).known
+            or self.columns.unit_column(self.time_columns["elapsed"], {"time", ""}, ["time"])
+        ):
             return None
         else:
             clocks = [_with_colons(text) or "" for text in cells.texts]
@@ -367,6 +370,8 @@ def elapsed_seconds(columns: Columns, start: Any, day_first: bool | None) -> Tim
     reader = _TimeReader(columns, start, day_first)
     kinds = reader.time_columns.keys()
     has_dates = "date" in kinds or "year" in kinds
+    if has_dates:
+        columns.settings_used |= {"start", "day_first"}
     if has_dates and "elapsed" in kinds:
         seconds = reader.from_dates_and_numbers()
     elif has_dates:

@@ -40,12 +40,20 @@ _DEFAULT_DIMENSIONS: tuple[Dimension, ...] = ("length", "temperature", "concentr
 # Words in or around a table that make it unsafe to assume that its values are heads.
 _NOT_HEAD = re.compile(
     r"draw[ _-]?down|absenk|rabatte|abatim|depth|(?<![a-z])(dtw|m?bgl|bgs|btoc)\b|"
-    r"below (ground|land|surface|top|datum)",
+    r"below (ground|land|surface|top|datum)|tiefe|profond|profund|diepte|"
+    r"(from|unter|u\.)[ _]?(toc|[gpr]ok|casing)",
     re.I,
+)
+# Words in a heading's name that tie a level to the ground or the casing, and so not to a datum.
+_FROM_THE_WELL = re.compile(
+    r"(?<![a-z])(?:(?:above|over|ue?ber|boven|to|from)_(?:the_)?"
+    r"(?:ground(?!_water)|land|surface|gl|top|toc|casing|[gpr]ok|mp|mv|maaiveld)|m?agl)(?![a-z])"
 )
 # Words around a table that suggest that its "levels" are depths to water.
 _LEVELS_ARE_DEPTHS = re.compile(
-    r"depths? to (ground ?)?water|levels?\b[^.;\d]*\b(below|m?bgl|bgs|btoc)\b(?![^\n]*\d)", re.I
+    r"depths? to (ground ?)?water|levels?\b[^.;\d]*\b(below|m?bgl|bgs|btoc)\b(?![^\n]*\d)|"
+    r"(levels?|wasserst\w+)\b[^.;\d\n]*\b(from|unter) (the )?(toc|top of|[gpr]ok)\b(?![^\n]*\d)",
+    re.I,
 )
 # A laboratory's "not detected", without the limit that would make it usable.
 _NOT_DETECTED = re.compile(r"n\.?d\.?|bdl|<\s*(lod|loq|dl|mdl|rl)|not detected|n\.n\.", re.I)
@@ -131,8 +139,25 @@ def _row_quantities(columns: Columns) -> TextCells:
     return columns.table.text(columns.roles["quantity"])
 
 
-def _row_units(columns: Columns) -> TextCells:
-    """Return the unit that each row states, which is "" without a column for it."""
+def _subjects_and_dimensions(quantity: str | None) -> tuple[set[str], tuple[Dimension, ...]]:
+    """Return what a unit outside the heading must be said to be of, and be, to suit a quantity."""
+    subjects = {"value", "length", "rate", ""}
+    if quantity in ("depth", DEPTH_TO_WATER):
+        subjects.add("depth")
+    return subjects, _ALLOWED_DIMENSIONS.get(quantity or "", _DEFAULT_DIMENSIONS)
+
+
+def _row_units(columns: Columns, column: int, quantity: str | None) -> TextCells:
+    """Return the unit that each row states for a column of values, or "" if none does."""
+    if found := columns.unit_column(column, *_subjects_and_dimensions(quantity)):
+        if "unit" in columns.roles:
+            raise InputError(
+                f"{columns.table.path}: both {columns.heading('unit')!r} and "
+                f"{columns.table.headings[found.column]!r} could be the unit column. Remove one."
+            )
+        return columns.table.text(found.column).map_texts(
+            lambda text: "" if is_blank(text) else text
+        )
     if "unit" in columns.roles:
         cells = columns.table.text(columns.roles["unit"])
         # A column called "unit" may as well name geological units, and is then left out.
@@ -156,6 +181,8 @@ def _check_may_be_heads(
     else:
         is_certain = is_stated or unit.datum or table.export or name_of(heading) == "head"
         hint = _LEVELS_ARE_DEPTHS.search(context) if quantity == "head" and not is_certain else None
+    if quantity in (None, "head") and not (hint or is_stated or unit.datum):
+        hint = _FROM_THE_WELL.search(name_of(heading))
     if hint:
         raise InputError(
             f"{table.path} mentions {hint[0]!r}, so its values may not be heads. Say what they "
@@ -224,6 +251,8 @@ class ValueReader:
         ):
             raise InputError(f"{table.path} has a column {heading!r}, but quantity is {declared}.")
         stated = standard_quantity(row_quantity) if row_quantity else declared
+        if declared and stated == declared:
+            columns.settings_used.add("quantity")
         quantity = stated or from_heading or quantity_by_unit(unit)
         if unit.datum == "ground" and quantity in (None, "head", "depth"):
             return DEPTH_TO_WATER
@@ -253,11 +282,7 @@ class ValueReader:
         if row_unit.text:
             _, column_unit = split_unit(heading)
         else:
-            subjects = {"value", "length", ""}
-            if quantity in ("depth", DEPTH_TO_WATER):
-                subjects.add("depth")
-            dimensions = _ALLOWED_DIMENSIONS.get(quantity or "", _DEFAULT_DIMENSIONS)
-            column_unit = columns.unit(column, subjects, dimensions)
+            column_unit = columns.unit(column, *_subjects_and_dimensions(quantity))
         if not column_unit.text:
             column_unit = unit_of(_USGS_UNITS.get(name_of(heading), ""))
         known = [unit for unit in (row_unit, column_unit, self._declared_unit) if unit.known]
@@ -347,7 +372,7 @@ class ValueReader:
         table = columns.table
         heading = table.headings[column]
         row_quantities = _row_quantities(columns)
-        row_units = _row_units(columns)
+        row_units = _row_units(columns, column, self.declared_quantity or quantity_of(heading))
         values, below_limit = _numbers_and_limits(columns, column)
         values, had_marker = columns.blank_markers(values)
         std_column = columns.roles.get("std")
@@ -386,7 +411,7 @@ class ValueReader:
                 std_unit = _std_unit(columns, heading, quantity, unit, where)
                 is_relative = std_unit.text == "%" and unit.text != "%"
                 scale = abs(values[rows]) / 100 * unit.factor if is_relative else std_unit.factor
-                std[rows] *= scale / target.factor
+                std[rows] *= columns.row_factors(std_column)[rows] * scale / target.factor
                 std_unit_texts.append(std_unit.text or "the same unit")
                 columns.mark_used(
                     std_column, f"std, in {' or '.join(dict.fromkeys(std_unit_texts))}"

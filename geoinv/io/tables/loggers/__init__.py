@@ -1,8 +1,9 @@
 """Readers for the files that water-level loggers and agencies export.
 
-The formats are those of Solinst, In-Situ, Van Essen Divers and the US Geological Survey. Each
-reader returns a `TextTable` with ordinary headings, such as `Level (m above sensor)`, which is then
-interpreted like any table that a user wrote. A format is recognised by content, not by file name.
+The formats are those of Solinst, In-Situ, Van Essen Divers, the US Geological Survey and
+DINOloket. Each reader returns a `TextTable` with ordinary headings, such as `Level (m above
+sensor)`, which is then interpreted like any table that a user wrote. A format is recognised by
+content, not by file name.
 """
 
 import csv
@@ -14,7 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from geoinv.core.exceptions import InputError
-from geoinv.io.tables.loggers import diver, in_situ, solinst, usgs
+from geoinv.io.tables.loggers import dino, diver, in_situ, solinst, usgs
 from geoinv.io.tables.spreadsheets import is_workbook, read_sheets
 from geoinv.io.tables.table import Row, TextTable
 from geoinv.io.text import read_text
@@ -27,8 +28,9 @@ _READERS: dict[str, Callable[[Path, str], TextTable | None]] = {
     r"isi-(?:report|group|data-)": in_situ.read_html,
     r"Data file for DataLogger|\[Logger settings\]": diver.read_mon,
     r"WinSitu\.exe|Log.Data:|(?:Location|Report).Properties": in_situ.read_log,
-    r"Serial[_ ]number|\bUNIT:": solinst.read_csv,
+    r"Serial[_ ]number|\bUNIT:|\b100 ms\b": solinst.read_csv,
     r"agency_cd|U\.?S\.? Geological Survey": usgs.read_rdb,
+    r"Peildatum": dino.read_csv,
 }
 
 

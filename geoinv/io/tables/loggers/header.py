@@ -7,7 +7,7 @@ air's pressure along with the water's; "compensating" means subtracting a barome
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -80,6 +80,7 @@ class Header:
         levels: Sequence[str],
         zone: str | None = None,
         day_first: bool | None = None,
+        places: Mapping[str, tuple[float, float]] | None = None,
     ) -> TextTable:
         """Return the table with the export's metadata, and the unused lines as its preamble.
 
@@ -89,6 +90,7 @@ class Header:
             levels: the headings of the likeliest water levels.
             zone: the time zone of the logger's clock. By default a line "time zone" gives it.
             day_first: whether 01/02/2024 is in February, if that is known.
+            places: the x and y of the wells, if the file gives them.
         """
         zone_settings = self.find(r"time ?zone")
         if zone_settings and not zone:
@@ -109,6 +111,7 @@ class Header:
             notes=tuple(notes),
             warnings=tuple(dict.fromkeys(self.warnings)),
             levels=tuple(levels),
+            places=places,
         )
         lines_with_text = (line for line in self.lines if re.search(r"[^\W_]", line))
         return replace(table, preamble=list(dict.fromkeys(lines_with_text)), export=export)

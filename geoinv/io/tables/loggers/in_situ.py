@@ -173,6 +173,11 @@ def _standardize_channels(header: Header, table: TextTable) -> tuple[TextTable, 
 
 def _finish_export(header: Header, table: TextTable) -> TextTable:
     """Check an export of any In-Situ layout, and return its table with headings and metadata."""
+    if len(table.headings) < 2:
+        raise InputError(
+            f"{header.path} has no columns beside the time. If it is fixed-width text, the line of "
+            "dashes under its headings is missing. Export it again."
+        )
     header.refuse_barometer("device|device model")
     header.check_count(header.pop_values("record count"), table)
     settings = "\n".join(header.lines)

@@ -103,6 +103,7 @@ def _pop_channel_units(header: Header, names: list[str]) -> dict[str, str]:
             if key == "unit":
                 units[channel] = unit
                 header.lines.remove(line)
+                channel = ""  # A further unit is that of a channel whose name has been lost.
             else:
                 units.setdefault(channel, unit)
     return units
