@@ -37,6 +37,8 @@ $(INSTALLED): pyproject.toml scripts/install_torch.py
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	@# A test oracle only; its pins would hold back NumPy and pandas.
 	$(BIN)/pip install --quiet --no-deps "pyemu>=1.3"
+	@# The AGS4 parser needs none of its dependencies, whose pins would hold back pandas and rich.
+	$(BIN)/pip install --quiet --no-deps "python-ags4>=1.2"
 	touch $@
 
 modflow: .modflow/bin/mf6

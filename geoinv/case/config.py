@@ -301,7 +301,7 @@ def _absolute_path(key: str, path: str) -> str:
     With a case file, relative paths start from the case's folder, but one typed on the command
     line must still start from the working directory.
     """
-    names = split_paths(path) if key in ("training_image", "observations") else [path]
+    names = split_paths(path) if key in ("training_image", "observations", "hard_data") else [path]
     may_be_built_in = key in ("training_image", "prior.generator", "forward.program")
     # An output folder may well be called after a built-in image, so only a generator can be one.
     is_on_disk = Path.exists if key == "prior.generator" else Path.is_file

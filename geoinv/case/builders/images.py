@@ -21,6 +21,7 @@ from geoinv.core.exceptions import InputError, naming
 from geoinv.io.grids.reading import read_grid
 from geoinv.io.tables.boreholes import read_boreholes
 from geoinv.io.tables.columns import ACCOUNT
+from geoinv.io.tables.log_tables import log_files
 from geoinv.priors.basins import BASINS, basin
 from geoinv.priors.images import named_arrays
 from geoinv.priors.objects import BUILT_IN_IMAGES, training_image
@@ -127,7 +128,7 @@ def load_image(
 def load_hard_data(experiment: Experiment, variables: Sequence[str], *, categorical: bool) -> Any:
     """Return the hard data as a table with x, y, perhaps z, and values; or None if there are none.
 
-    They come from the file `hard_data`, or else from the rows of `experiment.boreholes`.
+    They come from the files `hard_data`, or else from the rows of `experiment.boreholes`.
 
     Args:
         variables: the names of the image's variables, which the file may have columns for.
@@ -141,8 +142,9 @@ def load_hard_data(experiment: Experiment, variables: Sequence[str], *, categori
         return point_table("experiment.boreholes", source or [], "value")
     simulation = experiment.simulation
     with naming("hard_data"):
+        files = log_files(experiment.inputs.paths(source))
         table = read_boreholes(
-            experiment.inputs.file(source),
+            [experiment.inputs.file(file) for file in files],
             experiment.grid,
             variables=variables,
             facies=experiment.facies_codes if categorical else None,

@@ -7,6 +7,7 @@ headings, each of which gives its column a role such as `top` or `value`. Length
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,15 @@ import pandas as pd
 from geoinv.core.exceptions import GeoinvWarning, InputError
 from geoinv.core.grid import Grid
 from geoinv.io.tables.columns import ACCOUNT, Columns
-from geoinv.io.tables.headings import LOCATION_SYNONYMS, roles_in
-from geoinv.io.tables.table import TextTable, is_blank
-from geoinv.io.tables.table_files import only_table
+from geoinv.io.tables.intervals import interval_elevations, point_elevations
+from geoinv.io.tables.log_tables import (
+    LOG_SYNONYMS,
+    collar_lengths,
+    facies_columns,
+    find_logs,
+    log_files,
+)
+from geoinv.io.tables.table import is_blank
 from geoinv.io.text import match_key, parse_number
 
 LayerBounds = Callable[[Any, Any, Sequence[str]], np.ndarray]
@@ -27,14 +34,6 @@ LayerBounds = Callable[[Any, Any, Sequence[str]], np.ndarray]
 The result has the shape `(point, nz + 1)`, and ascends.
 """
 
-# For each role, the headings that name it, separated by spaces.
-_SYNONYMS = LOCATION_SYNONYMS | {
-    "top": "top from depth_from from_depth top_depth depth_top z_top",
-    "bottom": "bottom base to depth_to to_depth bottom_depth depth_bottom z_bottom",
-    "depth": "depth",
-    "ground": "ground ground_level ground_elevation surface surface_elevation collar",
-    "value": "value facies code facies_code lithology litho unit rock",
-}
 _ROUNDING = 1e-9  # m. Overlaps no thicker than this are ignored.
 
 
@@ -50,7 +49,10 @@ def _read_values(
     cells = table.text(column)
 
     def name_to_code(text: str) -> str:
-        if is_blank(text) or any(parse_number(text, mark) is not None for mark in ".,"):
+        numbers = {parse_number(text, mark) for mark in ".,"} - {None}
+        # A facies may be named by a number, such as that of a legend, unless that is a code too.
+        is_name = match_key(text) in codes and numbers.isdisjoint(codes.values())
+        if not is_name and (numbers or is_blank(text)):
             return text
         if codes and match_key(text) not in codes:
             raise InputError(
@@ -76,25 +78,6 @@ def _ground_elevations(
     message = f"{path} has no ground column, so depths count from the grid's top."
     warnings.warn(message, GeoinvWarning, stacklevel=4)
     return grid_top
-
-
-def _interval_elevations(
-    table: TextTable, lengths: Mapping[str, np.ndarray], grid_top: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the elevations of the intervals' tops and bottoms.
-
-    The columns are elevations if the tops are the larger numbers, and depths otherwise.
-    """
-    top, bottom = lengths["top"], lengths["bottom"]
-    like_depths = top < bottom
-    like_elevations = top > bottom
-    if like_depths.any() and like_elevations.any():
-        minority = min(like_depths, like_elevations, key=np.sum)
-        raise InputError(f"{table.where(minority)}: this interval runs the other way.")
-    if like_elevations.any():
-        return top, bottom
-    ground = _ground_elevations(table.path, lengths, grid_top)
-    return ground - top, ground - bottom
 
 
 def _merge_pieces(values: pd.Series, thicknesses: np.ndarray, *, categorical: bool) -> pd.Series:
@@ -148,7 +131,8 @@ def _intervals_to_points(
 
 
 def _with_elevations(
-    table: TextTable,
+    columns: Columns,
+    lines: np.ndarray,
     logs: pd.DataFrame,
     lengths: Mapping[str, np.ndarray],
     grid: Grid,
@@ -157,22 +141,23 @@ def _with_elevations(
     categorical: bool,
 ) -> pd.DataFrame:
     """Return the data as points with an elevation `z`, if the table gives any vertical position."""
+    path = columns.table.path
     if not {"top", "depth"} & lengths.keys():
         return logs.assign(z=lengths["z"]) if "z" in lengths else logs
     layer_bounds = np.tile(grid.z0 + grid.dz * np.arange(grid.nz + 1), (len(logs), 1))
     if bounds_at:
-        labels = [f"{table.path}, line {line}" for line in table.lines]
+        labels = [f"{path}, line {line}" for line in lines]
         layer_bounds = bounds_at(logs["x"], logs["y"], labels)
-    grid_top = layer_bounds[:, -1]
+    ground = partial(_ground_elevations, path, lengths, grid_top=layer_bounds[:, -1])
     if "top" not in lengths:
-        return logs.assign(z=_ground_elevations(table.path, lengths, grid_top) - lengths["depth"])
-    top, bottom = _interval_elevations(table, lengths, grid_top)
-    logs = logs.assign(top=top, bottom=bottom, line=table.lines)
-    return _intervals_to_points(table.path, logs, layer_bounds, categorical=categorical)
+        return logs.assign(z=point_elevations(columns, lengths["depth"], ground))
+    top, bottom = interval_elevations(columns, lengths, lines, ground)
+    logs = logs.assign(top=top, bottom=bottom, line=lines)
+    return _intervals_to_points(path, logs, layer_bounds, categorical=categorical)
 
 
 def _choose_columns(
-    columns: Columns, variables: Sequence[str]
+    columns: Columns, variables: Sequence[str], facies: Mapping[str, int]
 ) -> tuple[dict[str, int], dict[str, int]]:
     """Return the indices of the columns of values by name, and of the remaining ones by role."""
     table = columns.table
@@ -194,6 +179,8 @@ def _choose_columns(
         value_columns["value"] = roles["value"]
     elif not value_columns and len(columns.unassigned) == 1:
         value_columns["value"] = columns.unassigned[0]
+    elif not value_columns and len(with_facies := facies_columns(table, facies)) == 1:
+        value_columns["value"] = with_facies[0]
     if not value_columns or ("top" in roles) != ("bottom" in roles):
         missing = (
             "both a top and a bottom column" if value_columns else "a column named facies or value"
@@ -202,17 +189,8 @@ def _choose_columns(
     return value_columns, roles
 
 
-def _is_header(headings: list[str], _: list[list[str]]) -> bool:
-    return {"x", "y"} <= roles_in(headings, LOCATION_SYNONYMS)
-
-
-def _holds_logs(table: TextTable) -> bool:
-    """Return whether a sheet has depths or values, unlike one that only lists the boreholes."""
-    return bool({"top", "depth", "value"} & roles_in(table.headings, _SYNONYMS))
-
-
 def read_boreholes(
-    path: str | Path,
+    path: str | Path | Sequence[str | Path],
     grid: Grid,
     *,
     facies: Mapping[str, int] | None = None,
@@ -226,6 +204,8 @@ def read_boreholes(
     Depth intervals become one point in each layer of the grid that they cross.
 
     Args:
+        path: a table or an AGS4 file. Logs without x and y need a table of collars too: on another
+            sheet, or as a second file in a list or a folder.
         facies: the code of each name that the logs use.
         variables: the variables of a multivariate training image. Columns of these names are read
             as well.
@@ -235,9 +215,9 @@ def read_boreholes(
             grid's.
         sheet: the sheet to read, for a workbook that has several tables.
     """
-    table = only_table(path, [_is_header], "x and y", sheet, prefer=_holds_logs)
-    columns = Columns(table, _SYNONYMS)
-    value_columns, roles = _choose_columns(columns, variables)
+    table, collars = find_logs(log_files(path), sheet, facies or {})
+    columns = Columns(table, LOG_SYNONYMS)
+    value_columns, roles = _choose_columns(columns, variables, facies or {})
 
     values_by_name = {}
     had_marker = np.zeros(len(table), bool)
@@ -256,6 +236,10 @@ def read_boreholes(
     if "z" in lengths and np.isnan(lengths["z"]).all():
         del lengths["z"]
     columns.require_values(has_value, lengths)
+    collar_account: list[str] = []
+    if collars:
+        at_collars, collar_account = collar_lengths(collars, columns, has_value)
+        lengths = at_collars | lengths
     if "name" in roles:
         columns.mark_used(roles["name"], "the borehole's name; its place tells it from the others")
     lengths = {role: metres[has_value] for role, metres in lengths.items()}
@@ -263,7 +247,7 @@ def read_boreholes(
     positions = pd.DataFrame({axis: lengths[axis] for axis in "xy"})
     logs = pd.concat([positions, values[has_value].reset_index(drop=True)], axis=1)
     points = _with_elevations(
-        table.take(has_value), logs, lengths, grid, levels, categorical=categorical
+        columns, table.lines[has_value], logs, lengths, grid, levels, categorical=categorical
     )
-    points.attrs[ACCOUNT] = columns.account()
+    points.attrs[ACCOUNT] = [*columns.account(), *collar_account]
     return points
