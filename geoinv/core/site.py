@@ -34,16 +34,20 @@ class Site:
         start: the moment of time 0. Times are then shown as dates.
         marks: the `(x, y)` coordinates, in m, of any `wells`, `fixed head`, `rivers and drains`,
             `barriers` and `boreholes`. A built-in model's wells and fixed heads are known.
+        crs: the projected coordinate system, such as `EPSG:32632`, in which a GIS opens results.
     """
 
     facies: Mapping[int, str] = field(default_factory=dict)
     quantity: str | None = None
     start: datetime | None = None
     marks: Marks = field(default_factory=dict)
+    crs: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.start, datetime | None):
             raise InputError(f"start must be a datetime, not {self.start!r}.")
+        if not isinstance(self.crs, str | None):
+            raise InputError(f"crs must be a text such as 'EPSG:32632', not {self.crs!r}.")
         for kind, places in self.marks.items():
             one_of("A kind of mark", kind, MARKS)
             if len(places) != 2 or np.shape(places[0]) != np.shape(places[1]):
@@ -59,6 +63,7 @@ class Site:
             "facies_names": "\n".join(names) if facies and self.facies else None,
             "quantity": self.quantity,
             "start": self.start and self.start.replace(tzinfo=None).isoformat(),
+            "crs": self.crs,
         }
 
 

@@ -45,9 +45,9 @@ from geoinv.forward.groundwater.model import GroundwaterModel
 from geoinv.forward.log_scale import LogScale
 from geoinv.forward.properties import ContinuousProperties, FaciesProperties, Properties, Rock
 from geoinv.io.grids.crs import map_unit
-from geoinv.io.grids.placing import Frame, placed
+from geoinv.io.grids.placing import Frame
 from geoinv.io.grids.rasters import sidecars
-from geoinv.io.grids.reading import holds_log_conductivity, read_fields, read_grid
+from geoinv.io.grids.reading import holds_log_conductivity, read_fields, read_placed
 from geoinv.priors.multiscale import MultiscaleGaussian
 from geoinv.simulators.modflow.importing import (
     check_known_stresses,
@@ -195,7 +195,7 @@ class Experiment:
         if not isinstance(value, str):
             return value
         path = self._with_sidecars(self.inputs.file(value))
-        variables = placed(path, read_grid(path), self.frame)
+        variables = read_placed(path, self.frame)
         if variable not in variables and len(variables) > 1:
             names = ", ".join(map(str, variables))
             raise InputError(f"{value} has several variables ({names}); give a file with one.")

@@ -118,6 +118,18 @@ def _map_frame(experiment: Experiment, config: Mapping[str, Any]) -> Frame:
     return frame
 
 
+def result_crs(experiment: Experiment) -> str | None:
+    """Return the coordinate system of a case's results: its own, or that of the rasters it read.
+
+    A case without a grid has none, and nor has one whose grid is turned against the map.
+    """
+    try:
+        frame = experiment.frame
+    except InputError:  # Whatever needs the grid says what is wrong with it.
+        return None
+    return frame.crs if frame.upright else None
+
+
 def _write_capture_zone(folder: Path, frame: Frame, result: xr.Dataset) -> list[str]:
     """Write contours of the probability of capture as GeoJSON, and return the lines to print."""
     maps = _zone_maps(result, "capture_zone", in_plan=True)

@@ -18,7 +18,7 @@ from geoinv.case.inputs import Inputs
 from geoinv.case.schema.experiment import ExperimentKeys, GeologyKeys
 from geoinv.case.schema.sections import Section, build, entries
 from geoinv.core.exceptions import GeoinvWarning, InputError, naming
-from geoinv.io.grids.reading import read_fields, read_grid
+from geoinv.io.grids.reading import read_outline
 from geoinv.io.tables.dates import UnreadableError, moments
 from geoinv.simulators.modflow.placement import GeologyGrid
 from geoinv.simulators.modflow.simulation import Modflow6Simulation
@@ -38,14 +38,11 @@ def _build_with_zone_file(factory: Any, key: str, section: Section, inputs: Inpu
 
 def _matches_model_shape(path: Path, simulation: Modflow6Simulation) -> bool:
     """Return whether a grid file has as many rows and columns as the first flow model."""
-    shapes = []
     # Errors are ignored here, since whatever needs the file will say what is wrong with it.
     with warnings.catch_warnings(action="ignore"), suppress(InputError):
-        try:
-            shapes = [read_fields(path).shape[-2:]]
-        except InputError:
-            shapes = [variable.shape[-2:] for variable in read_grid(path).values()]
-    return simulation.flows[0].shape[1:] in shapes
+        sizes = read_outline(path).sizes
+        return simulation.flows[0].shape[1:] == (sizes.get("y", 1), sizes.get("x", 1))
+    return False
 
 
 def load_simulation(

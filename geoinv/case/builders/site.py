@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from geoinv.case.builders.experiment import Experiment
+from geoinv.case.builders.maps import result_crs
 from geoinv.case.schema.commands import TableKeys
 from geoinv.case.schema.sections import entries
 from geoinv.core.site import Marks, Site, aquifer_marks, cell_centres
@@ -90,10 +91,10 @@ def _landmarks(experiment: Experiment) -> Marks:
 def facies_site(experiment: Experiment) -> Site:
     """Return what is known of the site without a forward model: what a field's values mean."""
     names = {code: str(name) for name, code in experiment.facies_codes.items()}
-    return Site(names, _field_quantity(experiment))
+    return Site(names, _field_quantity(experiment), crs=result_crs(experiment))
 
 
 def site_of(experiment: Experiment, table: TableKeys | None) -> Site:
     """Return the whole site, with its landmarks and the start date from the `table` section."""
     site = facies_site(experiment)
-    return Site(site.facies, site.quantity, _start_date(table), _landmarks(experiment))
+    return Site(site.facies, site.quantity, _start_date(table), _landmarks(experiment), site.crs)

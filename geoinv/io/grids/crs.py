@@ -64,6 +64,16 @@ def map_unit(text: str) -> float:
     return crs.linear_units_factor[1]
 
 
+def wkt_in_metres(text: str) -> str:
+    """Return the WKT of a projected system, or of its twin in metres if it has another unit."""
+    crs = parse_crs(text)
+    if map_unit(text) == 1:
+        return crs.to_wkt()
+    # PROJ gives the false easting and northing in metres, whatever the system's unit.
+    terms = {key: value for key, value in _horizontal_terms(crs).items() if key != "to_meter"}
+    return type(crs).from_dict(terms | {"units": "m"}).to_wkt()
+
+
 def _horizontal_terms(crs: Any) -> dict[str, Any]:
     """Return the PROJ parameters of a rasterio CRS, without those that concern heights."""
     vertical = ("vunits", "geoidgrids", "geoid_crs")

@@ -37,6 +37,9 @@ def _axis_of(name: str, attributes: dict[Any, Any]) -> str | None:
 
 def _stated_crs(dataset: xr.Dataset) -> dict[str, Any]:
     """Return the attributes `crs` and `map_unit` for any coordinate system that a file states."""
+    # A result of geoinv is in metres. Its attribute names the case's system, whatever its unit.
+    if "format_version" in dataset.attrs and "crs" in dataset.attrs:
+        return {"crs": str(dataset.attrs["crs"])}
     for variable in dataset.variables.values():
         for key in ("crs_wkt", "spatial_ref", "epsg_code"):
             if text := variable.attrs.get(key):

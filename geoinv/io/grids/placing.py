@@ -6,6 +6,7 @@ within one cell of the file. Nothing is interpolated: any other mismatch is refu
 The readers leave these attributes on a dataset: `georeferenced` ("raster" for a GIS format, and
 "coordinates" for GSLIB or NetCDF), `crs` (the coordinate system), `cell_size`, and `map_unit` (the
 metres in the file's unit, if it states one, in which case its coordinates are already in metres).
+A raster of which only the grid's cells were read has `placed_in_plan`, and only its z is compared.
 """
 
 import math
@@ -176,7 +177,7 @@ def _coordinate_scale(file_unit: float | None, frame: Frame, *, is_raster: bool)
 
 def _vertical_pair(dataset: xr.Dataset, frame: Frame, grid_z: _Axis) -> _AxisPair | None:
     """Return the z axes to compare, or None unless both the file and the grid have elevations."""
-    if not (frame.level and "z" in dataset.coords and dataset.sizes["z"] > 1):
+    if not (frame.level and "z" in dataset.coords and dataset.sizes.get("z", 1) > 1):
         return None
     # A z with a datum was converted from depths.
     if dataset["z"].dtype.kind not in "iuf" or "datum" in dataset["z"].attrs:
@@ -194,16 +195,17 @@ def _describe_axes(pairs: list[_AxisPair], file_unit: float) -> str:
     return f"It has {file_axes}, and the grid has {grid_axes} (in m{unit_note})."
 
 
-def placed(path: Path, dataset: xr.Dataset, frame: Frame) -> xr.Dataset:
-    """Return the cells of a file's dataset that lie on the grid, or raise InputError.
+def cells_on_grid(path: Path, dataset: xr.Dataset, frame: Frame) -> dict[str, np.ndarray]:
+    """Return, by axis, the index of the file's cell for each cell of the grid, or raise InputError.
 
-    A file without real coordinates is returned as it is. If `frame` has no coordinate system yet,
-    it takes the file's.
+    Only the dataset's coordinates and attributes are read. An axis that is taken as it is has no
+    entry. If `frame` has no coordinate system yet, it takes the file's.
     """
     grid = frame.grid
     georeferenced = dataset.attrs.get("georeferenced")
-    if georeferenced is None or any(dataset[axis].dtype.kind not in "iuf" for axis in "yx"):
-        return dataset
+    has_plan = all(axis in dataset.dims and dataset[axis].dtype.kind in "iuf" for axis in "yx")
+    if georeferenced is None or not has_plan:
+        return {}
     is_raster = georeferenced == "raster"
     crs = dataset.attrs.get("crs")
     frame.adopt(path, crs)
@@ -213,9 +215,11 @@ def placed(path: Path, dataset: xr.Dataset, frame: Frame) -> xr.Dataset:
     grid_z, grid_y, grid_x = map(_Axis, AXES, grid.origin, first_cell_sizes, grid.shape)
     unscaled_axes = [_pair_with_file(dataset, axis, scale=1.0).file for axis in (grid_x, grid_y)]
     if not crs and all(axis.is_default for axis in unscaled_axes):
-        return dataset
+        return {}
 
-    if grid.is_even:
+    if dataset.attrs.get("placed_in_plan"):
+        pairs = []
+    elif grid.is_even:
         pairs = [_pair_with_file(dataset, axis, scale) for axis in (grid_x, grid_y)]
     else:
         # On an uneven grid, nothing is cropped or resampled in plan.
@@ -225,7 +229,7 @@ def placed(path: Path, dataset: xr.Dataset, frame: Frame) -> xr.Dataset:
         pairs.append(vertical)
     same_cells = all(pair.is_even and pair.file.matches(pair.grid) for pair in pairs)
     if same_cells and (frame.upright or not is_raster):
-        return dataset
+        return {}
 
     comparison = _describe_axes(pairs, file_unit or scale)
     same_shape = all(pair.file.count == pair.grid.count for pair in pairs)
@@ -233,7 +237,7 @@ def placed(path: Path, dataset: xr.Dataset, frame: Frame) -> xr.Dataset:
     if not is_raster and same_shape and (is_local or not frame.upright):
         message = f"{path} is taken cell by cell, although its coordinates differ. {comparison}"
         warnings.warn(message, GeoinvWarning, stacklevel=2)
-        return dataset
+        return {}
     if not frame.upright:
         raise InputError(
             f"{path} is georeferenced, but the MODFLOW grid is rotated or uneven, so their cells "
@@ -253,4 +257,9 @@ def placed(path: Path, dataset: xr.Dataset, frame: Frame) -> xr.Dataset:
             f"{path} is coarser than the grid; each cell takes the value it lies in. {comparison}"
         )
         warnings.warn(message, GeoinvWarning, stacklevel=2)
-    return dataset.isel(indices)
+    return indices
+
+
+def placed(path: Path, dataset: xr.Dataset, frame: Frame) -> xr.Dataset:
+    """Return the cells of a file's dataset that lie on the grid, as `cells_on_grid` finds them."""
+    return dataset.isel(cells_on_grid(path, dataset, frame))

@@ -13,7 +13,7 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -26,6 +26,7 @@ from geoinv.core.grid import AXES, MAX_CELLS
 from geoinv.io.grids.crs import crs_attributes
 from geoinv.io.grids.gslib import parse_cell_values
 from geoinv.io.grids.pictures import picture_values, read_picture
+from geoinv.io.grids.placing import Frame, cells_on_grid
 from geoinv.io.text import parse_number, read_signature, read_text
 
 _ESRI_KEY = r"ncols|nrows|[xy]ll(?:corner|cent(?:er|re))|cellsize|d[xy]|nodata(?:_value)?"
@@ -43,6 +44,9 @@ _YCBCR = 6
 _MIN_PICTURE_BRIGHTNESS = 32
 # GDAL's driver for a picture, by the file's first two bytes.
 _PICTURE_DRIVERS = {b"\x89P": "PNG", b"GI": "GIF", b"\xff\xd8": "JPEG"}
+
+_Window = tuple[tuple[int, int], ...]
+"""The start and the stop of a raster's rows, and those of its columns."""
 
 
 def sidecars(path: Path) -> dict[str, Path]:
@@ -82,9 +86,18 @@ def _copy_sidecars(sidecar_files: dict[str, Path], raster_copy: Path) -> None:
         ElementTree.ElementTree(root).write(f"{raster_copy}.aux.xml")
 
 
+def _link_or_copy(path: Path, target: Path) -> None:
+    """Make a file appear at `target`, if possible without copying what may be gigabytes."""
+    for link in (target.symlink_to, target.hardlink_to):
+        with suppress(OSError):
+            link(path.resolve())
+            return
+    shutil.copyfile(path, target)
+
+
 @contextmanager
 def _open_isolated(path: Path, driver: str, content: str | None = None) -> Iterator[Any]:
-    """Open a copy of a raster that is alone with its sidecars in a temporary folder.
+    """Open a link to a raster, or a copy, that is alone with its sidecars in a temporary folder.
 
     GDAL would open any overviews and masks beside the original with any driver at all, which is
     unsafe for untrusted files. `content`, if given, is opened in place of the file's.
@@ -99,7 +112,7 @@ def _open_isolated(path: Path, driver: str, content: str | None = None) -> Itera
             if content:
                 copy.write_text(content, encoding="utf-8")
             else:
-                shutil.copyfile(path, copy)
+                _link_or_copy(path, copy)
             _copy_sidecars(sidecar_files, copy)
             with rasterio.open(copy, driver=driver) as raster:
                 yield raster
@@ -132,11 +145,9 @@ def _raster_crs(path: Path, raster: Any) -> dict[str, Any]:
             return crs_attributes(described.crs)
 
 
-def _to_dataset(
-    path: Path, raster: Any, arrays: dict[str, np.ndarray], elevations: Any = None
-) -> xr.Dataset:
-    """Return `(z, row, column)` arrays, in the file's order, as a dataset with its coordinates."""
-    nz, ny, nx = next(iter(arrays.values())).shape
+def _outline(path: Path, raster: Any) -> xr.Dataset:
+    """Return a dataset without values, of a raster's attributes and its y and x in its order."""
+    ny, nx = raster.shape
     dx, x_per_row, x0, y_per_column, dy, y0 = raster.transform[:6]
     attributes: dict[str, Any] = {}
     if raster.transform.is_identity and not raster.crs:
@@ -156,15 +167,23 @@ def _to_dataset(
         attributes = _raster_crs(path, raster)
         dx, dy, x0, y0 = (attributes.get("map_unit", 1) * term for term in (dx, dy, x0, y0))
         attributes |= {"georeferenced": "raster", "cell_size": np.abs([np.nan, dy, dx])}
+    centres = {"y": y0 + dy * (np.arange(ny) + 0.5), "x": x0 + dx * (np.arange(nx) + 0.5)}
+    return xr.Dataset(coords=centres, attrs=attributes)
+
+
+def _to_dataset(
+    raster: Any, outline: xr.Dataset, arrays: dict[str, np.ndarray], elevations: Any = None
+) -> xr.Dataset:
+    """Return `(z, row, column)` arrays, in the file's order, as a dataset on an outline's axes."""
+    nz = len(next(iter(arrays.values())))
     centres = {
         "z": np.arange(nz) + 0.5 if elevations is None else elevations,
-        "y": y0 + dy * (np.arange(ny) + 0.5),
-        "x": x0 + dx * (np.arange(nx) + 0.5),
+        **{axis: outline[axis].to_numpy() for axis in "yx"},
     }
     dataset = xr.Dataset(
-        {name: (AXES, array) for name, array in arrays.items()}, centres, attributes
+        {name: (AXES, array) for name, array in arrays.items()}, centres, outline.attrs
     )
-    if "map_unit" in attributes:
+    if "map_unit" in outline.attrs:
         dataset["x"].attrs["units"] = dataset["y"].attrs["units"] = "m"
     # Each variable takes the unit of its first band. The list repeats in case it is too short.
     units = raster.units[::nz] * len(dataset)
@@ -230,26 +249,29 @@ def read_esri_ascii(path: Path, text: str) -> xr.Dataset:
     template = "ncols {:.0f}\nnrows {:.0f}\nxllcorner {!r}\nyllcorner {!r}\ndx {!r}\ndy {!r}\n0\n"
     clean_header = template.format(nx, ny, *corner, *cell_sizes)
     with _open_isolated(path, "AAIGrid", content=clean_header) as raster:
-        return _to_dataset(path, raster, {"field": values.reshape(1, int(ny), int(nx))})
+        return _to_dataset(
+            raster, _outline(path, raster), {"field": values.reshape(1, int(ny), int(nx))}
+        )
 
 
-def _read_pages(path: Path, raster: Any) -> tuple[np.ndarray, np.ndarray]:
+def _read_pages(path: Path, raster: Any, window: _Window) -> tuple[np.ndarray, np.ndarray]:
     """Return the values `(page, band, row, column)`, and a mask that is false for no-data.
 
     Pages of another shape than the first, such as thumbnails, are left out.
     """
     import rasterio
 
+    window_size = math.prod(stop - start for start, stop in window)
     page_count = max(1, len(raster.subdatasets))
-    if page_count * raster.count * math.prod(raster.shape) > MAX_CELLS:
+    if page_count * raster.count * window_size > MAX_CELLS:
         raise InputError(f"{path} has more than the limit of {MAX_CELLS:,} cells.")
-    values = [raster.read()]
-    valid = [raster.read_masks() > 0]
+    values = [raster.read(window=window)]
+    valid = [raster.read_masks(window=window) > 0]
     for name in raster.subdatasets[1:]:
         with rasterio.open(name, driver="GTiff") as page:
             if (page.count, page.shape) == (raster.count, raster.shape):
-                values.append(page.read())
-                valid.append((page.read_masks() > 0) & (values[-1] != raster.nodata))
+                values.append(page.read(window=window))
+                valid.append((page.read_masks(window=window) > 0) & (values[-1] != raster.nodata))
     if values[0].dtype.kind == "c":
         raise InputError(f"{path} holds complex numbers, not real ones.")
     return np.stack(values), np.stack(valid)
@@ -328,13 +350,13 @@ def _bands_to_variables(
     return {"field": values.reshape(-1, *values.shape[2:])}, None
 
 
-def _sidecar_mask(path: Path) -> Any:
+def _sidecar_mask(path: Path, window: _Window) -> Any:
     """Return where a raster's separate mask file marks it as valid, or True if there is none."""
     mask_file = sidecars(path).get("mask")
     if not mask_file:
         return True
     with _open_isolated(mask_file, "GTiff") as mask:
-        return mask.read() > 0
+        return mask.read(window=window) > 0
 
 
 def _has_pixel_type(values: np.ndarray) -> bool:
@@ -371,20 +393,65 @@ def _picture_band(
     return picture_values(path, pixels, lossy=lossy, drawn=drawn)[:, None]
 
 
-def read_raster(path: Path) -> xr.Dataset:
-    """Read a TIFF, or a picture with a world file. No-data is NaN, and lengths are in metres."""
-    driver = _PICTURE_DRIVERS.get(read_signature(path)[:2], "GTiff")
+def _has_greys_elsewhere(raster: Any, values: np.ndarray) -> bool:
+    """Return whether a window's pixels are black and white, although the whole raster's are not."""
+    extremes = 0, np.iinfo(values.dtype).max
+    if not (values.any() and np.isin(values, extremes).all()):
+        return False
+    blocks = (raster.read(1, window=window) for _, window in raster.block_windows(1))
+    return not all(np.isin(block, extremes).all() for block in blocks)
+
+
+def _window_around(outline: xr.Dataset, cells: dict[str, np.ndarray]) -> _Window:
+    """Return the rows and columns that hold cells, which are counted along ascending axes."""
+    window = []
+    for axis in "yx":
+        centres = outline[axis].to_numpy()
+        start, stop = (cells[axis][0], cells[axis][-1] + 1) if cells else (0, len(centres))
+        if centres[0] > centres[-1]:
+            start, stop = len(centres) - stop, len(centres) - start
+        window.append((int(start), int(stop)))
+    return tuple(window)
+
+
+def _driver_of(path: Path) -> str:
+    return _PICTURE_DRIVERS.get(read_signature(path)[:2], "GTiff")
+
+
+def read_raster_outline(path: Path) -> xr.Dataset:
+    """Return the y, x and attributes of a TIFF or a placed picture, without reading its values."""
+    with _open_isolated(path, _driver_of(path)) as raster:
+        return _outline(path, raster)
+
+
+def read_raster(path: Path, frame: Frame | None = None) -> xr.Dataset:
+    """Read a TIFF, or a picture with a world file. No-data is NaN, and lengths are in metres.
+
+    With a `frame`, only the window that its grid covers is read. A colour picture is read whole,
+    since its codes depend on all its colours.
+    """
+    driver = _driver_of(path)
     with _open_isolated(path, driver) as raster:
-        values, valid = _read_pages(path, raster)
         band_colours = [interpretation.name for interpretation in raster.colorinterp]
         band_names = [(name or "").strip() for name in raster.descriptions]
+        hidden_stack = None
         if driver == "GTiff":
             photometric, hidden_stack = _tiff_layout(path, math.prod(raster.shape))
-            if hidden_stack is not None:
-                values = hidden_stack.reshape(-1, 1, *raster.shape)
-                valid = values != raster.nodata
         else:
             photometric = {"red": _RGB, "palette": _PALETTE}.get(band_colours[0], _GREY)
+        outline = _outline(path, raster)
+        may_be_colour = _has_pixel_type(np.empty(0, raster.dtypes[0])) and (
+            photometric not in (_WHITE_IS_ZERO, _GREY, _PALETTE) or band_colours[-1] == "alpha"
+        )
+        cells = {}
+        if frame and hidden_stack is None and not may_be_colour:
+            cells = cells_on_grid(path, outline.sortby(["y", "x"]), frame)
+        window = _window_around(outline, cells)
+        outline = outline.isel(y=slice(*window[0]), x=slice(*window[1]))
+        values, valid = _read_pages(path, raster, window)
+        if hidden_stack is not None:
+            values = hidden_stack.reshape(-1, 1, *raster.shape)
+            valid = values != raster.nodata
 
         # Work out which cells are valid, from any alpha band and any mask file.
         is_colour = _is_colour_picture(raster, values, band_names, photometric)
@@ -398,7 +465,7 @@ def read_raster(path: Path) -> xr.Dataset:
                 valid = (valid[:, :-1] & (alpha > 0)) | (alpha.max() == 0)
                 values = values[:, :-1]
                 band_names = band_names[:-1]
-        valid = valid & _sidecar_mask(path)
+        valid = valid & _sidecar_mask(path, window)
 
         # One band of pixels is a grey picture, unless its metadata show that it was measured.
         scales = np.array(raster.scales[: len(band_names)])[:, None, None]
@@ -417,8 +484,10 @@ def read_raster(path: Path) -> xr.Dataset:
         )
         lacks_position = raster.transform.is_identity
         if has_rare_colour_model and (photometric != _WHITE_IS_ZERO or lacks_position):
-            return _to_dataset(path, raster, {"field": read_picture(path)[:, ::-1]})
+            return _to_dataset(raster, outline, {"field": read_picture(path)[:, ::-1]})
 
+        if is_grey and cells and _has_greys_elsewhere(raster, values):
+            is_grey = False
         if is_colour or is_grey:
             compression = raster.tags(ns="IMAGE_STRUCTURE").get("COMPRESSION", "")
             lossy = driver == "JPEG" or compression.endswith("JPEG")
@@ -432,4 +501,8 @@ def read_raster(path: Path) -> xr.Dataset:
         if not valid.all():
             values = np.where(valid, values, np.nan)
         arrays, elevations = _bands_to_variables(path, band_names, values)
-        return _to_dataset(path, raster, arrays, elevations)
+        dataset = _to_dataset(raster, outline, arrays, elevations)
+        if not cells:
+            return dataset
+        in_window = {axis: indices - indices[0] for axis, indices in cells.items()}
+        return dataset.isel(in_window).assign_attrs(placed_in_plan=True)

@@ -5,7 +5,8 @@ dimensions `(z, y, x)` with ascending coordinates, and an ensemble as `(member, 
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,16 @@ from geoinv.core.exceptions import GeoinvWarning, InputError
 from geoinv.core.grid import AXES, MAX_CELLS, Grid
 from geoinv.io.grids.gslib import blank_no_data, read_text_grid
 from geoinv.io.grids.netcdf_axes import with_standard_axes
+from geoinv.io.grids.netcdf_gaps import with_gaps_blanked
 from geoinv.io.grids.pictures import read_picture
 from geoinv.io.grids.placing import Frame, placed
-from geoinv.io.grids.rasters import is_esri_ascii, read_esri_ascii, read_raster, sidecars
+from geoinv.io.grids.rasters import (
+    is_esri_ascii,
+    read_esri_ascii,
+    read_raster,
+    read_raster_outline,
+    sidecars,
+)
 from geoinv.io.text import existing_file, read_signature, read_text
 from geoinv.roles.parameters import parameter_fields
 
@@ -77,40 +85,55 @@ def _read_numpy(path: Path) -> np.ndarray:
     return mapped.astype(mapped.dtype.newbyteorder("="), subok=False)
 
 
-def open_netcdf(path: Path) -> xr.Dataset:
-    """Load a whole NetCDF file into memory and close it. Times stay plain numbers."""
+@contextmanager
+def _unloaded_netcdf(path: Path) -> Iterator[xr.Dataset]:
+    """Open a NetCDF file, whose values are only read when they are used. Times stay numbers."""
     try:
         with xr.open_dataset(path, decode_times=False, decode_timedelta=False) as dataset:
-            largest = max((variable.size for variable in dataset.variables.values()), default=0)
-            _check_size(path, largest)
-            return dataset.load()
+            yield dataset
     except InputError:
         raise
     except (ValueError, OSError, TypeError, IndexError) as error:
         raise InputError(f"{path} is not a readable NetCDF file: {error}") from None
 
 
-def _read_netcdf(path: Path, leading: tuple[str, ...]) -> xr.Dataset:
+def _loaded(path: Path, dataset: xr.Dataset) -> xr.Dataset:
+    """Read a dataset's values into memory, unless there are too many."""
+    _check_size(path, max((variable.size for variable in dataset.variables.values()), default=0))
+    return dataset.load()
+
+
+def open_netcdf(path: Path) -> xr.Dataset:
+    """Load a whole NetCDF file into memory and close it. Times stay plain numbers."""
+    with _unloaded_netcdf(path) as dataset:
+        return _loaded(path, dataset)
+
+
+def _read_netcdf(path: Path, leading: tuple[str, ...], frame: Frame | None) -> xr.Dataset:
     """Return a file's gridded variables on `(*leading, z, y, x)`, with z, y and x ascending.
 
     A variable is gridded if it has two or three spatial dimensions, and no others but `leading`.
-    Dimensions that it lacks are added.
+    Dimensions that it lacks are added. With a `frame`, only the cells on its grid are read.
     """
     axes = (*leading, *AXES)
-    dataset = with_standard_axes(path, open_netcdf(path))
-    lower_case = {name: str(name).lower() for name in dataset.dims if str(name).lower() in leading}
-    dataset = dataset.rename(lower_case)
-    gridded = [
-        name
-        for name, variable in dataset.items()
-        if set(variable.dims) <= set(axes) and len(set(variable.dims) & set(AXES)) > 1
-    ]
-    if not gridded:
-        raise InputError(f"{path} has no variable on the dimensions {', '.join(axes)}.")
-    dataset = dataset[gridded]
+    with _unloaded_netcdf(path) as stored:
+        dataset = with_standard_axes(path, stored)
+        dataset = dataset.rename(
+            {name: str(name).lower() for name in dataset.dims if str(name).lower() in leading}
+        )
+        gridded = [
+            name
+            for name, variable in dataset.items()
+            if set(variable.dims) <= set(axes) and len(set(variable.dims) & set(AXES)) > 1
+        ]
+        if not gridded:
+            raise InputError(f"{path} has no variable on the dimensions {', '.join(axes)}.")
+        dataset = dataset[gridded]
+        dataset = dataset.sortby([axis for axis in AXES if axis in dataset.indexes])
+        dataset = _loaded(path, placed(path, dataset, frame) if frame else dataset)
+    dataset = dataset.copy(data={name: with_gaps_blanked(dataset[name]) for name in gridded})
     dataset = dataset.expand_dims([axis for axis in axes if axis not in dataset.dims])
-    dataset = xr.broadcast(dataset)[0].transpose(*axes)
-    return dataset.sortby([axis for axis in AXES if axis in dataset.coords])
+    return xr.broadcast(dataset)[0].transpose(*axes)
 
 
 def _blank_undeclared_markers(path: Path, values: np.ndarray) -> np.ndarray:
@@ -158,19 +181,23 @@ def _as_int32_or_float(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, dtype=np.int32 if all_whole else float)
 
 
-def _read_any_format(path: Path, shape: Sequence[int] | None) -> xr.Dataset:
+def _is_raster(path: Path, file_format: str) -> bool:
+    return file_format == "tiff" or (file_format == "picture" and "world" in sidecars(path))
+
+
+def _read_any_format(path: Path, shape: Sequence[int] | None, frame: Frame | None) -> xr.Dataset:
     """Read a grid with the reader for its format. Axes without coordinates get cells of size 1."""
     file_format = _detect_format(path)
     if file_format == "netcdf":
-        dataset = _read_netcdf(path, leading=())
+        dataset = _read_netcdf(path, leading=(), frame=frame)
         default_centres = {
             axis: np.arange(dataset.sizes[axis]) + 0.5
             for axis in AXES
             if axis not in dataset.coords
         }
         return dataset.assign_coords(default_centres)
-    if file_format == "tiff" or (file_format == "picture" and "world" in sidecars(path)):
-        return read_raster(path)
+    if _is_raster(path, file_format):
+        return read_raster(path, frame)
     if file_format == "text":
         text = read_text(path)
         if is_esri_ascii(text):
@@ -189,27 +216,49 @@ def _read_any_format(path: Path, shape: Sequence[int] | None) -> xr.Dataset:
     return xr.Dataset(variables, grid.coordinates(), attributes)
 
 
+def read_placed(path: Path, frame: Frame | None, shape: Sequence[int] | None = None) -> xr.Dataset:
+    """Read a grid file as `read_grid` does, and lay it on the grid of any `frame`.
+
+    Of a TIFF or a NetCDF file, only the part that the grid covers is read.
+    """
+    dataset = _read_any_format(path, shape, frame)
+    if frame and _detect_format(path) != "netcdf":  # That is laid on the grid as it is read.
+        dataset = placed(path, dataset, frame)
+    cleaned = {
+        name: _as_int32_or_float(_blank_undeclared_markers(path, variable.to_numpy()))
+        for name, variable in dataset.items()
+    }
+    return dataset.copy(data=cleaned)
+
+
 def read_grid(path: str | Path, shape: Sequence[int] | None = None) -> xr.Dataset:
     """Read a grid file as variables on `(z, y, x)`, with ascending cell-centre coordinates.
 
     No-data values become NaN, and lengths metres. The attribute `crs` holds any coordinate system.
     `shape` is `(nz, ny, nx)`, for a GSLIB file that states no size.
     """
-    file = existing_file(path)
-    dataset = _read_any_format(file, shape)
-    cleaned = {
-        name: _as_int32_or_float(_blank_undeclared_markers(file, variable.to_numpy()))
-        for name, variable in dataset.items()
-    }
-    return dataset.copy(data=cleaned)
+    return read_placed(existing_file(path), None, shape)
+
+
+def read_outline(path: Path) -> xr.Dataset:
+    """Return a grid file's dimensions and attributes, without its values where that is possible."""
+    file_format = _detect_format(path)
+    if file_format == "netcdf":
+        with _unloaded_netcdf(path) as stored:
+            dataset = with_standard_axes(path, stored)
+            axes = {axis: dataset[axis].to_numpy() for axis in "yx" if axis in dataset.dims}
+            return xr.Dataset(coords=axes, attrs=dataset.attrs)
+    if file_format == "numpy":
+        counts = zip("xy", reversed(_read_numpy(path).shape), strict=False)
+        return xr.Dataset(coords={axis: np.arange(count) for axis, count in counts})
+    if _is_raster(path, file_format):
+        return read_raster_outline(path)
+    return _read_any_format(path, None, None)
 
 
 def read_crs(path: Path) -> str | None:
     """Return the coordinate system of a grid or of a file of fields, or None if it states none."""
-    file_format = _detect_format(path)
-    if file_format == "netcdf":
-        return with_standard_axes(path, open_netcdf(path)).attrs.get("crs")
-    return None if file_format == "numpy" else _read_any_format(path, None).attrs.get("crs")
+    return None if _detect_format(path) == "numpy" else read_outline(path).attrs.get("crs")
 
 
 def open_if_netcdf(path: Path) -> xr.Dataset:
@@ -232,7 +281,10 @@ def read_parameters(path: Path) -> dict[str, np.ndarray]:
 
 def holds_log_conductivity(path: Path) -> bool:
     """Return whether a file is a result whose field is log10 conductivity, whatever the case's."""
-    return _detect_format(path) == "netcdf" and open_netcdf(path).attrs.get("scale") == "log10"
+    if _detect_format(path) != "netcdf":
+        return False
+    with _unloaded_netcdf(path) as dataset:
+        return dataset.attrs.get("scale") == "log10"
 
 
 def read_fields(path: str | Path, frame: Frame | None = None) -> np.ndarray:
@@ -247,11 +299,10 @@ def read_fields(path: str | Path, frame: Frame | None = None) -> np.ndarray:
         if values.ndim != 4:
             raise InputError(f"{path} has shape {values.shape}; fields are (member, z, y, x).")
         return values
-    dataset = (
-        _read_netcdf(path, leading=("member",)) if file_format == "netcdf" else read_grid(path)
-    )
-    if frame:
-        dataset = placed(path, dataset, frame)
+    if file_format == "netcdf":
+        dataset = _read_netcdf(path, leading=("member",), frame=frame)
+    else:
+        dataset = read_placed(path, frame)
     if "field" not in dataset and len(dataset) > 1:
         raise InputError(f"{path} has several variables. Name the one to use 'field'.")
     values = dataset["field" if "field" in dataset else next(iter(dataset))].to_numpy()

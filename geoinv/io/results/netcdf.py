@@ -7,6 +7,7 @@ uncertain field, such as specific storage.
 """
 
 import io
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,15 +16,24 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
+from geoinv.core.exceptions import GeoinvWarning, InputError
 from geoinv.core.grid import AXES, Grid
 from geoinv.data.observations import UNITS, Observations
 from geoinv.io.atomic import atomic_write
+from geoinv.io.grids.crs import wkt_in_metres
 from geoinv.io.grids.reading import open_netcdf
 from geoinv.io.results.state import check_format_version
 from geoinv.io.text import existing_file
 from geoinv.roles.forecasts import DRY_SUFFIX, listed_forecasts
 
 FORMAT_VERSION = 1
+# The variable in which a GIS finds the coordinate system.
+_GRID_MAPPING = "spatial_ref"
+# What tells a GIS that a coordinate is a map's x or y, by the Climate and Forecast conventions.
+_MAP_AXES = {
+    axis: {"axis": axis.upper(), "standard_name": f"projection_{axis}_coordinate", "units": "m"}
+    for axis in "yx"
+}
 
 
 def with_dimensions(
@@ -139,13 +149,46 @@ def log10_field_posterior(posterior: xr.Dataset, name: str) -> xr.Dataset:
     return result.rename({f"{name}_{axis}": axis for axis in AXES})
 
 
+def _with_map_placement(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a result with the attributes by which GDAL, and so QGIS, places its fields."""
+    dataset = dataset.copy()
+    wkt = None
+    try:
+        if "crs" in dataset.attrs:
+            wkt = wkt_in_metres(dataset.attrs["crs"])
+    except InputError as error:  # A mistyped system must not cost a finished result.
+        warnings.warn(f"The result gets no coordinate system. {error}", GeoinvWarning, stacklevel=2)
+    for variable in list(dataset.values()):
+        plan = variable.dims[-2:]
+        # A further field may have axes of its own, such as `porosity_y` and `porosity_x`.
+        is_map = [str(name).rpartition("_")[2] for name in plan] == list(_MAP_AXES)
+        if not (is_map and set(plan) <= set(dataset.coords)):
+            continue
+        for name, attributes in zip(plan, _MAP_AXES.values(), strict=True):
+            dataset[name].attrs.update(attributes)
+        if wkt:
+            dataset[variable.name].attrs["grid_mapping"] = _GRID_MAPPING
+    if wkt:
+        dataset[_GRID_MAPPING] = (), 0, {"crs_wkt": wkt}
+    return dataset
+
+
+def _without_map_placement(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a result as it was before `_with_map_placement`."""
+    for variable in dataset.variables.values():
+        variable.attrs.pop("grid_mapping", None)
+        if str(variable.attrs.get("standard_name")).startswith("projection_"):
+            variable.attrs = {}
+    return dataset.drop_vars(_GRID_MAPPING, errors="ignore")
+
+
 def write_result(path: Path, dataset: xr.Dataset) -> None:
     """Write a result atomically, compressing the variables that have several dimensions."""
     compressed = {"zlib": True, "complevel": 3}
     encoding = {name: compressed for name, values in dataset.items() if values.ndim > 1}
     # Built in memory: HDF5 does not survive a full disk, and a plain write does.
     content = io.BytesIO()
-    dataset.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    _with_map_placement(dataset).to_netcdf(content, engine="h5netcdf", encoding=encoding)
     with atomic_write(path) as scratch:
         scratch.write_bytes(content.getbuffer())
 
@@ -154,4 +197,4 @@ def read_result(path: str | Path) -> xr.Dataset:
     """Read a `posterior.nc`, `realizations.nc` or `predictions.nc` of this or an older release."""
     dataset = open_netcdf(existing_file(path))
     check_format_version(Path(path), dataset.attrs.get("format_version"), FORMAT_VERSION)
-    return dataset
+    return _without_map_placement(dataset)
