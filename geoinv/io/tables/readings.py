@@ -104,6 +104,8 @@ def _is_header_without_coordinates(headings: list[str], rows_below: list[list[st
         return "name" in roles and has_values
     if headings[time_columns[0]][0].isdigit():
         return False  # It is a row of data, with a time such as "1.5 min".
+    if any(heading.startswith((",", ";")) for heading in headings):
+        return False  # The line was split at its spaces, but has another delimiter.
     # A line of a title may have a word such as "time" too, but then no times follow under it.
     column = time_columns[0]
     cells = [
