@@ -22,22 +22,48 @@ from geoinv.roles.parameters import parameter_fields
 
 GOOD_MISFIT = 1.5  # Up to this misfit, a model fits the data within their errors.
 COLLAPSED_SPREAD = 0.2  # An ensemble with a smaller share of the prior's spread has collapsed.
-_WIDENED_SPREAD = 1.2  # Above this share, the data ask for more contrast than the prior has.
+# Data should narrow a prior. The spread may pass the prior's by two Monte Carlo errors, but that
+# allowance is kept within these shares: a smaller excess is harmless, and a larger one never is.
+_ALLOWED_WIDENING = (0.05, 0.1)
 _FEWEST_EFFECTIVE_MEMBERS = 5
+# Copying must leave so many of the first draws. With fewer, an even chance cannot be told from
+# one of 20%, which lies within two Monte Carlo errors of it.
+_FEWEST_FAMILIES = 10
+_VALUES_PER_BLOCK = 2**22  # Members are compared with their mean in blocks of this size.
 _GOOD_COVERAGE = 0.75
 _LARGE_MODEL_ERROR = 0.15  # As a share of the signal.
 
 
-def _mean_variance(fields: Tensor, weights: Tensor, facies: np.ndarray | None) -> float:
-    """Return the weighted variance between members, averaged over the cells.
+def _squared_distances(fields: Tensor, weights: Tensor, facies: np.ndarray | None) -> Tensor:
+    """Return each member's mean square distance from the ensemble's mean, `(member,)`.
 
-    If `facies` codes are given, it is the sum of the variances of the facies' indicators.
+    Their weighted mean is the variance between members, averaged over the cells. If `facies` codes
+    are given, the distances of the facies' indicators are summed.
     """
-    if facies is None:
-        mean = weighted_mean(fields, weights)
-        return float(weighted_mean((fields - mean).square(), weights).nanmean())
-    probabilities = torch.stack([weighted_mean(fields == code, weights) for code in facies])
-    return float((probabilities * (1 - probabilities)).sum(0).mean())
+    if facies is not None:
+        by_facies = [_squared_distances(fields == code, weights, None) for code in facies]
+        return torch.stack(by_facies).sum(0)
+    mean = weighted_mean(fields, weights)
+    blocks = fields.split(max(1, _VALUES_PER_BLOCK // mean.numel()))
+    squares = ((block.double() - mean).square().reshape(len(block), -1) for block in blocks)
+    return torch.cat([block.nanmean(1) for block in squares])
+
+
+def _mean_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Return the weighted mean of the members' values, and its Monte Carlo error."""
+    mean = weights @ values
+    return float(mean), float(np.linalg.norm(weights * (values - mean)))
+
+
+def _spread_kept(after: tuple[float, float], before: tuple[float, float]) -> dict[str, float]:
+    """Return the scores of the spread, from each ensemble's variance and that variance's error."""
+    (variance, error), (prior_variance, prior_error) = after, before
+    if not prior_variance:
+        return {"spread_kept": 1.0, "spread_kept_error": 0.0}
+    spread = (variance / prior_variance) ** 0.5
+    relative_error = np.hypot(error / variance if variance else 0, prior_error / prior_variance)
+    # A square root has half the relative error of its argument.
+    return {"spread_kept": spread, "spread_kept_error": float(spread * relative_error / 2)}
 
 
 def _scores_against_truth(
@@ -63,7 +89,7 @@ def _scores_against_truth(
     prefix = "" if name == "field" else f"{name}_"
     return {
         f"{prefix}rmse": float(rmse),
-        f"{name}_spread": _mean_variance(ensemble, weights, None) ** 0.5,
+        f"{name}_spread": float(weights @ _squared_distances(ensemble, weights, None)) ** 0.5,
         f"{name}_coverage": float(in_band.double().mean()),
     }
 
@@ -73,6 +99,19 @@ def is_indicator(values: xr.DataArray) -> bool:
     return bool(values.isin([0, 1]).where(values.notnull(), True).all())
 
 
+def _squared_anomalies(posterior: xr.Dataset, name: str, prefix: str) -> np.ndarray:
+    """Return the squared differences `(member, value)` of parameters from their ensemble's mean.
+
+    `name` is as in `variance_kept`, and `prefix` is `prior_` or empty.
+    """
+    is_log = posterior["parameter_log"].to_numpy() if name == "parameters" else True
+    values = posterior[prefix + name].to_numpy()
+    values = np.log(values, out=values.copy(), where=is_log).reshape(len(values), -1)
+    values = values - values[0]  # So that a constant has no variance at all.
+    weights = None if prefix else posterior["weight"].to_numpy()
+    return (values - np.average(values, axis=0, weights=weights)) ** 2
+
+
 def variance_kept(posterior: xr.Dataset, name: str) -> np.ndarray:
     """Return the posterior variance over the prior variance, as a flat array.
 
@@ -80,27 +119,30 @@ def variance_kept(posterior: xr.Dataset, name: str) -> np.ndarray:
     field, which gives one for each cell. Fields and logarithmic parameters are compared as
     logarithms. The ratio is NaN where the prior has no variance.
     """
-    is_log = posterior["parameter_log"].to_numpy() if name == "parameters" else True
-
-    def variance(variable: str, weights: np.ndarray | None) -> np.ndarray:
-        values = posterior[variable].to_numpy()
-        values = np.log(values, out=values.copy(), where=is_log)
-        values = values - values[0]  # So that a constant has no variance at all.
-        mean = np.average(values, axis=0, weights=weights)
-        return np.average((values - mean) ** 2, axis=0, weights=weights)
-
-    posterior_variance = variance(name, posterior["weight"].to_numpy())
-    prior_variance = variance(f"prior_{name}", None)
-    return (posterior_variance / np.where(prior_variance > 0, prior_variance, np.nan)).ravel()
+    posterior_variance = posterior["weight"].to_numpy() @ _squared_anomalies(posterior, name, "")
+    prior_variance = _squared_anomalies(posterior, name, "prior_").mean(0)
+    return posterior_variance / np.where(prior_variance > 0, prior_variance, np.nan)
 
 
-def _parameter_spread(posterior: xr.Dataset) -> float:
-    """Return the root mean square share of their prior spread that the parameters keep."""
+def _parameter_variances(posterior: xr.Dataset) -> list[tuple[float, float]]:
+    """Return the parameters' mean variance and its error, after the data and then before them.
+
+    Each parameter's variance counts as a share of its prior's.
+    """
     names = parameter_fields(posterior)
     if "parameters" in posterior:
         names.append("parameters")
-    ratios = np.concatenate([variance_kept(posterior, name) for name in names])
-    return float(np.nanmean(ratios)) ** 0.5 if np.isfinite(ratios).any() else 1.0
+    after, before = (
+        np.hstack([_squared_anomalies(posterior, name, prefix) for name in names])
+        for prefix in ("", "prior_")
+    )
+    prior_variance = before.mean(0)
+    varies = prior_variance > 0
+    shares = 1 / (prior_variance[varies] * varies.sum())
+    return [
+        _mean_and_error(after[:, varies] @ shares, posterior["weight"].to_numpy()),
+        _mean_and_error(before[:, varies] @ shares, np.full(len(before), 1 / len(before))),
+    ]
 
 
 def _data_scores(predicted: Tensor, weights: Tensor, errors: ErrorModel) -> dict[str, float]:
@@ -119,7 +161,8 @@ def score_posterior(posterior: xr.Dataset, forecasts: list[str], errors: ErrorMo
 
     Both ensembles are scored against the observations, which `errors` holds. In a synthetic case
     their fields and the named `forecasts` are also scored against the truth. `spread_kept` is the
-    posterior's standard deviation as a share of the prior's.
+    posterior's standard deviation as a share of the prior's, and `spread_kept_error` its Monte
+    Carlo error.
     """
     has_geology = posterior.attrs.get("geology") != "none"
     facies = posterior.attrs.get("facies")
@@ -156,14 +199,11 @@ def score_posterior(posterior: xr.Dataset, forecasts: list[str], errors: ErrorMo
         if "true_field" in posterior and has_geology:
             ensemble_scores |= truth_scores(prefix, fields, weights)
         scores |= {prefix + name: value for name, value in ensemble_scores.items()}
-        variances.append(_mean_variance(fields, weights, facies))
-    posterior_variance, prior_variance = variances
+        distances = _squared_distances(fields, weights, facies)
+        variances.append(_mean_and_error(distances.cpu().numpy(), weights.cpu().numpy()))
+    scores |= _spread_kept(*(variances if has_geology else _parameter_variances(posterior)))
     if not has_geology:
-        scores["spread_kept"] = scores["parameter_spread"] = _parameter_spread(posterior)
-    elif prior_variance:
-        scores["spread_kept"] = (posterior_variance / prior_variance) ** 0.5
-    else:
-        scores["spread_kept"] = 1.0
+        scores["parameter_spread"] = scores["spread_kept"]
     scores["effective_members"] = float(1 / tensor("weight").square().sum())
     return scores
 
@@ -230,6 +270,8 @@ def _spread_verdict(scores: dict[str, float]) -> tuple[str, str]:
     )
     if "distinct_members" in scores:
         detail += f" The number of members that really differ is {scores['distinct_members']:.0f}."
+        if scores.get("families") == scores["distinct_members"] < round(members):
+            detail += " The others share a first draw with one of those."
         members = min(members, scores["distinct_members"])
     if scores["effective_members"] == 1:
         return "fair", "The result is one model, so it says nothing of the uncertainty."
@@ -244,13 +286,31 @@ def _spread_verdict(scores: dict[str, float]) -> tuple[str, str]:
     if not converged:
         text = "The ensemble has not collapsed, but its chains disagree, so its spread is rough."
         return "fair", f"{text} Its {unknowns} keep {spread:.0%} of the prior's spread."
-    if "model_error" in scores and scores["spread_kept"] > _WIDENED_SPREAD:
+    if widening := _widening_in_words(scores):
+        return "fair", f"The ensemble is wider than its prior. {detail} {widening}"
+    # Families are counted exactly, whereas independent draws of a few numbers can pass for copies.
+    if scores.get("families", np.inf) < min(_FEWEST_FAMILIES, scores["effective_members"] / 2):
         text = (
-            "The data ask for more contrast than the prior expected, which may stand for a process "
-            "that the model lacks."
+            f"Few members really differ, so a chance from them may be off by {members**-0.5:.0%} "
+            "either way. Raise method.members."
         )
-        return "fair", f"The ensemble has not collapsed. {detail} {text}"
+        return "fair", f"{text} {detail}"
     return "good", f"The ensemble has not collapsed. {detail}"
+
+
+def _widening_in_words(scores: dict[str, float]) -> str | None:
+    """Say what it means that the ensemble is wider than its prior, or return None if it is not."""
+    excess = scores["spread_kept"] - 1
+    by_chance = 2 * scores.get("spread_kept_error", 0.0)
+    if excess <= np.clip(by_chance, *_ALLOWED_WIDENING):
+        return None
+    cause = (
+        "ask for more contrast than the prior expected, which may stand for a process that the "
+        "model lacks."
+    )
+    if excess > by_chance:
+        return f"The data {cause}"
+    return f"Either the members are too few to measure the spread, or the data {cause}"
 
 
 def _held_out_verdict(scores: dict[str, float], unit: str) -> tuple[str, str]:

@@ -1,16 +1,19 @@
 """Load a case file or a shipped experiment from Python, as the command line would.
 
 `load_case` reads the settings for both `geoinv invert` and `geoinv calibrate`. The `Case` that it
-returns builds the problem, the objective or the method when asked.
+returns builds the problem, the objective or the method when asked. The commands share
+`read_problem` and `read_objective`, which keep the warnings from reading a case for its report.
 """
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from geoinv.case.builders.experiment import Experiment
 from geoinv.case.builders.methods import METHODS, build_method
@@ -19,12 +22,36 @@ from geoinv.case.builders.problems import build_problem
 from geoinv.case.case_file import CASE_FILE, case_path, read_case
 from geoinv.case.config import PATH_KEYS, choices_of, load_config
 from geoinv.case.inputs import Inputs
-from geoinv.case.schema.commands import Calibrate, Invert
+from geoinv.case.schema.commands import Calibrate, Conditioning, Fitting, Invert, StudyKeys
 from geoinv.case.schema.reading import read_settings
-from geoinv.core.exceptions import InputError, one_of
+from geoinv.core.exceptions import GeoinvWarning, InputError, Notice, one_of, recorded_warnings
 from geoinv.roles.objective import Objective
 from geoinv.roles.problem import Problem
 from geoinv.runtime.devices import resolve_device
+
+
+def warn_of_stated_remarks(settings: Fitting) -> None:
+    """Issue the `doubts` and the `notices` that a case itself lists."""
+    for doubt in settings.doubts or ():
+        warnings.warn(f"The case lists a doubt: {doubt}", GeoinvWarning, stacklevel=2)
+    for notice in settings.notices or ():
+        warnings.warn(notice, Notice, stacklevel=2)
+
+
+def read_problem(settings: Conditioning, inputs: Inputs, device: torch.device) -> Problem:
+    """Read a case's files, and return its inverse problem with the warnings that they raised."""
+    with recorded_warnings() as input_warnings:
+        warn_of_stated_remarks(settings)
+        problem = build_problem(settings, Experiment.of(settings, inputs, device))
+    return replace(problem, input_warnings=tuple(input_warnings))
+
+
+def read_objective(settings: StudyKeys, inputs: Inputs, device: torch.device) -> Objective:
+    """Read a case's files, and return its objective with the warnings that they raised."""
+    with recorded_warnings() as input_warnings:
+        warn_of_stated_remarks(settings)
+        objective = build_objective(settings, Experiment.of(settings, inputs, device))
+    return replace(objective, input_warnings=tuple(input_warnings))
 
 
 @dataclass(frozen=True)
@@ -52,18 +79,15 @@ class Case:
             raise InputError(settings)
         return settings
 
-    def _experiment(self, settings: Invert | Calibrate) -> Experiment:
-        return Experiment.of(settings, Inputs(self._folder), resolve_device(settings.device))
-
     def problem(self) -> Problem:
         """Build what `geoinv invert` solves. Without observations, it has a synthetic truth."""
         settings = self._settings_for("invert")
-        return build_problem(settings, self._experiment(settings))
+        return read_problem(settings, Inputs(self._folder), resolve_device(settings.device))
 
     def objective(self) -> Objective:
         """Build the objective that `geoinv calibrate` minimises."""
         settings = self._settings_for("calibrate")
-        return build_objective(settings, self._experiment(settings))
+        return read_objective(settings, Inputs(self._folder), resolve_device(settings.device))
 
     def method(self, command: str | None = None) -> Any:
         """Build the method of the command `invert` or `calibrate`.

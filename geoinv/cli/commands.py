@@ -10,6 +10,7 @@ since its caller has already claimed the folder and cleared it if the run is to 
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,19 +22,19 @@ from geoinv.case.builders.experiment import Experiment
 from geoinv.case.builders.images import image_name, load_image
 from geoinv.case.builders.members import members_to_predict
 from geoinv.case.builders.methods import build_method
-from geoinv.case.builders.objectives import build_objective
 from geoinv.case.builders.priors import GENERATORS, build_prior, image_of_generator
-from geoinv.case.builders.problems import build_problem, load_observations
+from geoinv.case.builders.problems import load_observations
 from geoinv.case.builders.rivals import images_to_rank, rival_geologies
 from geoinv.case.builders.rows import build_on_rows
 from geoinv.case.builders.site import facies_site
 from geoinv.case.inputs import Inputs
+from geoinv.case.loading import read_objective, read_problem, warn_of_stated_remarks
 from geoinv.case.schema import commands as schema
 from geoinv.case.schema.sections import build
 from geoinv.cli import Work
 from geoinv.cli.check import prepare_check
 from geoinv.cli.export import prepare_export
-from geoinv.core.exceptions import RunError, naming
+from geoinv.core.exceptions import RunError, naming, recorded_warnings
 from geoinv.io.results.generators import FILE_NAME
 from geoinv.io.results.state import CHECKPOINT
 from geoinv.io.text import existing_file
@@ -120,7 +121,7 @@ def _prepare_forward(settings: schema.Forward, inputs: Inputs, device: torch.dev
 def _prepare_invert(settings: schema.Invert, inputs: Inputs, device: torch.device) -> Work:
     """Prepare to condition the prior on the observations."""
     method = build_method(settings.method)
-    problem = build_problem(settings, Experiment.of(settings, inputs, device))
+    problem = read_problem(settings, inputs, device)
     check_unknowns(problem)
     inversion.check_inversion(
         problem, method, settings.max_minutes, settings.max_forward_runs, settings.snapshots
@@ -147,7 +148,7 @@ def _prepare_invert(settings: schema.Invert, inputs: Inputs, device: torch.devic
 def _prepare_validate(settings: schema.Validate, inputs: Inputs, device: torch.device) -> Work:
     """Prepare to invert without each test or well in turn, and to predict what was left out."""
     method = build_method(settings.method)
-    problem = build_problem(settings, Experiment.of(settings, inputs, device))
+    problem = read_problem(settings, inputs, device)
     check_unknowns(problem)
     validation.check_validation(problem, method, settings.folds)
 
@@ -175,7 +176,7 @@ def _prepare_study(
     device: torch.device,
 ) -> Work:
     """Prepare a call of `run_study`, which is `calibrate` or `emulate`."""
-    objective = build_objective(settings, Experiment.of(settings, inputs, device))
+    objective = read_objective(settings, inputs, device)
     study.new_search(objective, method, settings.seed, device)  # Made only for its checks.
 
     def work(folder: Path) -> list[str]:
@@ -213,9 +214,15 @@ def _prepare_rank(settings: schema.Rank, inputs: Inputs, device: torch.device) -
     images = images_to_rank(settings)
     method = build_method(settings.method)
     ranking.check_evidence(method)
-    experiment = Experiment.of(settings, inputs, device)
-    # Both are by image. There are no problems without observations, and no checks without logs.
-    problems, borehole_checks = rival_geologies(settings, experiment, images)
+    with recorded_warnings() as input_warnings:
+        warn_of_stated_remarks(settings)
+        experiment = Experiment.of(settings, inputs, device)
+        # Both are by image. There are no problems without observations, and no checks without logs.
+        problems, borehole_checks = rival_geologies(settings, experiment, images)
+    problems = {
+        image: replace(problem, input_warnings=input_warnings)
+        for image, problem in problems.items()
+    }
     if problems:
         ranking.check_ranking(problems, method)
     options: dict[str, Any] = {"folds": settings.folds, "members": settings.members}
@@ -238,10 +245,18 @@ def _prepare_rank(settings: schema.Rank, inputs: Inputs, device: torch.device) -
             ).summary
         else:
             seconds = time.monotonic() - start_time
-            summary = ranking.report_borehole_ranking(folder, borehole_scores, seconds)
+            summary = ranking.report_borehole_ranking(
+                folder, borehole_scores, seconds, input_warnings
+            )
         return [*summary["verdict"], _report_line(folder)]
 
     return work
+
+
+def _prepare_check(settings: schema.Invert, inputs: Inputs, device: torch.device) -> Work:
+    """Prepare to describe a case, beginning with the doubts that it lists."""
+    warn_of_stated_remarks(settings)
+    return prepare_check(settings, inputs, device)
 
 
 def _prepare_train(settings: schema.Train, inputs: Inputs, device: torch.device) -> Work:
@@ -275,6 +290,6 @@ PREPARE: dict[str, Callable[[Any, Inputs, torch.device], Work]] = {
     "emulate": _prepare_emulate,
     "rank": _prepare_rank,
     "train": _prepare_train,
-    "check": prepare_check,
+    "check": _prepare_check,
     "export": prepare_export,
 }

@@ -1,10 +1,11 @@
-"""The exceptions and the warning that geoinv raises, and checks of single input values.
+"""The exceptions and the warnings that geoinv raises, and checks of single input values.
 
 Each check takes the `name` by which the user knows the value. It returns the value, or raises an
 `InputError` that names it and says what would be right.
 """
 
 import math
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -24,7 +25,42 @@ class RunError(RuntimeError):
 
 
 class GeoinvWarning(UserWarning):
-    """Something that does not stop the work but bears on how far to trust it."""
+    """Something that does not stop the work but bears on how far to trust it.
+
+    One that is raised while a case is read is a *doubt* about the input, unless it is a `Notice`.
+    """
+
+
+class Notice(GeoinvWarning):
+    """Something that the user should know, but that casts no doubt on a result."""
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[GeoinvWarning]]:
+    """Yield a list that, after the `with` block, holds each of geoinv's warnings from it once.
+
+    The list is the same whichever warnings the user has silenced. They are issued as the block
+    ends, even if it raises, since a warning may explain the error.
+    """
+    recorded: list[GeoinvWarning] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", GeoinvWarning)
+            yield recorded
+    finally:
+        for warning in {str(warning.message): warning for warning in caught}.values():
+            if isinstance(warning.message, GeoinvWarning):
+                recorded.append(warning.message)
+            warnings.warn_explicit(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
+
+
+def doubts_and_notices(input_warnings: Collection[Warning]) -> tuple[list[str], list[str]]:
+    """Return the messages of the warnings that are doubts, and of those that are notices."""
+    doubts = [str(warning) for warning in input_warnings if not isinstance(warning, Notice)]
+    notices = [str(warning) for warning in input_warnings if isinstance(warning, Notice)]
+    return doubts, notices
 
 
 @contextmanager

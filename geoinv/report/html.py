@@ -1,18 +1,23 @@
 """Filling the HTML templates of the reports, with text escaped and figures inside the file.
 
-A `Section` of a report is a title, a text and a Matplotlib figure.
+A `Section` of a report is a title, a text and a Matplotlib figure. A report is made to be passed
+on, so whatever a template shows has lost the folders of its absolute paths.
 """
 
 import base64
 import io
 import warnings
 from collections.abc import Iterable
+from pathlib import PurePath
 from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
 
+from geoinv.core.paths import without_folders
 from geoinv.roles.drawing import Section
+
+_PICTURE_PREFIX = "data:image/png;base64,"
 
 
 def _embedded(figure: Figure) -> str:
@@ -22,7 +27,7 @@ def _embedded(figure: Figure) -> str:
         # A user's names may hold characters that the font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(png, format="png", dpi=120)
-    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    return _PICTURE_PREFIX + base64.b64encode(png.getvalue()).decode()
 
 
 def embed_figures(sections: Iterable[Section]) -> list[tuple[str, str, str, float]]:
@@ -33,11 +38,20 @@ def embed_figures(sections: Iterable[Section]) -> list[tuple[str, str, str, floa
     ]
 
 
+def _shown(value: Any) -> Any:
+    """Return what a template prints for a value. Pictures and finished HTML stay as they are."""
+    if hasattr(value, "__html__") or not isinstance(value, str | PurePath | list | tuple | dict):
+        return value
+    text = str(value)
+    return text if text.startswith(_PICTURE_PREFIX) else without_folders(text)
+
+
 def render(template_name: str, sections: Iterable[Section], **values: Any) -> str:
     """Return the HTML of `templates/<template_name>.html.j2`, given its sections and values."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("geoinv.report"),
         autoescape=True,
+        finalize=_shown,
         undefined=jinja2.StrictUndefined,
     )
     template = environment.get_template(f"{template_name}.html.j2")

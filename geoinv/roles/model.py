@@ -157,6 +157,10 @@ class DeclaredModel(Parameterised):
         """Return more variables for a calibration to store, from its best values `(parameter,)`."""
         return {}
 
+    def underlying_call(self, values: Tensor) -> "tuple[DeclaredModel, Tensor, Parameters] | None":
+        """Return the forward model that an objective's values run, and its arguments, if any."""
+        return None
+
     def in_words(self, values: Tensor, outputs: Tensor) -> list[str]:
         """Return sentences for a calibration's verdict, given its best values and their outputs."""
         return []

@@ -4,7 +4,7 @@ Unlike an inverse problem, whose unknown is a field with a prior, an objective h
 parameters with ranges. Its model takes many sets of values at once, each of which is a "member".
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -30,6 +30,7 @@ class Objective:
         constraints: how many further outputs come last; each must be 0 or less.
         truth: the true values `(parameter,)` of a synthetic case, to score against.
         max_failed_share: the run stops once more than this share of its runs has failed.
+        input_warnings: those from reading the input, for the report. `load_case` fills them in.
     """
 
     model: Callable[[Tensor], Any]
@@ -38,6 +39,7 @@ class Objective:
     constraints: int = 0
     truth: Any = None
     max_failed_share: float = 0.9
+    input_warnings: Sequence[Warning] = ()
 
     def __post_init__(self) -> None:
         if not callable(self.model) or not isinstance(self.space, Space):

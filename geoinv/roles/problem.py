@@ -5,7 +5,7 @@ prior and models may be almost any objects. The "declared" form of a problem has
 that they offer a full, known interface, and all code below the entry points works on that form.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -44,6 +44,7 @@ class Problem:
         errors: what is unknown about the observations' errors.
         hold_out: names of tests, wells or groups, or true for each row, to predict but not fit.
         site: names, dates and landmarks for the report.
+        input_warnings: those from reading the input, for the report. `load_case` fills them in.
     """
 
     prior: Prior
@@ -56,6 +57,7 @@ class Problem:
     errors: Errors = field(default_factory=Errors)
     hold_out: Any = None
     site: Site = field(default_factory=Site)
+    input_warnings: Sequence[Warning] = ()
 
     def __post_init__(self) -> None:
         models = self.forward, self.proxy or self.forward, *self.forecasts.values()

@@ -12,6 +12,7 @@ from typing import Any
 
 from geoinv.analysis.evidence import evidence_verdict, rank_by_evidence
 from geoinv.core.exceptions import InputError
+from geoinv.core.paths import without_folders
 from geoinv.io.atomic import write_json, write_text
 from geoinv.io.results.netcdf import FORMAT_VERSION
 from geoinv.roles.method import EVIDENCE
@@ -20,7 +21,7 @@ from geoinv.run.outputs import OUTPUTS, SUMMARY_FILE
 from geoinv.run.posterior import Posterior, read_posterior
 
 # These settings are no modelling choice, so they never tell one variant from another.
-_IGNORED_SETTINGS = ("output", "overwrite", "device", "snapshots")
+_IGNORED_SETTINGS = ("output", "overwrite", "device", "snapshots", "doubts", "notices")
 # What a comparison copies from each run's summary.
 _COPIED_KEYS = ("method", "finished", "forward_runs", "seconds", "scores", "warnings")
 
@@ -41,7 +42,7 @@ def _setting_label(key: str, value: Any) -> str:
     """Return `key=value`, or for a training image just its name."""
     if key == "training_image":
         return Path(value or "branching_channels").name
-    return f"{key}={value}"
+    return without_folders(f"{key}={value}")
 
 
 def _variants(posteriors: Sequence[Posterior]) -> list[str]:
@@ -74,9 +75,12 @@ def _distinct_variants(posteriors: Sequence[Posterior], run_folders: list[Path])
         (posterior.summary["method"], variant)
         for posterior, variant in zip(posteriors, _variants(posteriors), strict=True)
     ]
+    labels = [without_folders(str(run_folder)) for run_folder in run_folders]
+    if len(set(labels)) < len(set(run_folders)):
+        labels = [f"{label}, run {number}" for number, label in enumerate(labels, start=1)]
     return [
-        f"{variant} ({run_folder})".strip() if names.count((method, variant)) > 1 else variant
-        for (method, variant), run_folder in zip(names, run_folders, strict=True)
+        f"{variant} ({label})".strip() if names.count((method, variant)) > 1 else variant
+        for (method, variant), label in zip(names, labels, strict=True)
     ]
 
 
@@ -90,7 +94,7 @@ def describe_run(
         relative_path = os.path.relpath(run_folder.resolve(), comparison_folder.resolve())
         relative_folder = Path(relative_path).as_posix()
     return {
-        "variant": variant,
+        "variant": without_folders(variant),
         "folder": relative_folder,
         "snapshots": summary.get("snapshots", []),
         **{key: summary[key] for key in _COPIED_KEYS},

@@ -28,8 +28,9 @@ import xarray as xr
 from geoinv.analysis.assessment import score_posterior, verdict
 from geoinv.analysis.failures import failure_verdict
 from geoinv.analysis.forecasts import forecast_summary, forecast_verdict
-from geoinv.analysis.groups import group_summary, group_verdict
+from geoinv.analysis.groups import group_summary, group_verdict, series_verdict
 from geoinv.analysis.held_out import error_scores, held_out_scores
+from geoinv.analysis.plausibility import Implausible, implausible_in_posterior
 from geoinv.analysis.prediction import common_unit
 from geoinv.analysis.prior_check import beyond_the_prior
 from geoinv.analysis.stored import distinct_members
@@ -60,7 +61,7 @@ from geoinv.run.replicates import (
     with_true_predictions,
 )
 from geoinv.run.snapshots import snapshot_scores, snapshots_due
-from geoinv.run.summary import run_summary, write_finished
+from geoinv.run.summary import input_verdict, run_summary, with_input_warnings, write_finished
 
 
 def _balance_errors(problem: Problem) -> tuple[DeclaredProblem, np.ndarray, dict[str, float]]:
@@ -222,7 +223,8 @@ def _scores(
     scores |= held_out_scores(dataset, observations) | method_scores
     if error_sizes:
         scores |= error_scores(dataset, problem.observations, error_sizes)
-    scores["distinct_members"] = distinct_members(dataset)
+    # The members of one family share what the data see, however they differ further away.
+    scores["distinct_members"] = min(distinct_members(dataset), scores.get("families", np.inf))
     return scores
 
 
@@ -232,6 +234,7 @@ def _assessment(
     observations: Observations,
     scores: dict[str, float],
     std_factors: dict[str, float],
+    implausible: Implausible,
 ) -> dict[str, Any]:
     """Return the summary's entries that judge the result, in numbers and in graded sentences."""
     groups = list(group_summary(dataset, observations, std_factors))
@@ -240,6 +243,8 @@ def _assessment(
         *verdict(scores, common_unit(observations)),
         *group_verdict(groups),
         *failure_verdict(dataset),
+        *series_verdict(dataset, observations, groups),
+        *input_verdict(full_problem.input_warnings, implausible),
         *forecast_verdict(forecasts, full_problem.site.start),
     ]
     return {
@@ -318,13 +323,17 @@ def invert(
         scores = _scores(dataset, problem, observations, is_fitted, outcome.scores, error_sizes)
 
         seconds = run["seconds"] + time.monotonic() - steps_end_time
-        result_warnings = [*outcome.warnings, *forecast_warnings]
+        implausible = implausible_in_posterior(dataset, problem.forward, problem.device)
+        result_warnings = [*outcome.warnings, *implausible.warnings(), *forecast_warnings]
         summary = run_summary(job, state, tally, seconds, result_warnings, settings)
-        # The warning about the prior goes into the summary, but only the first step issues it.
+        # The warnings about the input and the prior go into the summary, but were issued before.
         warnings_to_issue = summary["warnings"]
         if prior_warning:
             summary["warnings"] = [prior_warning, *warnings_to_issue]
-        summary |= _assessment(dataset, full_problem, observations, scores, std_factors)
+        summary = with_input_warnings(summary, problem.input_warnings)
+        summary |= _assessment(
+            dataset, full_problem, observations, scores, std_factors, implausible
+        )
         summary |= {"history": run["history"], "snapshots": state["snapshots"]}
         if error_sizes:
             summary["errors"] = error_sizes._asdict()

@@ -9,7 +9,7 @@ the evidence, or alone if there are no observations.
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,7 @@ from geoinv.run.folder import claim_folder, run_folder
 from geoinv.run.inversion import check_inversion, invert
 from geoinv.run.outputs import OUTPUTS
 from geoinv.run.posterior import Posterior
+from geoinv.run.summary import with_input_warnings
 
 BoreholeScores = Mapping[str, Mapping[str, float]]
 """What `cross_validate` gave, by the prior's name: the `borehole_score`, of which lower is better,
@@ -114,7 +115,9 @@ def _borehole_verdict(scores: BoreholeScores) -> list[str]:
     return [sentence]
 
 
-def report_borehole_ranking(folder: Path, scores: BoreholeScores, seconds: float) -> dict[str, Any]:
+def report_borehole_ranking(
+    folder: Path, scores: BoreholeScores, seconds: float, input_warnings: Collection[Warning] = ()
+) -> dict[str, Any]:
     """Write the ranking of a case that has boreholes but no observations; return its summary."""
     rows: list[dict[str, Any]] = [{"name": name, **scores[name]} for name in scores]
     summary = {
@@ -127,6 +130,7 @@ def report_borehole_ranking(folder: Path, scores: BoreholeScores, seconds: float
         "ranking": sorted(rows, key=lambda row: row["borehole_score"]),
         "runs": [],
     }
+    summary = with_input_warnings(summary, input_warnings)
     write_comparison(folder, summary, posteriors=[])
     return summary
 
@@ -208,6 +212,7 @@ def rank(
             "ranking": ranking,
             "runs": runs,
         }
+        summary = with_input_warnings(summary, problems[last_name].input_warnings)
         weighted_posterior = Posterior(mixture, summary)
         if folder:
             write_result(folder / "posterior.nc", mixture)

@@ -19,6 +19,7 @@ import numpy as np
 import torch
 import xarray as xr
 
+from geoinv.analysis.plausibility import Implausible, implausible_in_run
 from geoinv.calibration.emulation import Emulation
 from geoinv.calibration.search import Search
 from geoinv.calibration.trials import SearchMethod
@@ -37,7 +38,7 @@ from geoinv.run.evaluations import (
 )
 from geoinv.run.folder import claim_folder, workspaces
 from geoinv.run.outputs import OUTPUTS
-from geoinv.run.summary import run_summary, write_finished
+from geoinv.run.summary import input_verdict, run_summary, with_input_warnings, write_finished
 
 _RUNS_PER_STEP = 16  # The most between two checkpoints, unless there are many workers.
 _MIN_RUNS_TO_JUDGE = 20  # Before so many runs, the share that failed does not stop a study.
@@ -128,6 +129,16 @@ def _search_job(objective: Objective, search: Search, budget: Budget) -> Job:
     )
 
 
+def _implausible_in_best_run(objective: Objective, search: Search) -> Implausible:
+    """Check the values that a calibration has found. An emulation only explores its ranges."""
+    trials = search.trials
+    best_values = search.space.values(trials.units[trials.best][None])
+    call = objective.declared_model.underlying_call(best_values)
+    if call is None or isinstance(search.method, Emulation):
+        return Implausible()
+    return implausible_in_run(*call)
+
+
 def _run_study(
     conclude: Callable[[Objective, Search, int], Findings],
     objective: Objective,
@@ -168,19 +179,25 @@ def _run_study(
         )
         tally = {"runs": len(reasons), "failed": len(failures), "failures": failures}
         seconds = run["seconds"] + time.monotonic() - steps_end_time
-        summary = run_summary(job, state, tally, seconds, findings.warnings, settings)
+        implausible = _implausible_in_best_run(objective, search)
+        result_warnings = [*findings.warnings, *implausible.warnings()]
+        summary = run_summary(job, state, tally, seconds, result_warnings, settings)
+        warnings_to_issue = summary["warnings"]  # Those about the input were issued on reading it.
+        summary = with_input_warnings(summary, objective.input_warnings)
+        verdict = [*findings.verdict, *input_verdict(objective.input_warnings, implausible)]
         best_parameters, _ = search.best
         summary |= {
             "scores": findings.scores,
             "best": best_parameters,
-            "verdict": [sentence for _, sentence in findings.verdict],
+            "verdict": [sentence for _, sentence in verdict],
+            "grades": [grade for grade, _ in verdict],
         }
         if folder:
             from geoinv.report.study import render_study
 
-            render_page = partial(render_study, dataset, summary, findings.verdict, objective)
+            render_page = partial(render_study, dataset, summary, verdict, objective)
             write_finished(folder / "evaluations.nc", dataset, render_page, summary)
-    for message in summary["warnings"]:
+    for message in warnings_to_issue:
         warnings.warn(message, GeoinvWarning, stacklevel=3)
     return Study(dataset, summary, findings.emulator)
 

@@ -1,11 +1,13 @@
 """The entries of `summary.json` that inversions and studies share, and writing a result's files."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from geoinv.analysis.plausibility import Implausible
+from geoinv.core.exceptions import doubts_and_notices
 from geoinv.io.atomic import write_json, write_text
 from geoinv.io.results.netcdf import FORMAT_VERSION, write_result
 from geoinv.roles.problem import State
@@ -51,6 +53,28 @@ def run_summary(
         "failures": tally["failures"],
         "settings": dict(settings or job.identity),
     }
+
+
+def with_input_warnings(
+    summary: dict[str, Any], input_warnings: Collection[Warning]
+) -> dict[str, Any]:
+    """Return the summary with any doubts first among its `warnings`, and with its `notices`."""
+    doubts, notices = doubts_and_notices(input_warnings)
+    return summary | {"warnings": [*doubts, *summary["warnings"]], "notices": notices}
+
+
+def input_verdict(
+    input_warnings: Collection[Warning], implausible: Implausible
+) -> list[tuple[str, str]]:
+    """Return a graded sentence if there is reason to distrust the input, whatever the fit."""
+    if implausible.impossible:
+        return [("poor", "Some properties are physically impossible. A warning names them.")]
+    if implausible.far:
+        return [("fair", "Some unknowns lie far outside their prior. A warning names them.")]
+    doubts, _ = doubts_and_notices(input_warnings)
+    if doubts:
+        return [("fair", "The warnings raise doubts about the input, which no fit can settle.")]
+    return []
 
 
 def write_finished(

@@ -17,8 +17,15 @@ import numpy as np
 import xarray as xr
 
 from geoinv.analysis.held_out import band, covered, mean_prediction
+from geoinv.analysis.plausibility import Implausible
 from geoinv.analysis.prediction import fold_scores, validation_verdict
-from geoinv.core.exceptions import GeoinvWarning, InputError, RunError, whole_number
+from geoinv.core.exceptions import (
+    GeoinvWarning,
+    InputError,
+    RunError,
+    doubts_and_notices,
+    whole_number,
+)
 from geoinv.data.balance import balance_in_words
 from geoinv.data.hold_out import folds_of
 from geoinv.data.observations import Observations
@@ -31,7 +38,7 @@ from geoinv.run.folder import claim_folder, run_folder, workspaces
 from geoinv.run.inversion import check_inversion, invert
 from geoinv.run.outputs import OUTPUTS
 from geoinv.run.posterior import Posterior
-from geoinv.run.summary import write_finished
+from geoinv.run.summary import input_verdict, with_input_warnings, write_finished
 
 MOST_FOLDS = 12  # The default limit on the number of inversions.
 
@@ -92,7 +99,8 @@ def _fold_predictions(problem: Problem, result: xr.Dataset) -> dict[str, np.ndar
 
 def _fold_warnings(problem: Problem, posterior: Posterior) -> list[str]:
     """Return the warnings of a fold's inversion, and how it balanced the groups if it did."""
-    messages = list(posterior.summary["warnings"])
+    doubts, _ = doubts_and_notices(problem.input_warnings)  # They are the same in every fold.
+    messages = [message for message in posterior.summary["warnings"] if message not in doubts]
     if problem.errors.balance is not None:
         groups = posterior.summary["groups"]
         std_factors = {group["name"]: group["std_factor"] for group in groups if group["fitted"]}
@@ -166,6 +174,7 @@ def validate(
         runs = [run | fold_scores(dataset, data, rows_by_fold[run["name"]]) for run in runs]
         scores = fold_scores(dataset, data, np.ones(len(data), bool))
         verdict = validation_verdict(scores, runs, data)
+        verdict += input_verdict(problem.input_warnings, Implausible())
         summary = {
             "format_version": FORMAT_VERSION,
             "method": declared_method(method).class_name,
@@ -179,6 +188,7 @@ def validate(
             "folds": runs,
             "settings": dict(settings or {"seed": seed}),
         }
+        summary = with_input_warnings(summary, problem.input_warnings)
         if folder:
             from geoinv.report.validation import render_validation
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from geoinv.core.exceptions import GeoinvWarning, InputError, one_of
+from geoinv.core.exceptions import InputError, Notice, one_of
 
 _CURE = "Free the card, install a build of PyTorch that supports it, or give device=cpu."
 
@@ -35,7 +35,7 @@ def _gpu_fault(name: str) -> str | None:
 def _warn_of_fallback(fault: str) -> None:
     """Warn, once for each fault, that the CPU is used in place of the GPU."""
     message = f"The GPU cannot run PyTorch ({fault}), so the CPU is used. {_CURE}"
-    warnings.warn(message, GeoinvWarning, stacklevel=3)
+    warnings.warn(message, Notice, stacklevel=3)
 
 
 def check_device_name(device: torch.device | str) -> None:

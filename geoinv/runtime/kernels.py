@@ -11,7 +11,7 @@ from typing import Any
 
 import numba
 
-from geoinv.core.exceptions import GeoinvWarning
+from geoinv.core.exceptions import Notice
 
 # Decorates a helper of a kernel, whose body is compiled into each of its callers.
 inline = numba.njit(inline="always", error_model="numpy")
@@ -23,7 +23,7 @@ def _warn_of_no_cache() -> None:
     warnings.warn(
         "Neither geoinv's folder nor your cache folder can be written, so every run compiles the "
         "CPU kernels again. Set NUMBA_CACHE_DIR to a folder that can.",
-        GeoinvWarning,
+        Notice,
         stacklevel=1,
     )
 

@@ -237,6 +237,8 @@ def test_data_that_cannot_be_fitted_stop_it_early_and_are_named(facies):
     method = RML(members=8, stages=40, moves=1, steps=40)
     posterior = invert(problem, method)
     assert len(posterior.summary["history"]) < 36
+    if facies:
+        assert posterior.scores["distinct_members"] <= posterior.scores["families"]
     assert any("stopped early" in w and "error: C by" in w for w in posterior.summary["warnings"])
 
 

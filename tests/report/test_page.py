@@ -38,6 +38,12 @@ def test_report_is_one_file_and_keeps_text_as_text(tmp_path, grid, facies):
         ({"spread_kept": 0.1}, ["good", "poor"]),
         ({"rhat": 3}, ["good", "fair"]),
         ({"effective_members": 2}, ["good", "poor"]),
+        ({"spread_kept": 1.18, "spread_kept_error": 0.2}, ["good", "fair"]),
+        ({"spread_kept": 1.08, "spread_kept_error": 0.01}, ["good", "fair"]),
+        ({"spread_kept": 1.08, "spread_kept_error": 0.05}, ["good", "good"]),
+        ({"effective_members": 32, "distinct_members": 5, "families": 5}, ["good", "fair"]),
+        ({"effective_members": 32, "distinct_members": 5}, ["good", "good"]),
+        ({"effective_members": 32, "distinct_members": 12, "families": 12}, ["good", "good"]),
     ],
 )
 def test_verdict(changes, grades):

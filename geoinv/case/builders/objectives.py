@@ -27,7 +27,7 @@ from geoinv.case.builders.rows import build_on_rows
 from geoinv.case.builders.synthetic import draw_truth, observe, recipe_of
 from geoinv.case.config import is_uniform
 from geoinv.case.schema.commands import StudyKeys
-from geoinv.core.exceptions import GeoinvWarning, InputError, naming
+from geoinv.core.exceptions import InputError, Notice, naming
 from geoinv.core.grid import AXES
 from geoinv.core.random import generator, member_keys
 from geoinv.data.balance import balance_in_words, balanced, balancing_factors
@@ -87,6 +87,10 @@ class OnFields(DeclaredModel):
     def __call__(self, values: Any, parameters: Parameters | None = None) -> Any:
         """Return the predictions for values `(member, parameter)`. `parameters` is not used."""
         return self.forward(*self.arguments(values))
+
+    def underlying_call(self, values: Tensor) -> tuple[DeclaredModel, Tensor, Parameters]:
+        """Return the underlying model, and its arguments for values `(member, parameter)`."""
+        return self.forward, *self.arguments(values)
 
     def describe(self, values: Tensor) -> dict[str, Any]:
         """Return further variables to store, given the best run's values `(parameter,)`."""
@@ -184,7 +188,7 @@ def _search_space(experiment: Experiment, forward: Any, geology_count: int) -> S
     """
     if field_names := ", ".join(uncertain_fields(forward.uncertain)):
         message = f"A search has only numbers, so the field {field_names} stays at its median."
-        warnings.warn(f"{message} `geoinv invert` estimates it.", GeoinvWarning, stacklevel=1)
+        warnings.warn(f"{message} `geoinv invert` estimates it.", Notice, stacklevel=1)
 
     ranges: dict[str, Any] = {}
     for name, prior in uncertain_numbers(forward.uncertain).items():
@@ -324,13 +328,14 @@ def build_objective(settings: StudyKeys, experiment: Experiment) -> Objective:
     observations = load_observations(settings, experiment)
     forward, forecasts = build_on_rows(settings, experiment, observations, few_fields=True)
     if forecasts:
-        warn("forecasts: a calibration has no ensemble to forecast with. Use invert or forward.")
+        message = "forecasts: a calibration has no ensemble to forecast with."
+        warn(f"{message} Use invert or forward.", doubt=False)
 
     # `errors.balance` rescales the errors, to give each group of readings its share of the fit.
     all_rows = np.ones(len(observations), bool)
     if factors := balancing_factors(observations, all_rows, dict(settings.errors)["balance"]):
         observations = balanced(observations, all_rows, factors)
-        warn(balance_in_words(factors))
+        warn(balance_in_words(factors), doubt=False)
     if has_uniform_form(forward) and is_uniform(settings.plain()):
         return _uniform_aquifer_objective(settings, experiment, forward, observations)
 

@@ -23,7 +23,7 @@ from geoinv.case.builders.images import image_name, load_hard_data, load_image
 from geoinv.case.schema.commands import Geology
 from geoinv.case.schema.parts import DirectSamplingKeys, FiltersimKeys, GanKeys, NoGeologyKeys
 from geoinv.case.schema.sections import build, entries
-from geoinv.core.exceptions import GeoinvWarning, InputError, naming
+from geoinv.core.exceptions import InputError, Notice, naming
 from geoinv.core.grid import Grid
 from geoinv.core.random import member_keys
 from geoinv.core.shell import quoted_argument
@@ -199,7 +199,7 @@ def _most_similar_generator(image: dict[str, Any], name: str) -> str:
     message = (
         f"Using the shipped generator {nearest}, which resembles {name}. For your own, {advice}."
     )
-    warnings.warn(message, GeoinvWarning, stacklevel=1)
+    warnings.warn(message, Notice, stacklevel=1)
     return nearest
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from geoinv.analysis.well_functions import AT_THE_WELL, Pump
-from geoinv.core.exceptions import InputError
+from geoinv.core.exceptions import GeoinvWarning, InputError, recorded_warnings
 from geoinv.data.observations import Observations
 from geoinv.io.tables.columns import ACCOUNT, quoted, warn
 from geoinv.io.tables.observations import read_observations
@@ -45,6 +45,7 @@ class Campaign:
         locations: a table with the `name`, `x` and `y` of every well.
         thickness: the mean of the aquifer's stated thicknesses, in m, or None if none is stated.
         reading_notes: sentences that say how the tables were read.
+        observation_warnings: those from reading the observations, which every command reads again.
     """
 
     pumps: list[Pump]
@@ -52,6 +53,7 @@ class Campaign:
     locations: pd.DataFrame
     thickness: float | None
     reading_notes: list[str]
+    observation_warnings: list[GeoinvWarning]
 
 
 def _with_match_keys(table: pd.DataFrame) -> pd.DataFrame:
@@ -200,7 +202,7 @@ def _build_pumps(wells: pd.DataFrame, tests: pd.DataFrame, data: Observations) -
     has_readings = tests["test_key"].isin(test_names)
     if not has_readings.all():
         unread_tests = tests["test"][~has_readings].unique()
-        warn(f"Left out the test(s) {quoted(unread_tests)}, without readings.")
+        warn(f"Left out the test(s) {quoted(unread_tests)}, without readings.", doubt=False)
 
     pumps = []
     for key, rows in tests[has_readings].groupby("key", sort=False):
@@ -217,7 +219,8 @@ def _build_pumps(wells: pd.DataFrame, tests: pd.DataFrame, data: Observations) -
         if radius is None and is_read_while_pumped:
             warn(
                 f"{pump.name!r} has readings of its own but no radius, so {_ASSUMED_RADIUS} m is "
-                "assumed. Its skin makes up for the difference."
+                "assumed. Its skin makes up for the difference.",
+                doubt=False,
             )
             pump = replace(pump, radius=_ASSUMED_RADIUS)
         pumps.append(pump)
@@ -284,11 +287,13 @@ def read_campaign(
 
     locations = wells[["well", "x", "y"]].rename(columns={"well": "name"})
     location_by_name = {name: [x, y] for name, x, y in locations.itertuples(index=False)}
-    table = read_observations(reading_files, **{**options, "locations": location_by_name})
+    with recorded_warnings() as observation_warnings:
+        table = read_observations(reading_files, **{**options, "locations": location_by_name})
     data = _drawdown_observations(table, tests)
 
     pumps = _build_pumps(wells, tests, data)
     _check_times(pumps, data)
     thickness = _mean_thickness(wells, tests)
     _warn_of_partial_penetration(wells.loc[tests["key"].unique()], thickness)
-    return Campaign(pumps, data, locations, thickness, [*reading_notes, *table.attrs[ACCOUNT]])
+    reading_notes += table.attrs[ACCOUNT]
+    return Campaign(pumps, data, locations, thickness, reading_notes, observation_warnings)

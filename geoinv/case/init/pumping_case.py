@@ -3,7 +3,8 @@
 The three tables list the wells, the pumping rates and the drawdowns. A uniform aquifer is first
 fitted to the drawdowns, by Theis's solution or Hantush and Jacob's for a leaky aquifer. That fit
 gives the prior's mean, the wells' skins and the extent of the grid. The case file is then written
-from a template, with warnings about anything in the data that looks wrong.
+from a template. It lists the warnings about anything in the data that looks wrong, so that they
+reach every report of the case.
 """
 
 import json
@@ -27,7 +28,8 @@ from geoinv.case.init.well_grid import WellGrid, least_skin, nearest_well_distan
 from geoinv.case.inputs import Inputs
 from geoinv.case.schema.commands import TableKeys
 from geoinv.case.schema.reading import read_settings
-from geoinv.core.exceptions import InputError, naming
+from geoinv.core.exceptions import InputError, doubts_and_notices, naming, recorded_warnings
+from geoinv.core.paths import without_folders
 from geoinv.data.error_sizes import LONGEST_SERIES
 from geoinv.io.tables.columns import quoted, warn
 from geoinv.io.tables.observations import observation_files
@@ -41,6 +43,8 @@ _USAGE = "geoinv init DIR wells=FILE tests=FILE observations=FILE [test=NAME] [t
 _UNCONFINED_STORATIVITY = 0.005
 # A fitted storativity below this means that the data do not determine it.
 _MIN_STORATIVITY = 1e-10
+# No ground releases more water than its own volume.
+_MAX_STORATIVITY = 1.0
 _MAX_SKIN = 200.0
 # A fit gets a warning if its rms error exceeds this fraction of the rms drawdown.
 _POOR_FIT_FRACTION = 0.3
@@ -62,7 +66,7 @@ _CASE_TEMPLATE = """\
 #   geoinv validate case=.     predicts each test from the others
 # {summary}
 # The tables of wells and tests are copied here for the record, and are not read again.
-
+{remarks}
 observations: {observations}
 table: {table}
 errors: {{estimate: true}} # from the data
@@ -191,6 +195,12 @@ def _fit_uniform_aquifer(campaign: Campaign) -> Fit:
             f"The readings change too little with time to give a storativity ({fit.aquifer}). "
             "Include earlier ones, and check that they count from the level before pumping."
         )
+    if fit.aquifer.storativity > _MAX_STORATIVITY:
+        raise InputError(
+            f"No aquifer has a storativity above 1, but these tables give {fit.aquifer}. Check the "
+            "units of the rates, times and lengths. Without a unit in its heading, such as "
+            "`rate (m3/d)`, a column is read in metres and seconds."
+        )
     if thickness and fit.aquifer.storativity >= _UNCONFINED_STORATIVITY:
         max_drawdown = campaign.data.value.max()
         if max_drawdown < thickness:
@@ -236,7 +246,8 @@ def _warn_about_grid(campaign: Campaign, design: WellGrid) -> None:
             warn(
                 f"{pump.name!r} is {offset:.2g} m from the centre of its cell, where the solver "
                 "puts it, since other pumped wells leave no room. The nearest readings will show "
-                "that."
+                "that.",
+                doubt=False,
             )
         in_other_well = ~pump.contains(data)
         too_close = (pump.distances(data) < _MIN_CELLS_FROM_PUMP * cell_size) & in_other_well
@@ -245,14 +256,37 @@ def _warn_about_grid(campaign: Campaign, design: WellGrid) -> None:
         if names:
             warn(
                 f"{quoted(names, 5)}: within {_MIN_CELLS_FROM_PUMP} cells of {pump.name!r}, whose "
-                f"cell is {cell_size:.3g} m wide, the grid's drawdown may be off by more than 1%."
+                f"cell is {cell_size:.3g} m wide, the grid's drawdown may be off by more than 1%.",
+                doubt=False,
             )
 
 
+def _remarks_yaml(input_warnings: Sequence[Warning], campaign: Campaign) -> str:
+    """Return the keys `doubts` and `notices`, with the warnings that only `init` can raise."""
+    raised_again = {str(warning) for warning in campaign.observation_warnings}
+    doubts, notices = doubts_and_notices(
+        [warning for warning in input_warnings if str(warning) not in raised_again]
+    )
+    text = ""
+    for heading, messages in (
+        ("doubts: # No report is green until you have checked these, and deleted them.", doubts),
+        ("notices: # Reports list these.", notices),
+    ):
+        if messages:
+            items = "".join(f"  - {_yaml(without_folders(message))}\n" for message in messages)
+            text += f"\n{heading}\n{items}"
+    return text
+
+
 def _case_text(
-    campaign: Campaign, fit: Fit, design: WellGrid, *, observations: Any, table: Any
+    campaign: Campaign, fit: Fit, design: WellGrid, *, observations: Any, table: Any, remarks: str
 ) -> str:
-    """Return the text of the case file. The keyword arguments are the values of those two keys."""
+    """Return the text of the case file.
+
+    Args:
+        observations, table: the values of those two keys.
+        remarks: the result of `_remarks_yaml`.
+    """
     aquifer = fit.aquifer
     grid = design.inner
     data = campaign.data
@@ -279,6 +313,7 @@ def _case_text(
         thickness_comment = "no thickness was given, so conductivity is transmissivity"
     return _CASE_TEMPLATE.format(
         summary=fit.summary,
+        remarks=remarks,
         grid=grid,
         design=design,
         x0=_yaml(grid.x0),
@@ -353,6 +388,22 @@ def _summary_lines(campaign: Campaign, fit: Fit, design: WellGrid, dz: float) ->
     ]
 
 
+def _read_thinned(
+    wells_file: Path, tests_file: Path, reading_files: Sequence[Path], options: dict[str, Any]
+) -> tuple[Campaign, dict[str, Any]]:
+    """Read the tables, and return them with the keys of `table`, which thin any long series."""
+    campaign = read_campaign(wells_file, tests_file, reading_files, options)
+    if max(map(len, campaign.data.series())) <= LONGEST_SERIES or "thin" in options:
+        return campaign, options
+    warn(
+        f"Some series are very long, so the case keeps {_THINNED_READINGS} readings of each. "
+        "See table.thin.",
+        doubt=False,
+    )
+    options = options | {"thin": _THINNED_READINGS, "spacing": "log"}
+    return read_campaign(wells_file, tests_file, reading_files, options), options
+
+
 def init_pumping_case(folder: Path, arguments: Sequence[str]) -> list[str]:
     """Write a case into `folder`, with copies of its tables, and return the lines to print.
 
@@ -374,20 +425,13 @@ def init_pumping_case(folder: Path, arguments: Sequence[str]) -> list[str]:
     ]
     reading_files = other_files or listed_files
 
-    campaign = read_campaign(wells_file, tests_file, reading_files, options)
-    if max(map(len, campaign.data.series())) > LONGEST_SERIES and "thin" not in options:
-        warn(
-            f"Some series are very long, so the case keeps {_THINNED_READINGS} readings of each. "
-            "See table.thin."
-        )
-        options |= {"thin": _THINNED_READINGS, "spacing": "log"}
-        campaign = read_campaign(wells_file, tests_file, reading_files, options)
-
-    fit = _fit_uniform_aquifer(campaign)
-    dz = float(f"{campaign.thickness or 1:.4g}")
-    design = well_grid(campaign.pumps, campaign.data, fit.aquifer, dz)
-    _warn_about_fit(campaign, fit)
-    _warn_about_grid(campaign, design)
+    with recorded_warnings() as input_warnings:
+        campaign, options = _read_thinned(wells_file, tests_file, reading_files, options)
+        fit = _fit_uniform_aquifer(campaign)
+        dz = float(f"{campaign.thickness or 1:.4g}")
+        design = well_grid(campaign.pumps, campaign.data, fit.aquifer, dz)
+        _warn_about_fit(campaign, fit)
+        _warn_about_grid(campaign, design)
 
     file_names = [file.name for file in reading_files]
     case_text = _case_text(
@@ -396,6 +440,7 @@ def init_pumping_case(folder: Path, arguments: Sequence[str]) -> list[str]:
         design,
         observations=file_names if len(file_names) > 1 else file_names[0],
         table=_section(locations=_Key(_LOCATIONS_FILE), **options),
+        remarks=_remarks_yaml(input_warnings, campaign),
     )
     fill_folder(
         folder,

@@ -172,6 +172,16 @@ class Fitting(Measured):
         float, Key("Errors in one series stay alike for about so long.", "s", least=0)
     ] = 0
     max_failed_share: _FailedShare = 0.5
+    doubts: Annotated[
+        list[str] | None,
+        Key(
+            "Open questions about the input, such as `geoinv init` writes. The report lists them, "
+            "and is not green until they are deleted."
+        ),
+    ] = None
+    notices: Annotated[
+        list[str] | None, Key("Remarks on the input that the report lists, and does not grade.")
+    ] = None
 
 
 class Budgeted(Fitting):

@@ -86,7 +86,7 @@ class RML(Method):
     state_type = RMLState
     score_meanings: ClassVar[Mapping[str, str]] = {
         "families": (
-            "How many of RML's first draws the members descend from; fewer than 5 is rough"
+            "How many of RML's first draws the members descend from; fewer than 10 is rough"
         ),
         "bending": (
             "How far RML bent the geology, against what the data should need; up to 1 is sound"
@@ -228,9 +228,10 @@ class RML(Method):
         if not is_kept.any():
             raise RunError("Every member's last run failed.")
         scores = {}
-        if isinstance(state, FaciesState) and state.bending is not None:
-            families = float(len(state.families[is_kept].unique()))
-            scores = {"families": families, "bending": state.bending}
+        if isinstance(state, FaciesState):
+            scores["families"] = float(len(state.families[is_kept].unique()))
+            if state.bending is not None:
+                scores["bending"] = state.bending
         return Outcome(
             state.prior,
             Ensemble(fields[is_kept], predicted[is_kept]),

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from geoinv.core.exceptions import GeoinvWarning, InputError, naming
+from geoinv.core.exceptions import GeoinvWarning, InputError, Notice, naming
 from geoinv.core.grid import AXES, Grid
 from geoinv.io.grids.crs import crs_name, map_unit, same_crs
 
@@ -256,7 +256,7 @@ def cells_on_grid(path: Path, dataset: xr.Dataset, frame: Frame) -> dict[str, np
         message = (
             f"{path} is coarser than the grid; each cell takes the value it lies in. {comparison}"
         )
-        warnings.warn(message, GeoinvWarning, stacklevel=2)
+        warnings.warn(message, Notice, stacklevel=2)
     return indices
 
 

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geoinv.core.exceptions import GeoinvWarning, InputError
+from geoinv.core.exceptions import GeoinvWarning, InputError, Notice
 from geoinv.io.grids.gslib import blank_no_data
 from geoinv.io.tables.headings import Synonyms, match_rank, role_of, split_unit
 from geoinv.io.tables.preamble import StatedUnit, stated_units
@@ -83,9 +83,9 @@ def quoted(texts: Collection[str], most: int | None = None) -> str:
     return ", ".join(shown) + (f" and {omitted} more" if omitted else "")
 
 
-def warn(message: str) -> None:
-    """Issue a GeoinvWarning."""
-    warnings.warn(message, GeoinvWarning, stacklevel=3)
+def warn(message: str, *, doubt: bool = True) -> None:
+    """Issue a GeoinvWarning, which is a mere `Notice` if it casts no `doubt` on the input."""
+    warnings.warn(message, GeoinvWarning if doubt else Notice, stacklevel=3)
 
 
 class Columns:
@@ -323,16 +323,17 @@ class Columns:
             )
             return
 
-    def warn_and_note(self, message: str) -> None:
+    def warn_and_note(self, message: str, *, doubt: bool = True) -> None:
         """Issue a warning about this table, and add it to the account."""
         self.notes.append(message[0].upper() + message[1:])
-        warn(f"{self.table.path}: {message}")
+        warn(f"{self.table.path}: {message}", doubt=doubt)
 
-    def report_skipped(self, rows: np.ndarray, reason: str) -> None:
+    def report_skipped(self, rows: np.ndarray, reason: str, *, doubt: bool = False) -> None:
         """Warn that the rows of this mask are skipped, if there are any."""
         if rows.any():
             line = self.table.lines[rows.argmax()]
-            self.warn_and_note(f"skipped {rows.sum()} row(s) {reason}, the first on line {line}.")
+            message = f"skipped {rows.sum()} row(s) {reason}, the first on line {line}."
+            self.warn_and_note(message, doubt=doubt)
 
     def blank_markers(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values with NaN for no-data markers, and a mask of the rows that had one.
@@ -400,7 +401,8 @@ class Columns:
             summary = ", and ".join(
                 f"the {kind}(s) {quoted(texts, _MAX_LISTED)}" for kind, texts in left_out.items()
             )
-            warn(f"{table.path}: left out {summary}. `geoinv {command}` lists them all.")
+            message = f"{table.path}: left out {summary}. `geoinv {command}` lists them all."
+            warn(message, doubt=False)
         title = str(table.path)
         if table.sheet:
             title += f", sheet {table.sheet!r}"

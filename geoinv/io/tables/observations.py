@@ -119,7 +119,7 @@ def _files_in_folder(folder: Path, besides: Any, suffixes: str) -> list[Path]:
         raise InputError(f"{folder} holds no file that ends in {suffixes}.")
     left_out = [entry.name for entry in entries if entry not in files]
     if left_out:
-        warn(f"{folder}: left out {quoted(left_out, 5)}.")
+        warn(f"{folder}: left out {quoted(left_out, 5)}.", doubt=False)
     return files
 
 

@@ -464,7 +464,7 @@ def read_readings(path: Path, settings: ReadingSettings) -> pd.DataFrame:
     else:
         keep = keep | frame[["x", "y"]].notna().any(axis=1).to_numpy()
         keep = keep | (names.map_rows(bool, bool) & has_names)
-        columns.report_skipped(~keep, "without a place")
+        columns.report_skipped(~keep, "without a place", doubt=True)
     _correct_differences(columns, frame, measured, minus)
     # Beside readings other than heads, a column of depths says where the samples were taken.
     if "z" not in columns.roles and "head" not in quantities.take(keep).texts:

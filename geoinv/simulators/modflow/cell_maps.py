@@ -55,6 +55,7 @@ class CellMaps:
     Attributes:
         names: the properties to map, which are those that the geology or an unknown sets.
         fields: the parameter names of the unknowns that act on those properties.
+        thickness: of each active cell, in m.
         real_coordinates: whether the geology's grid is in the model's map coordinates.
     """
 
@@ -62,6 +63,7 @@ class CellMaps:
         self._inputs = inputs
         self._simulation = inputs.simulation
         self._cells = np.flatnonzero(inputs.simulation.mesh.active)
+        self.thickness = (inputs.simulation.mesh.top - inputs.simulation.mesh.bottom)[self._cells]
         stated = {effect.unknown.input for effect in inputs.effects}
         if inputs.properties:
             stated |= {"conductivity", "specific_storage"}

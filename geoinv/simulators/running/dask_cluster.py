@@ -50,7 +50,9 @@ def _work_on(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GeoinvWarning)
         result = work(unpacked(part))
-    messages = [str(warning.message) for warning in caught if warning.category is GeoinvWarning]
+    messages = [
+        str(warning.message) for warning in caught if issubclass(warning.category, GeoinvWarning)
+    ]
     return packed((result, messages))
 
 

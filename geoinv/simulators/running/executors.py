@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, NamedTuple
 
-from geoinv.core.exceptions import GeoinvWarning, InputError, RunError
+from geoinv.core.exceptions import InputError, Notice, RunError
 from geoinv.core.settings import Key, checked
 from geoinv.runtime.cluster import working_on
 from geoinv.simulators.running.ledger import RunResult
@@ -151,7 +151,7 @@ class Executor:
             slots = sum(client.nthreads().values())
         if not slots:
             message = f"The cluster at {self.address} has no workers yet; runs will wait for one."
-            warnings.warn(message, GeoinvWarning, stacklevel=2)
+            warnings.warn(message, Notice, stacklevel=2)
         return max(slots, 1)
 
     @contextmanager
