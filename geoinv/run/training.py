@@ -4,6 +4,7 @@ The generator is that of a Wasserstein GAN (WGAN). When the training ends, sampl
 generator are compared with the image in a report.
 """
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -56,15 +57,18 @@ def _sample_shape(training: Training) -> tuple[int, ...]:
     return tuple(max(size, min(image_size // 2, max_size)) for size, image_size, max_size in sizes)
 
 
+def _show_progress(
+    display: ProgressDisplay, total_steps: int, steps_done: int, last_check: dict[str, float]
+) -> None:
+    """Show how far a training is. Further processes get it by pickle, so it cannot be a closure."""
+    diagnostics = {"distance": last_check["distance"]} if last_check else {}
+    display(steps_done / total_steps, diagnostics)
+
+
 def run_training(training: Training, folder: Path, image_name: str, progress: bool) -> list[str]:
     """Train, write the report on the best generator, and return that report's findings."""
     with ProgressDisplay("train", enabled=progress) as display:
-
-        def show_progress(steps_done: int, last_check: dict[str, float]) -> None:
-            diagnostics = {"distance": last_check["distance"]} if last_check else {}
-            display(steps_done / training.settings.steps, diagnostics)
-
-        training.run(folder, image_name, show_progress)
+        training.run(folder, image_name, partial(_show_progress, display, training.settings.steps))
     nz, ny, nx = _sample_shape(training)
     prior = GAN(read_generator(folder / FILE_NAME), Grid(nx, ny, nz), device=training.device)
     # The coordinates are dropped, since a generator's cells have no size.
