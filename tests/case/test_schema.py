@@ -67,6 +67,7 @@ def test_a_key_at_its_default_can_be_set_or_added(tmp_path):
         assert (own.experiment.flow.wells["PW"].z, own.seed) == (85, 2)
 
 
+@pytest.mark.slow
 def test_an_editor_accepts_the_sample_and_every_shipped_experiment():
     jsonschema.Draft202012Validator.check_schema(published())
     jsonschema.validate(yaml.safe_load(SAMPLE), published())

@@ -29,6 +29,7 @@ def summary(folder):
 
 
 @pytest.mark.draws
+@pytest.mark.slow
 def test_calibrate_finds_the_properties_and_the_geology_among_several(channels):
     fields = np.stack([channels[:, k : k + 128 : 4, :128:4] for k in (0, 100, 200)])
     fields[..., 15, 22] = 1
@@ -78,6 +79,7 @@ def test_a_program_is_calibrated_and_emulated_from_a_case(tmp_path, capsys):
     assert "belongs to `geoinv invert`" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_tracer_test_gives_best_fitting_models():
     small = [
         "experiment.grid.nx=20",

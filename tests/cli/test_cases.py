@@ -143,6 +143,7 @@ def test_an_external_program_in_a_case_resumes_from_anywhere(tmp_path, monkeypat
     assert "its log ends: no licence" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_through_submitit():
     pytest.importorskip("submitit")
     launcher = ["hydra/launcher=submitit_local", "hydra.launcher.timeout_min=5"]

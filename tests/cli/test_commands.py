@@ -127,6 +127,7 @@ def kill_after_checkpoint(arguments, folder):
         run.kill()
 
 
+@pytest.mark.slow
 def test_a_killed_inversion_resumes_from_another_directory(tmp_path, monkeypatch, capsys):
     arguments = ["invert", *QUICK, "observations=heads.csv"]
     assert main([*arguments, "output=whole"]) == 0
@@ -141,6 +142,7 @@ def test_a_killed_inversion_resumes_from_another_directory(tmp_path, monkeypatch
     xr.testing.assert_identical(*(xr.load_dataset(f"{f}/posterior.nc") for f in (".", "../whole")))
 
 
+@pytest.mark.slow
 def test_killed_training_resumes_and_its_generator_simulates(tmp_path):
     settings = ["steps=60", "check_every=30", "width=4", "batch=4", "crop=16"]
     arguments = ["train", "training_image=image.npy", *(f"trainer.{s}" for s in settings)]

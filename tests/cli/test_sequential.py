@@ -30,6 +30,7 @@ def test_an_experiment_prefers_settings_that_a_case_and_the_command_line_overrid
 
 
 @pytest.mark.draws
+@pytest.mark.slow
 def test_iss_runs_on_a_users_files_forecasts_and_resumes():
     common = ["experiment=channel_aquifer", "training_image=image.npy", "prior.proportions=free"]
     assert main(["forward", *common, "members=1", "output=truth"]) == 0

@@ -17,6 +17,7 @@ def summary(folder):
     return json.loads(Path(folder, "summary.json").read_text())
 
 
+@pytest.mark.slow
 def test_a_multirun_stops_at_its_budget_resumes_and_compares(capsys):
     folder, arguments = (
         "a study (${x}, 1)",
@@ -64,6 +65,7 @@ def test_a_pairing_that_cannot_work_is_skipped_with_its_reason():
     assert "Skipped method=popex: PoPEx needs" in summary("out")["warnings"][0]
 
 
+@pytest.mark.slow
 def test_rank_finds_the_image_that_the_boreholes_came_from():
     window = np.load("image.npy")[0, 60:92, 60:92]
     rows = [f"{20 * x + 10},{20 * y + 10},{window[y, x]}" for y, x in np.ndindex(32, 32)]

@@ -32,6 +32,7 @@ def assert_standard_normal(white):
 
 
 @pytest.mark.parametrize("tries", [1, 3])
+@pytest.mark.slow
 def test_correlated_gaussian_in_twenty_dimensions(tries):
     problem, mean, covariance = linear_problem(20, 15, correlated=True)
     trace, posterior = trace_of(problem, iterations=2500 if tries == 1 else 1200, tries=tries)
@@ -48,6 +49,7 @@ def test_a_flat_likelihood_gives_the_prior(options):
     assert_standard_normal(trace_of(flat, iterations=600, **options)[0])
 
 
+@pytest.mark.slow
 def test_weights_of_two_modes():
     centres = torch.tensor([[-1.0] * 4, [1.2] * 4], dtype=torch.float64)
 

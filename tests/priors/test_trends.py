@@ -67,6 +67,7 @@ def test_the_mean_follows_a_probability_map():
     assert np.abs(bands).max() < 0.07
 
 
+@pytest.mark.slow
 def test_layers_follow_a_vertical_proportion_curve():
     image = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(16, 40, 40)), (1, 2, 2))
     curve = {1: [[108, 0.2], [100, 0.7]]}

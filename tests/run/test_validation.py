@@ -89,6 +89,7 @@ def test_the_verdict_says_what_the_geology_and_the_bands_are_worth(truth, stated
 
 
 @pytest.mark.draws
+@pytest.mark.slow
 def test_a_built_in_model_is_compared_with_one_conductivity_and_one_storage(tmp_path):
     grid = geoinv.Grid(12, 12, dx=10, dy=10)
     aquifer = geoinv.Aquifer(grid, wells=[geoinv.Well(55, 55, -1e-3)])

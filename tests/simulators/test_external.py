@@ -82,6 +82,7 @@ def assert_all_ended(home):
         time.sleep(0.05)
 
 
+@pytest.mark.slow
 def test_a_fifth_of_runs_crash_hang_or_write_rubbish(tmp_path):
     forward = model(tmp_path, "faulty", workers=8, timeout=4, retries=0)
     posterior = run(forward, ESMDA(24, 3), output=tmp_path / "out")
@@ -106,6 +107,7 @@ def test_stale_output_is_not_read_and_retries_are_bounded(tmp_path):
     assert run(model(tmp_path), output=tmp_path / "out", resume=True).summary["failed_runs"] == 0
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_posterior_when_a_worker_is_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
     local = run(model(tmp_path)).dataset

@@ -71,6 +71,7 @@ def test_every_kind_of_image_trains_and_samples(tmp_path, image, grid, changes):
             GAN(generator, Grid(17, 4))
 
 
+@pytest.mark.slow
 def test_training_learns_the_direction_of_layers(tmp_path):
     image = np.tile(smooth(1, 200, 1) > 0, (1, 1, 64))
     settings = replace(TINY, steps=300, check_every=300, width=8, batch=8, softness=4, crop=24)
@@ -93,6 +94,7 @@ def breaking_at(monkeypatch, step, damage):
 
 
 @pytest.mark.parametrize("interruption", [MemoryError, KeyboardInterrupt])
+@pytest.mark.slow
 def test_resumed_training_equals_unbroken_training(tmp_path, monkeypatch, interruption):
     def crash(_module):
         raise interruption
