@@ -105,6 +105,21 @@ def test_inputs_that_modflow_refuses_or_reads_by_version_are_refused(tmp_path):
             ImportedFlow(simulation, None, geoinv.Observations([0], 1, x=5, y=5, time=1))
 
 
+def test_an_empty_period_switches_off_a_rate_and_a_multiplier_from_series(tmp_path):
+    """With recharge the last head is 2 m above the fixed one, and without it they are level."""
+    options = "readasarrays; auxiliary share; auxmultname share; tas6 filein a; tas6 filein b"
+    named = "recharge timearrayseries rain; share timearrayseries share"
+    files = {
+        file: {"attributes": f"name {name}; method stepwise"}
+        | {f"time {time}": f"constant {value}" for time in (0, 9)}
+        for file, name, value in (("a", "rain", 3e-6), ("b", "share", 2))
+    }
+    recharge = {"options": options, 1: named, 2: "", 3: named}
+    simulation = write(tmp_path, periods="1 1 1; 1 1 1; 1 1 1", rch=recharge, files=files)
+    data = geoinv.Observations([0, 0, 0], 1, x=45, y=5, time=[1, 2, 3])
+    assert predict(ImportedFlow(simulation, None, data, **PLAIN)) == approx([22, 20, 22])
+
+
 def test_a_time_array_series_may_keep_its_arrays_in_files(tmp_path):
     """A fifth of the well's rate falls on each cell, so the heads rise by 0.8, 0.6, 0.4 and 0.2."""
     recharge = {"options": "readasarrays; tas6 filein m.tas", 1: "recharge timearrayseries rain"}

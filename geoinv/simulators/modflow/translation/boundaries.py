@@ -140,6 +140,7 @@ def _array_blocks(
         raise refusal(f"READASARRAYS on DISU in {package}")
     size = model.size // model.shape[0]
     names = ("recharge",) if package.kind == "rch" else ("surface", "evapotranspiration", "depth")
+    rate = "recharge" if package.kind == "rch" else "evapotranspiration"
     keys = {name: _ARRAY_NAMES.get(name, name) for name in names}
     layers = np.ones(size)
     columns = dict.fromkeys(names, WrittenColumn(np.zeros(size), {}))
@@ -155,9 +156,13 @@ def _array_blocks(
                 f"{keys['multiplier'].upper()} again. MODFLOW 6.8 keeps that array, and 6.7 sets "
                 "it to zero, so repeat it in every PERIOD block"
             )
+        # An empty block switches off a rate and a multiplier that both follow time series.
+        is_off = (
+            multiplier and not entries and columns[rate].series and columns["multiplier"].series
+        )
         for name, key in keys.items():
             if key not in entries:
-                if columns[name].series and (multiplier or key) in (key, *entries):
+                if columns[name].series and not is_off and (multiplier or key) in (key, *entries):
                     raise refusal(
                         f"a period that does not name the time series of {key.upper()} again, in "
                         f"{package}"
@@ -179,6 +184,8 @@ def _array_blocks(
             usable[name] = WrittenColumn(
                 np.where(is_unused, float(name == "depth"), values), series
             )
+        if is_off:
+            usable["multiplier"] = WrittenColumn(np.zeros(size), {})
         yield cells, usable
 
 
