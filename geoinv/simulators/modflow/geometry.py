@@ -107,13 +107,6 @@ class Geometry:
         east, north = rotated(np.stack(model_offsets, axis=-1), self._angle).T
         return east + grid.x0, north + grid.y0
 
-    def in_sized_grid(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Convert points from real coordinates to those of `sized_grid`, which is not rotated."""
-        if not self._angle:
-            return x, y
-        along_x, along_y = rotated(np.column_stack([x, y]) - self._origin, -self._angle).T
-        return along_x + self._origin[0], along_y + self._origin[1]
-
     def in_plan(self, x: Any, y: Any, labels: Sequence[str]) -> dict[str, np.ndarray]:
         """Convert points from real coordinates to the `x` and `y` of `grid`. NaN stays NaN.
 
