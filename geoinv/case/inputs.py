@@ -4,7 +4,6 @@ A checkpoint is valid only for the data that it was made from. Input files are t
 their checksums, and random inputs, such as a synthetic truth, are recorded whole.
 """
 
-import hashlib
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any, TypeVar
 
 from geoinv.case.config import split_paths
 from geoinv.core.exceptions import InputError
+from geoinv.io.checksums import file_checksum
 from geoinv.io.text import existing_file
 
 Drawn = TypeVar("Drawn")
@@ -60,8 +60,7 @@ class Inputs:
         """Return the path of a file that must exist, and record its checksum in `digests`."""
         path = existing_file(self.path(name))
         try:
-            with path.open("rb") as file:
-                self.digests[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+            self.digests[str(path)] = file_checksum(path)
         except OSError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}.") from None
         return path

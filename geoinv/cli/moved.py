@@ -8,7 +8,6 @@ folder, and the recorded checksums show whether the files found are the same.
 # Unlike those of `Path`, the tests of `os.path` do not raise on a closed folder or an odd name.
 # ruff: noqa: PTH110, PTH112, PTH113
 
-import hashlib
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -16,6 +15,8 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path, PurePath, PurePosixPath, PureWindowsPath
 from typing import Any
+
+from geoinv.io.checksums import file_checksum
 
 
 def _recorded_path(text: str) -> PurePath:
@@ -98,8 +99,7 @@ def at_present_paths(record: dict[str, Any], output: Path) -> dict[str, Any]:
     def checksum(path: str) -> str | None:
         with suppress(OSError):
             if os.path.isfile(path):
-                with Path(path).open("rb") as file:
-                    return hashlib.file_digest(file, "sha256").hexdigest()
+                return file_checksum(Path(path))
         return None
 
     def score(digests: Mapping[str, str]) -> tuple[int, int]:

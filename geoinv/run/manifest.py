@@ -5,7 +5,6 @@ longer geoinv's. Before a run begins, the manifest also gets the names that the 
 checksums follow when it ends. If it is killed instead, those names tell which files it left.
 """
 
-import hashlib
 import json
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
@@ -13,6 +12,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Self
 
 from geoinv.io.atomic import when_released, write_json
+from geoinv.io.checksums import file_checksum
 from geoinv.io.results.state import CHECKPOINT
 from geoinv.run.outputs import DRAWN_FILE, LAUNCHER_FILE, RECORD_FILE, Outputs
 from geoinv.run.recognising import recognised_results, shows_geoinv_wrote
@@ -28,8 +28,7 @@ def _checksum(folder: Path, name: str) -> str | None:
     """Return the checksum that the manifest lists for a file; None for a working file."""
     if name in _WORKING_FILES or name.endswith(_LEDGER_ENDINGS):
         return None
-    with when_released(lambda: (folder / name).open("rb")) as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return when_released(file_checksum, folder / name)
 
 
 def _is_plain_file(path: Path) -> bool:
